@@ -1,0 +1,72 @@
+"""CUR and low-rank approximation of matrices too large to read."""
+
+from lazycur import cores, methods
+from lazycur._drivers.cur import cur
+from lazycur._drivers.lstsq import double_sided_lstsq
+from lazycur._drivers.maxvol import maxvol
+from lazycur._drivers.plan import Plan, plan
+from lazycur._drivers.progress import Progress
+from lazycur._drivers.standardize import Standardized, standardize
+from lazycur._drivers.svd import svd
+from lazycur._drivers.verify import verify
+from lazycur._errors import (
+    AccuracyWarning,
+    BudgetError,
+    EvaluationError,
+    FormatError,
+    MemoryLimitError,
+    ReadError,
+)
+from lazycur._oracle.constructors import as_oracle, from_function, from_kernel
+from lazycur._oracle.oracle import Oracle
+from lazycur._oracle.reads import Reads
+from lazycur._results.base import Result
+from lazycur._results.cur import CUR
+from lazycur._results.loading import load
+from lazycur._results.psd import PsdCUR
+from lazycur._results.report import ErrorEstimate, Status
+from lazycur._results.svd import SVD
+from lazycur._version import __version__
+
+__all__ = [
+    "CUR",
+    "SVD",
+    "AccuracyWarning",
+    "BudgetError",
+    "ErrorEstimate",
+    "EvaluationError",
+    "FormatError",
+    "MemoryLimitError",
+    "Oracle",
+    "Plan",
+    "Progress",
+    "PsdCUR",
+    "ReadError",
+    "Reads",
+    "Result",
+    "Standardized",
+    "Status",
+    "__version__",
+    "as_oracle",
+    "cores",
+    "cur",
+    "double_sided_lstsq",
+    "from_function",
+    "from_kernel",
+    "load",
+    "maxvol",
+    "methods",
+    "plan",
+    "standardize",
+    "svd",
+    "verify",
+]
+
+
+def __getattr__(name: str) -> object:
+    """Import the optional public modules on first use, so that ``lc.gallery`` just works."""
+    if name in ("gallery", "plot", "sklearn", "testing"):
+        import importlib
+
+        return importlib.import_module(f"lazycur.{name}")
+    raise AttributeError(f"module 'lazycur' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""The entry points: check the arguments once, choose, run, estimate, wrap."""

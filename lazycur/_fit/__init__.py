@@ -1,0 +1,1 @@
+"""Parts that methods and cores share: goals, held-out tests, regularised fits, streaming."""

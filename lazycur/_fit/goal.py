@@ -1,0 +1,129 @@
+"""What a method is asked for, what it will cost, and what it hands back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
+
+from lazycur._linalg.lowrank import Singular
+from lazycur._results.cur import Core, Skeleton
+from lazycur._results.report import ErrorEstimate, Status, no_indices
+from lazycur._types import Array
+
+#: The rank that a search by ``tol`` alone starts from.
+FIRST_RANK = 12
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The user's target, checked. At least one of ``rank`` and ``tol`` is set."""
+
+    rank: int | None
+    tol: float | None = None
+    skeleton: bool = False  #: whether rows and columns are wanted, not an SVD
+    n_rows: int | None = None
+    n_columns: int | None = None
+    lazy: bool = False
+
+    @property
+    def T(self) -> "Goal":
+        """The same goal for the transpose."""
+        return replace(self, n_rows=self.n_columns, n_columns=self.n_rows)
+
+    @property
+    def first_rank(self) -> int:
+        """The rank to work at before anything is known."""
+        if self.tol is None:
+            assert self.rank is not None
+            return self.rank
+        return min(self.rank or FIRST_RANK, FIRST_RANK)
+
+    @property
+    def rows(self) -> int:
+        """The rows to keep, where the rank is settled."""
+        return self.n_rows or self.first_rank
+
+    @property
+    def columns(self) -> int:
+        """The columns to keep, where the rank is settled."""
+        return self.n_columns or self.first_rank
+
+
+class Cost(NamedTuple):
+    """What a step reads, in entries paid for, worked out from metadata."""
+
+    least: float  #: a budget of this much is enough for an answer
+    usual: float  #: with no budget, on data that holds no surprises
+    memory: int = 0  #: bytes that must be held at once, besides the chunks being read
+
+    def plus(self, other: "Cost") -> "Cost":
+        """Return the cost of one step after the other."""
+        return Cost(
+            self.least + other.least, self.usual + other.usual, max(self.memory, other.memory)
+        )
+
+    @classmethod
+    def fixed(cls, entries: float, memory: int = 0) -> "Cost":
+        """Return the cost of a step that has no cheaper version."""
+        return cls(entries, entries, memory)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a method learnt along the way."""
+
+    error: ErrorEstimate | None = None  #: None leaves the estimate to the driver
+    cut_short: Status | None = None  #: why it stopped before it was satisfied, if it did
+    missing_rows: Array = field(default_factory=no_indices)
+    missing_columns: Array = field(default_factory=no_indices)
+    diagnostics: Mapping[str, float] = field(default_factory=dict)
+    method: str | None = None  #: where another method took over
+
+    @property
+    def T(self) -> "Findings":
+        """The same for the transpose."""
+        return replace(self, missing_rows=self.missing_columns, missing_columns=self.missing_rows)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What a CUR method hands back."""
+
+    skeleton: Skeleton
+    core: Core | None = None  #: the method's own, if it has one
+    core_name: str | None = None
+    findings: Findings = field(default_factory=Findings)
+    #: A sampler's weights of the chosen rows and columns, which the intersection core applies.
+    scales: tuple[Array, Array] | None = None
+    trace_error: float | None = None  #: set where the core makes the result positive semidefinite
+
+    @property
+    def T(self) -> "Selection":
+        """The same for the transpose."""
+        return replace(
+            self,
+            skeleton=self.skeleton.T,
+            core=self.core and self.core.T,
+            findings=self.findings.T,
+            scales=self.scales and self.scales[::-1],
+        )
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """What an SVD method hands back. The factors may still be recipes."""
+
+    factors: Singular
+    findings: Findings
+
+    @property
+    def T(self) -> "Factorisation":
+        """The same for the transpose."""
+        return Factorisation(self.factors.T, self.findings.T)
+
+
+Found = TypeVar("Found", Selection, Factorisation)
+
+
+def with_findings(found: Found, **changes: Any) -> Found:
+    """Return the same with some of its findings changed."""
+    return replace(found, findings=replace(found.findings, **changes))

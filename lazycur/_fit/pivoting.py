@@ -1,0 +1,305 @@
+"""Cross approximation that grows to a tolerance, with its pivots chosen on a small sample.
+
+Eliminating on whole rows and columns costs far more than evaluating them. So pivots are chosen on a
+weighted submatrix, the *active block*, and only then read in full. What the full lines and the test
+entries show to be under-represented joins the block, and the pivots are chosen again, with a
+preference for those already paid for.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from lazycur._fit.drawing import aligned_price, aligned_uniform
+from lazycur._fit.estimate import Control, estimate_error
+from lazycur._fit.goal import Cost, Goal
+from lazycur._fit.holdout import Aim, Holdout, draw_holdout, holdout_cost
+from lazycur._fit.skeleton import canonical_core
+from lazycur._fit.store import ColumnStore
+from lazycur._linalg.dense import adjoint, double, energy, rounding_level, row_energies, squared
+from lazycur._linalg.maxvol import lu_pivots
+from lazycur._linalg.sampling import distinct, largest, normalised
+from lazycur._linalg.tall import Tall, map_blocks
+from lazycur._oracle.reader import Reader
+from lazycur._results.cur import Core, Skeleton
+from lazycur._results.report import ErrorEstimate, Status, no_indices
+from lazycur._types import Array
+
+_FIRST_LINES = 48
+_PAID_FOR_BONUS = 3.0
+_THOROUGHNESS = 2
+_IDLE_ROUNDS = 6
+_MOST_LINES = 4096
+
+
+class _Side:
+    """The active columns (or rows), and the store of those read in full."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.store, self.partition = ColumnStore(reader), reader.grid.columns
+        self.active = no_indices()
+        self.leverage: Array | None = None  # of every line, in the latest approximation
+        self._evenly, self._exposure = 0.0, np.zeros(0)  # how often a line would have been drawn
+
+    def draw(self, count: int, forced: Array, rng: np.random.Generator) -> Array:
+        """Return new lines for the block: ``forced`` ones, and a draw that favours high leverage."""
+        size = self.partition.size
+        if len(self.active) + count >= size:
+            drawn, self._evenly = np.arange(size), math.inf
+        elif self.leverage is None:
+            drawn = aligned_uniform(self.partition, count, rng)
+            self._evenly += count / size
+        else:
+            chances = (normalised(self.leverage) + 1 / size) / 2
+            self._exposure = count * chances + (self._exposure if len(self._exposure) else 0)
+            chances[self.active] = 0
+            drawn = distinct(chances, count, rng)
+        return np.setdiff1d(np.concatenate([drawn, forced]), self.active)
+
+    def weights(self) -> Array:
+        """Return the root of the number of lines that each active one stands for."""
+        exposure = self._evenly + (
+            self._exposure[self.active] if len(self._exposure) else np.zeros(len(self.active))
+        )
+        return np.asarray((-np.expm1(-exposure)) ** -0.5)
+
+    def bonuses(self) -> Array:
+        """Return the factor that pivoting favours each active line by."""
+        return np.array(
+            [_PAID_FOR_BONUS if line in self.store else 1 for line in self.active.tolist()]
+        )
+
+
+def _pivots(
+    block: Array, row_bonuses: Array, column_bonuses: Array, allowed: float, most: int
+) -> tuple[Array, Array]:
+    """Return the fewest nested pivots whose interpolation leaves at most ``allowed`` of a block."""
+    r, order = scipy.linalg.qr(block * column_bonuses, mode="r", pivoting=True, check_finite=False)
+    r = r[: min(block.shape)] / column_bonuses[order]
+    tails = np.append(np.cumsum(row_energies(r)[::-1])[::-1], 0)
+    # Projection leaves less than interpolation, so it bounds the rank below; far under, it ends it.
+    least = min(most, int(np.argmax(tails <= allowed)))
+    columns = order[
+        : min(most, int(np.argmax(tails <= allowed * 1e-4)), int(np.count_nonzero(r.diagonal())))
+    ]
+    if not len(columns):
+        return no_indices(), no_indices()
+    rows = lu_pivots(block[:, columns] * row_bonuses[:, None])
+    residual = block
+    if least:
+        q, _ = np.linalg.qr(block[:, columns[:least]])
+        residual = block - q @ np.linalg.solve(q[rows[:least]], block[rows[:least]])
+    count = least
+    while (
+        count < len(columns)
+        and energy(residual) > allowed
+        and residual[rows[count], columns[count]]
+    ):
+        i, j = rows[count], columns[count]
+        residual = residual - np.outer(residual[:, j] / residual[i, j], residual[i])
+        count += 1
+    return rows[:count], columns[:count]
+
+
+def _scan(tall: Tall, mix: Array) -> tuple[Array, Array]:
+    """Return the Gram matrix of ``tall @ mix``, and its rows' squared norms."""
+    mix = mix.astype(tall.dtype)
+
+    def of_block(rows: slice) -> tuple[Array, Array]:
+        product = tall[rows] @ mix
+        return adjoint(product) @ product, row_energies(product)
+
+    grams, energies = zip(*map_blocks(of_block, tall), strict=True)
+    return np.sum(grams, axis=0, dtype=double(tall.dtype)), np.concatenate(energies).astype(float)
+
+
+class Interpolant(NamedTuple):
+    """A canonical CUR, with the test that it was judged by."""
+
+    skeleton: Skeleton
+    core: Core
+    error: ErrorEstimate
+    holdout: Holdout
+    misfit: Array  #: on the test's tiles
+    energy: float
+
+
+def first_round_cost(reader: Reader, goal: Goal) -> Cost:
+    """Return the cost of a first block, the lines of the first rank, and a test."""
+    grid, rank = reader.grid, goal.first_rank
+    lines = _first_lines(goal)
+    block = aligned_price(grid.rows, lines) * aligned_price(grid.columns, lines)
+    return Cost.fixed(block + grid.cross_price(rank, rank)).plus(holdout_cost(grid, _THOROUGHNESS))
+
+
+def _first_lines(goal: Goal) -> int:
+    return max(_FIRST_LINES, 4 * goal.first_rank)
+
+
+class Pivoting:
+    """The active block and the stores."""
+
+    def __init__(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> None:
+        self._reader, self._goal, self._rng = reader, goal, rng
+        self.rows, self.columns = _Side(reader.T), _Side(reader)
+        self._block = np.zeros((0, 0), double(reader.dtype))
+        self._test_price = holdout_cost(reader.grid).least
+        self._most_lines = min(
+            _MOST_LINES, int(math.sqrt(reader.memory / 8 / self._block.itemsize))
+        )
+        self.cut_short: Status | None = None
+
+    def _enlarge(self, count: int, spare: float, rows: Array, columns: Array) -> bool:
+        """Add lines to the block, if that leaves ``spare`` of the budget."""
+        reader, sides = self._reader, (self.rows, self.columns)
+        before = [(side._evenly, side._exposure) for side in sides]
+        new_rows, new_columns = (
+            self.rows.draw(count, rows, self._rng),
+            self.columns.draw(count, columns, self._rng),
+        )
+        all_columns = np.concatenate([self.columns.active, new_columns])
+        price = reader.grid.price(self.rows.active, new_columns) + reader.grid.price(
+            new_rows, all_columns
+        )
+        if self._block.size and price + spare > reader.remaining:
+            for side, (evenly, exposure) in zip(sides, before, strict=True):
+                side._evenly, side._exposure = evenly, exposure
+            self.cut_short = Status.BUDGET_EXHAUSTED
+            return False
+        upper = np.hstack([self._block, reader.block(self.rows.active, new_columns)])
+        self._block = np.vstack([upper, reader.block(new_rows, all_columns)])
+        self.rows.active, self.columns.active = (
+            np.concatenate([self.rows.active, new_rows]),
+            all_columns,
+        )
+        return True
+
+    def _choose(self, tol: float, total: float | None) -> tuple[Array, Array]:
+        """Choose pivots, enlarging the block until it is several times their number."""
+        (m, n), grid = self._reader.shape, self._reader.grid
+        while True:
+            weighted = self._block * self.rows.weights()[:, None] * self.columns.weights()
+            floor = rounding_level(self._reader.dtype) ** 2 * energy(weighted) / 4
+            allowed = max(tol**2 * (total or energy(weighted)), floor)
+            i, j = _pivots(
+                weighted,
+                self.rows.bonuses(),
+                self.columns.bonuses(),
+                allowed,
+                self._goal.rank or min(m, n),
+            )
+            rank, lines = len(i), max(self._block.shape)
+            # Ten times the rank where that is cheap beside the lines themselves, and at least three.
+            wanted = min(
+                max(3 * rank, min(10 * rank, int(math.sqrt(rank * (m + n) / 8)))),
+                max(m, n),
+                self._most_lines,
+            )
+            spare = grid.cross_price(*[min(rank, self._goal.first_rank)] * 2) + self._test_price
+            if lines >= 0.9 * wanted or not self._enlarge(
+                min(wanted - lines, 2 * lines), spare, no_indices(), no_indices()
+            ):
+                return self.rows.active[i], self.columns.active[j]
+
+    def _affordable(self, rows: Array, columns: Array) -> int:
+        """Return how many of the first pivots the budget pays for."""
+        count = len(rows)
+        while (
+            self.rows.store.price(rows[:count])
+            + self.columns.store.price(columns[:count])
+            + self._test_price
+            > self._reader.remaining
+            and count
+        ):
+            count -= 1
+        return count
+
+    def interpolate(self, rows: Array, columns: Array, rank: int | None) -> Interpolant:
+        """Read the lines, form the canonical CUR, and test it on fresh entries."""
+        reader = self._reader
+        rows, columns = self.rows.store.ordered(rows), self.columns.store.ordered(columns)
+        skeleton = Skeleton(
+            rows, columns, self.columns.store.get(columns), self.rows.store.get(rows)
+        )
+        core, s = canonical_core(skeleton.intersection(), rank)
+        (left_gram, self.rows.leverage), (right_gram, self.columns.leverage) = (
+            _scan(skeleton.columns, core.left / s),
+            _scan(skeleton.rows, core.right),
+        )
+        total = float(np.sum(left_gram * np.outer(s, s) * right_gram).real)
+        aims = (
+            Aim(reader.grid.rows.totals(self.rows.leverage)),
+            Aim(reader.grid.columns.totals(self.columns.leverage)),
+        )
+        holdout = draw_holdout(reader, self._rng, *aims, _THOROUGHNESS, complete=True)
+        predicted = holdout.predict(skeleton.with_core(core))
+        error = estimate_error(holdout, predicted, total_control=Control(total, predicted))
+        reader.report(error.value)
+        return Interpolant(skeleton, core, error, holdout, holdout.values - predicted, total)
+
+    def _worst(self, found: Interpolant, count: int) -> tuple[Array, Array]:
+        """Return the rows and columns of the worst test entries, one from each of the worst tiles."""
+        holdout = found.holdout
+        errors = (squared(found.misfit) * (holdout.weights > 0)).reshape(len(holdout.rows), -1)
+        tiles = largest(errors.max(axis=1), count)
+        down, across = np.divmod(errors[tiles].argmax(axis=1), holdout.columns.shape[1])
+        return holdout.rows[tiles, down], holdout.columns[tiles, across]
+
+    def _poorly_spanned(self, found: Interpolant) -> tuple[Array, Array]:
+        """Return the lines whose coefficients are so large that they magnify the residual."""
+        limit = 100 * max(len(found.skeleton.row_indices), 1)
+        leverages = (
+            np.zeros(0) if side.leverage is None else side.leverage
+            for side in (self.rows, self.columns)
+        )
+        rows, columns = (
+            largest(leverage, min(8, int(np.count_nonzero(leverage > limit))))
+            for leverage in leverages
+        )
+        return np.setdiff1d(rows, self.rows.active), np.setdiff1d(columns, self.columns.active)
+
+    def grow(self, tol: float, rows: Array, columns: Array, reserve: float = 0) -> Interpolant:
+        """Raise the rank until fresh test entries confirm ``tol``, or the goal's rank is well used.
+
+        ``rows`` and ``columns`` join the first block, and ``reserve`` of the budget is left over.
+        """
+        whole, self._reader = self._reader, self._reader.reserving(reserve)
+        self._enlarge(_first_lines(self._goal), 0, rows, columns)
+        found, self._reader = self._grow(tol), whole
+        return found
+
+    def _grow(self, tol: float) -> Interpolant:
+        aim, total, least, idle = 0.7 * tol, None, math.inf, 0
+        rounding, cap = rounding_level(self._reader.dtype), self._goal.rank
+        while True:
+            rows, columns = self._choose(aim, total)
+            count = self._affordable(rows, columns)
+            found = self.interpolate(rows[:count], columns[:count], cap)
+            error, (steep_rows, steep_columns) = found.error, self._poorly_spanned(found)
+            settled = not (len(steep_rows) or len(steep_columns))
+            if settled and (error.high <= tol or error.value <= 4 * rounding):
+                self.cut_short = None
+                return found
+            idle = 0 if error.value < 0.7 * least else idle + 1
+            least = min(least, error.value)
+            if count < len(rows):
+                self.cut_short = Status.BUDGET_EXHAUSTED
+            exhausted = idle >= (
+                1 if count == cap or error.value <= 64 * rounding else _IDLE_ROUNDS
+            )
+            if self.cut_short or (exhausted and settled) or idle >= 2 * _IDLE_ROUNDS:
+                return found
+            worst_rows, worst_columns = self._worst(found, max(4, count // 4))
+            forced = (
+                np.concatenate([worst_rows, steep_rows]),
+                np.concatenate([worst_columns, steep_columns]),
+            )
+            more = max(
+                0,
+                min(max(16, len(self.rows.active) // 4), self._most_lines - max(self._block.shape)),
+            )
+            if not self._enlarge(more, self._test_price, *forced):
+                return found
+            aim, total = max(0.8 * aim, 0.05 * tol), found.energy if error.value < 0.5 else None

@@ -1,0 +1,91 @@
+"""Small dense matrices."""
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import DTypeLike
+
+from lazycur._types import Array, DType
+
+
+def adjoint(a: Array) -> Array:
+    """Return the conjugate transpose, a view where ``a`` is real."""
+    return a.conj().swapaxes(-1, -2)
+
+
+def double(dtype: DTypeLike) -> DType:
+    """Return the double-precision type of the same kind."""
+    return np.result_type(dtype, np.float64)
+
+
+def rounding_level(dtype: DTypeLike) -> float:
+    """Return the relative size below which a component is taken for rounding error."""
+    return 16 * float(np.finfo(np.dtype(dtype)).eps)
+
+
+def squared(a: Array) -> Array:
+    """Return the squared magnitude of each entry."""
+    magnitudes: Array = a.real**2 + a.imag**2 if np.iscomplexobj(a) else a * a
+    return magnitudes
+
+
+def energy(a: Array) -> float:
+    """Return the squared Frobenius norm."""
+    flat = a.ravel(order="K")
+    step = 1 << 18  # BLAS sums in the working precision, which long single-precision sums outgrow
+    return sum(
+        (
+            float(np.vdot(flat[i : i + step], flat[i : i + step]).real)
+            for i in range(0, a.size, step)
+        ),
+        0.0,
+    )
+
+
+def row_energies(a: Array) -> Array:
+    """Return the squared norm of each row."""
+    energies: Array = np.einsum("...j,...j->...", a, a.conj()).real
+    return energies
+
+
+def norm(a: Array) -> float:
+    """Return the Frobenius norm, without overflow or underflow at any scale."""
+    return float(scipy.linalg.norm(a.ravel(order="K"), check_finite=False)) if a.size else 0.0
+
+
+def svd(a: Array) -> tuple[Array, Array, Array]:
+    """Return the thin SVD, by the slower LAPACK driver where the fast one does not converge."""
+    try:
+        u, s, vh = np.linalg.svd(a, full_matrices=False)
+    except np.linalg.LinAlgError:
+        u, s, vh = scipy.linalg.svd(a, full_matrices=False, lapack_driver="gesvd")
+    return u, s, vh
+
+
+def numerical_rank(s: Array, dtype: DTypeLike) -> int:
+    """Count the singular values that stand above the rounding error of ``dtype``."""
+    return int(np.count_nonzero(s > rounding_level(dtype) * norm(s)))
+
+
+def truncated_svd(
+    a: Array, rank: int | None = None, dtype: DTypeLike | None = None
+) -> tuple[Array, Array, Array]:
+    """Return the SVD cut at ``rank`` and at the rounding level of ``dtype`` (default: a's)."""
+    u, s, vh = svd(a)
+    kept = numerical_rank(s, a.dtype if dtype is None else dtype)
+    kept = kept if rank is None else min(kept, rank)
+    return u[:, :kept], s[:kept], vh[:kept]
+
+
+def tail_energies(s: Array) -> Array:
+    """Return the squared error of truncating at each rank from 0 to ``len(s)``."""
+    return np.append(np.cumsum(s[::-1].astype(np.float64) ** 2)[::-1], 0.0)
+
+
+def rank_for(s: Array, allowed_energy: float) -> int:
+    """Return the least rank whose truncation discards at most ``allowed_energy``."""
+    return int(np.argmax(tail_energies(s) <= max(allowed_energy, 0.0)))
+
+
+def gaussian(rng: np.random.Generator, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Draw real standard normal entries as ``dtype``; they sketch complex matrices as well."""
+    return rng.standard_normal(shape).astype(dtype, copy=False)

@@ -1,0 +1,143 @@
+"""Matrices held as a product of two tall factors.
+
+The product uses the plain transpose, ``left @ right.T``, for complex matrices too. Transposing
+the matrix then only swaps the factors, so one piece of code serves rows and columns.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lazycur._linalg.dense import adjoint, truncated_svd
+from lazycur._linalg.qr import polish, triangular_factor
+from lazycur._linalg.tall import (
+    Allocate,
+    Mapped,
+    Product,
+    SideBySide,
+    Tall,
+    map_blocks,
+    materialise,
+    row_blocks,
+)
+from lazycur._types import Array, Index
+
+
+class LowRank(NamedTuple):
+    """The matrix ``left @ right.T``."""
+
+    left: Tall
+    right: Tall
+
+    @property
+    def rank(self) -> int:
+        """The width of the factors."""
+        return self.left.shape[1]
+
+    @property
+    def T(self) -> "LowRank":
+        """The transpose."""
+        return LowRank(self.right, self.left)
+
+    def block(self, rows: Index, columns: Index) -> Array:
+        """Return a submatrix."""
+        return np.asarray(self.left[rows] @ self.right[columns].T)
+
+    def minus(self, other: "LowRank") -> "LowRank":
+        """Return the difference."""
+        negated = Mapped(other.left, np.negative)
+        return LowRank(SideBySide([self.left, negated]), SideBySide([self.right, other.right]))
+
+
+class Singular(NamedTuple):
+    """The matrix ``left @ diag(s) @ right.T``, with orthonormal factors and falling ``s``."""
+
+    left: Tall
+    s: Array
+    right: Tall
+
+    @property
+    def T(self) -> "Singular":
+        """The transpose."""
+        return Singular(self.right, self.s, self.left)
+
+    def truncated(self, rank: int) -> "Singular":
+        """Return the leading ``rank`` terms."""
+        if rank >= len(self.s):
+            return self
+        first = slice(0, rank)
+        return Singular(_some(self.left, first), self.s[first], _some(self.right, first))
+
+    def beyond(self, rank: int) -> "Singular":
+        """Return the terms that truncating at ``rank`` discards."""
+        rest = slice(rank, len(self.s))
+        return Singular(_some(self.left, rest), self.s[rest], _some(self.right, rest))
+
+    def product(self) -> LowRank:
+        """Return the same matrix with ``s`` folded into the left factor."""
+        if isinstance(self.left, Product):
+            return LowRank(Product(self.left.tall, self.left.mix * self.s), self.right)
+        return LowRank(Product(self.left, np.diag(self.s)), self.right)
+
+
+def _some(tall: Tall, columns: slice) -> Tall:
+    if isinstance(tall, np.ndarray):
+        return tall[:, columns]
+    if isinstance(tall, Product):
+        return Product(tall.tall, tall.mix[:, columns])
+    return Product(tall, np.eye(tall.shape[1])[:, columns])
+
+
+def _range(tall: Tall) -> tuple[Array, Array]:
+    """Return a basis's mix and coordinates, judging each column on its own scale."""
+    r = triangular_factor(tall)
+    scales = np.abs(r).max(axis=0, initial=0.0)
+    scales[scales == 0] = 1
+    _, s, vh = truncated_svd(r / scales, dtype=tall.dtype)
+    return adjoint(vh) / s / scales[:, None], s[:, None] * vh * scales
+
+
+def recompress(matrix: LowRank, rank: int | None = None) -> Singular:
+    """Return the SVD of a product, cut at ``rank`` and at rounding level; factors are recipes."""
+    left_mix, left_coordinates = _range(matrix.left)
+    right_mix, right_coordinates = _range(matrix.right)
+    u, s, vh = truncated_svd(left_coordinates @ right_coordinates.T, rank, matrix.left.dtype)
+    return Singular(Product(matrix.left, left_mix @ u), s, Product(matrix.right, right_mix @ vh.T))
+
+
+def finalise(matrix: Singular, allocate: Allocate = np.empty) -> Singular:
+    """Store the factors, orthonormal to rounding and with the sign rule applied.
+
+    In each right singular vector, the first entry that reaches nine tenths of the largest
+    magnitude is real and positive. Asking for the very largest would leave the sign of an
+    antisymmetric vector to rounding.
+    """
+    phases = _phases(matrix.right)
+    left = _polished(matrix.left, phases, allocate)
+    right = _polished(matrix.right, phases.conj(), allocate)
+    return Singular(left, matrix.s.astype(np.finfo(left.dtype).dtype), right)
+
+
+def _phases(tall: Tall) -> Array:
+    blocks = row_blocks(tall)
+    peaks = np.array(list(map_blocks(lambda rows: np.abs(tall[rows]).max(axis=0), tall)))
+    thresholds = 0.9 * peaks.max(axis=0)
+    first_block = np.argmax(peaks >= thresholds, axis=0)
+    phases = np.ones(tall.shape[1], tall.dtype)
+    for number in np.unique(first_block):
+        columns = np.flatnonzero(first_block == number)
+        block = tall[blocks[number]][:, columns]
+        first_row = np.argmax(np.abs(block) >= thresholds[columns], axis=0)
+        phases[columns] = np.sign(block[first_row, np.arange(len(columns))])
+    return phases
+
+
+def _polished(tall: Tall, phases: Array, allocate: Allocate) -> Tall:
+    rotated = (
+        Product(tall.tall, tall.mix * phases)
+        if isinstance(tall, Product)
+        else Product(tall, np.diag(phases))
+    )
+    stored = materialise(rotated, allocate)
+    polish(stored)
+    return stored

@@ -1,0 +1,147 @@
+"""QR and orthonormal bases of tall matrices, block by block."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from lazycur._linalg.dense import adjoint, double, row_energies, svd, truncated_svd
+from lazycur._linalg.tall import (
+    Allocate,
+    Product,
+    Tall,
+    WritableTall,
+    map_blocks,
+    materialise,
+    per_row,
+)
+from lazycur._types import Array
+
+
+class Basis(NamedTuple):
+    """An orthonormal basis ``Q = tall @ mix`` of a matrix's range, with ``tall = Q @ coordinates``."""
+
+    mix: Array
+    coordinates: Array
+
+
+def gram(tall: Tall) -> Array:
+    """Return ``tall^H tall`` in double precision."""
+    dtype = double(tall.dtype)
+
+    def of_block(rows: slice) -> Array:
+        block = tall[rows].astype(dtype, copy=False)
+        product: Array = adjoint(block) @ block
+        return product
+
+    return sum(map_blocks(of_block, tall), np.zeros((tall.shape[1],) * 2, dtype))
+
+
+def _cholesky(gram_matrix: Array) -> tuple[Array, float]:
+    """Return the upper Cholesky factor, and the condition number once the columns are scaled."""
+    norms = np.sqrt(gram_matrix.diagonal().real)
+    if not (np.isfinite(norms).all() and norms.all()):
+        return gram_matrix, np.inf
+    try:
+        factor = np.linalg.cholesky(gram_matrix / norms / norms[:, None], upper=True)
+    except np.linalg.LinAlgError:
+        return gram_matrix, np.inf
+    (trcon,) = scipy.linalg.get_lapack_funcs(("trcon",), (factor,))
+    # The 1-norm estimate overstates the 2-norm condition by about the root of the width.
+    return factor * norms, 1 / max(trcon(factor)[0], 1e-300) / np.sqrt(len(factor))
+
+
+def invert_triangular(r: Array) -> Array:
+    """Return the inverse of a non-singular upper triangular matrix."""
+    (trtri,) = scipy.linalg.get_lapack_funcs(("trtri",), (r,))
+    return np.asarray(trtri(r)[0]) if r.size else r
+
+
+def triangular_factor(tall: Tall) -> Array:
+    """Return the R of ``tall = Q R``, in double precision.
+
+    Cholesky QR is several times faster than Householder's and as accurate where the condition
+    allows, so it goes first: once, or twice. Otherwise this is TSQR.
+    """
+    dtype = double(tall.dtype)
+    if not tall.shape[1]:
+        return np.zeros((0, 0), dtype)
+    with np.errstate(all="ignore"):
+        r, condition = _cholesky(gram(tall))
+    single = tall.dtype != dtype
+    if condition < (1e3 if single else 8):
+        return r
+    if condition < 1e5 and not single:
+        correction, condition = _cholesky(gram(Product(tall, invert_triangular(r))))
+        if condition < 8:
+            return np.asarray(correction @ r)
+    r = np.zeros((0, tall.shape[1]), dtype)
+    for part in map_blocks(lambda rows: np.linalg.qr(tall[rows].astype(dtype), mode="r"), tall):
+        r = np.linalg.qr(np.vstack([r, part]), mode="r") if len(r) else part
+    return r
+
+
+def basis_of(tall: Tall, rank: int | None = None) -> Basis:
+    """Return the leading left singular vectors, up to ``rank`` and the numerical rank."""
+    _, s, vh = truncated_svd(triangular_factor(tall), rank, tall.dtype)
+    return Basis(adjoint(vh) / s, s[:, None] * vh)
+
+
+def leverage_scores(tall: Tall, rank: int | None = None) -> Array:
+    """Return the squared row norms of the leading left singular vectors."""
+    return per_row(row_energies, Product(tall, basis_of(tall, rank).mix)).astype(np.float64)
+
+
+def right_singular(tall: Tall, needed: int) -> tuple[Array, Array]:
+    """Return the singular values and right vectors, of which the first ``needed`` are accurate.
+
+    The Gram matrix is far cheaper than a QR, and will do unless those values span too many digits.
+    """
+    values, vectors = np.linalg.eigh(gram(tall))
+    values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
+    single = tall.dtype != double(tall.dtype)
+    if single or not len(values) or values[min(needed, len(values) - 1)] > 1e-10 * values[0]:
+        return np.sqrt(values), vectors
+    _, s, vh = svd(triangular_factor(tall))
+    return s, adjoint(vh)
+
+
+def orthonormal(tall: Tall, allocate: Allocate, rank: int | None = None) -> tuple[Tall, Array]:
+    """Return a stored orthonormal basis Q of the leading range, and the mix with ``tall @ mix = Q``.
+
+    Where ``tall`` is ill-conditioned, a product with Q is accurate and one with ``tall`` that is
+    then mixed is not.
+    """
+    mix = basis_of(tall, rank).mix
+    q = materialise(Product(tall, mix), allocate)
+    return q, mix @ polish(q)
+
+
+def polish(q: WritableTall) -> Array:
+    """Make nearly orthonormal columns orthonormal, in place; return what they were multiplied by."""
+    overlaps = gram(q)
+    identity = np.eye(len(overlaps))
+    if np.abs(overlaps - identity).max(initial=0) <= 64 * np.finfo(q.dtype).eps:
+        return identity
+    # Triangular, so that each column is corrected only by the more important ones.
+    correction = invert_triangular(np.linalg.cholesky(overlaps, upper=True))
+    corrected = Product(q, correction)
+    for rows, block in map_blocks(lambda rows: (rows, corrected[rows]), q):
+        q[rows] = block
+    return correction
+
+
+def thin_qr(a: Array) -> tuple[Array, Array]:
+    """Return Q, orthonormal to rounding whatever the rank, and R, for a matrix in memory."""
+    if a.shape[0] >= 2 * a.shape[1] > 0:
+        q, r = a, np.eye(a.shape[1])
+        for _ in range(2):
+            with np.errstate(all="ignore"):
+                factor, condition = _cholesky(adjoint(q) @ q)
+            if condition**2 * np.finfo(a.dtype).eps > 1e-3:
+                break
+            q, r = q @ invert_triangular(factor), factor @ r
+            if condition < 2:
+                return q, r.astype(a.dtype)
+    q, r = np.linalg.qr(a)
+    return q, r

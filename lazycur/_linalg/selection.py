@@ -1,0 +1,133 @@
+"""Choosing columns by how well they span a target."""
+
+import numpy as np
+import scipy.linalg
+
+from lazycur._linalg.dense import adjoint, double, energy, rounding_level, row_energies, squared
+from lazycur._linalg.qr import invert_triangular
+from lazycur._types import Array
+
+_SWAPS_PER_PICK = 3
+_WORTH_A_SWAP = 1e-3  # of the squared error
+
+
+def forward_selection(
+    candidates: Array, target: Array, count: int, outside: Array | None = None
+) -> Array:
+    """Pick, one at a time, the candidate that most reduces the target's distance from the span.
+
+    Parameters
+    ----------
+    candidates : (d, p) array
+    target : (d, t) array
+    count
+        Fewer come back once the other candidates depend on those picked, to rounding level.
+    outside : (p,) array, optional
+        Each candidate's energy outside the d coordinates, taken as noise of its own.
+
+    Returns
+    -------
+    array
+        Positions among the candidates, in the order picked: each prefix is a selection too.
+    """
+    level = rounding_level(candidates.dtype) / 4
+    dtype = double(np.result_type(candidates, target))
+    count = min(count, candidates.shape[1])
+    depth = len(candidates)
+    # Rows are candidates. With `outside`, each pick adds a coordinate: its own noise.
+    residuals = np.zeros((candidates.shape[1], depth + (0 if outside is None else count)), dtype)
+    residuals[:, :depth] = candidates.T
+    wanted = np.zeros((residuals.shape[1], target.shape[1]), dtype)
+    wanted[:depth] = target
+    noise = np.zeros(len(residuals)) if outside is None else np.maximum(outside, 0.0)
+    norms = row_energies(residuals) + noise
+    floor = level**2 * np.maximum(norms, level**2 * norms.max(initial=0))
+    directions = np.zeros((count, residuals.shape[1]), dtype)
+    picked: list[int] = []
+    overlaps, refreshed_at = residuals.conj() @ wanted, energy(wanted)
+    for step in range(count):
+        eligible = norms > floor
+        eligible[picked] = False
+        if not eligible.any():
+            break
+        gains = np.where(eligible, row_energies(overlaps) / np.where(eligible, norms, 1), -1)
+        # Among near ties the largest residual is the best conditioned.
+        best = int(np.argmax(np.where(gains >= (1 - 1e-6) * gains.max(), norms, -1)))
+        picked.append(best)
+        direction = residuals[best].copy()
+        if outside is not None:
+            direction[depth + step] = np.sqrt(noise[best])
+        direction -= (directions[:step].conj() @ direction) @ directions[:step]
+        direction /= np.linalg.norm(direction)
+        directions[step] = direction
+        along, taken = residuals @ direction.conj(), direction.conj() @ wanted
+        residuals -= along[:, None] * direction
+        wanted -= direction[:, None] * taken
+        norms = row_energies(residuals) + noise
+        if energy(wanted) < 1e-4 * refreshed_at:  # downdates lose the digits that cancel
+            overlaps, refreshed_at = residuals.conj() @ wanted, energy(wanted)
+        else:
+            overlaps -= along.conj()[:, None] * taken
+    return np.array(picked, np.intp)
+
+
+def exchange(
+    candidates: Array, target: Array, picked: Array, outside: Array, base_error: float = 0.0
+) -> Array:
+    """Improve a selection by the best single swaps, for as long as they matter.
+
+    Forward selection is short-sighted: on a low-rank matrix with noise its error can be twice that
+    of the selection that this ends with. The arguments are those of `forward_selection`, and
+    ``base_error`` is the squared error that no selection can remove.
+    """
+    count, depth = len(picked), len(candidates)
+    if not 0 < count < candidates.shape[1]:
+        return picked
+    dtype = double(np.result_type(candidates, target))
+    pool, target = candidates.astype(dtype), target.astype(dtype)
+    noise = np.maximum(outside, 0.0)
+    floor = rounding_level(candidates.dtype) ** 2 * (row_energies(pool.T) + noise)
+    base_error += rounding_level(candidates.dtype) ** 2 * energy(target)
+    best, least = picked, np.inf
+    for _ in range(_SWAPS_PER_PICK * count):
+        q, r = np.linalg.qr(np.vstack([pool[:, picked], np.diag(np.sqrt(noise[picked]))]))
+        inside, wanted = adjoint(q[:depth]) @ pool, adjoint(q[:depth]) @ target
+        residuals, missed = -(q @ inside), -(q @ wanted)
+        residuals[:depth] += pool
+        missed[:depth] += target
+        error = energy(missed)
+        if error >= least:  # the last swap's promise was rounding error
+            break
+        best, least = picked, error
+        # Row i of `duals` is the direction that is lost with pick i.
+        duals = invert_triangular(r)
+        duals /= np.sqrt(row_energies(duals))[:, None]
+        along, lost = duals @ inside, duals @ wanted
+        overlaps, losses = adjoint(missed) @ residuals, row_energies(lost)[:, None]
+        lengths = row_energies(residuals.T) + noise + squared(along)
+        regained = row_energies(overlaps.T) + squared(along) * losses
+        regained += 2 * (along.conj() * (lost @ overlaps)).real
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gains = np.where(lengths > floor, regained / lengths - losses, -np.inf)
+        gains[:, picked] = -np.inf
+        out, into = np.unravel_index(np.argmax(gains), gains.shape)
+        if gains[out, into] <= _WORTH_A_SWAP * (error + base_error):
+            break
+        picked = np.where(np.arange(count) == out, into, picked)
+    return best
+
+
+def pivoted_qr(a: Array, count: int) -> Array:
+    """Return the first ``count`` columns that QR with column pivoting takes."""
+    return np.asarray(
+        scipy.linalg.qr(a, mode="r", pivoting=True, check_finite=False)[1][:count], np.intp
+    )
+
+
+def best_columns(
+    candidates: Array, target: Array, count: int, outside: Array, base_error: float = 0.0
+) -> Array:
+    """Return `forward_selection`, improved by `exchange`, with the most useful pick first."""
+    picked = forward_selection(candidates, target, count, outside)
+    picked = exchange(candidates, target, picked, outside, base_error)
+    return picked[forward_selection(candidates[:, picked], target, count, outside[picked])]

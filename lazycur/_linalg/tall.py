@@ -1,0 +1,140 @@
+"""Tall matrices that are only ever touched a block of rows at a time.
+
+A factor may be a NumPy array, a file, or a recipe. All that is asked of it is its rows.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from lazycur._linalg.threads import parallel_map
+from lazycur._types import Array, DType, Index
+
+R = TypeVar("R")
+
+_BLOCK_ENTRIES = 1 << 17  # a block and its product stay in a core's cache
+
+
+class Tall(Protocol):
+    """A matrix that gives its rows on request."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Rows and columns."""
+
+    @property
+    def dtype(self) -> DType:
+        """Type of the entries."""
+
+    def __getitem__(self, rows: Any, /) -> Any:
+        """Return the rows at a slice or a one-dimensional integer array, as a NumPy array."""
+
+
+class WritableTall(Tall, Protocol):
+    """A tall matrix being filled."""
+
+    def __setitem__(self, rows: Any, values: Any, /) -> None:
+        """Write whole rows."""
+
+
+#: Makes an unfilled matrix of a shape and type: ``numpy.empty``, or a workspace's ``allocate``.
+Allocate = Callable[[tuple[int, int], DType], WritableTall]
+
+
+class Mapped:
+    """``function(tall[rows])``, computed on request, for a function that treats rows alike."""
+
+    def __init__(self, tall: Tall, function: Callable[[Array], Array]) -> None:
+        self.tall, self.function = tall, function
+        empty = function(np.empty((0, tall.shape[1]), tall.dtype))
+        self.shape, self.dtype = (tall.shape[0], empty.shape[1]), empty.dtype
+
+    def __getitem__(self, rows: Index) -> Array:
+        return self.function(self.tall[rows])
+
+
+class Product:
+    """``tall @ mix``, computed on request."""
+
+    def __init__(self, tall: Tall, mix: Array) -> None:
+        self.tall, self.mix = tall, mix.astype(tall.dtype, copy=False)
+        self.shape, self.dtype = (tall.shape[0], mix.shape[1]), tall.dtype
+
+    def __getitem__(self, rows: Index) -> Array:
+        product: Array = self.tall[rows] @ self.mix
+        return product
+
+
+class Picked:
+    """``tall[:, columns]``, taken on request."""
+
+    def __init__(self, tall: Tall, columns: Array) -> None:
+        self.tall, self.columns = tall, columns
+        self.shape, self.dtype = (tall.shape[0], len(columns)), tall.dtype
+
+    def __getitem__(self, rows: Index) -> Array:
+        return np.asarray(self.tall[rows].take(self.columns, axis=1))
+
+
+class SideBySide:
+    """``hstack(parts)``, joined on request."""
+
+    def __init__(self, parts: Sequence[Tall]) -> None:
+        self.parts = tuple(parts)
+        self.shape = (parts[0].shape[0], sum(part.shape[1] for part in parts))
+        self.dtype = parts[0].dtype
+
+    def __getitem__(self, rows: Index) -> Array:
+        blocks = [part[rows] for part in self.parts]
+        return np.hstack(blocks) if len(blocks) > 1 else np.asarray(blocks[0])
+
+
+def block_height(width: int) -> int:
+    """Return the rows in a block: a power of two, so that blocks of any two widths nest."""
+    return 1 << max(10, (_BLOCK_ENTRIES // max(width, 8)).bit_length() - 1)
+
+
+def row_blocks(tall: Tall) -> list[slice]:
+    """Cut the rows into blocks, none of which makes a file be read twice."""
+    height, step = tall.shape[0], _natural_height(tall)
+    return [slice(start, min(start + step, height)) for start in range(0, height, step)]
+
+
+def _natural_height(tall: Tall) -> int:
+    if isinstance(tall, Mapped | Product | Picked):
+        return _natural_height(tall.tall)
+    if isinstance(tall, SideBySide):
+        stored = [_natural_height(part) for part in tall.parts if not isinstance(part, np.ndarray)]
+        return max([block_height(tall.shape[1]), *stored])
+    return int(getattr(tall, "stored_height", 0)) or block_height(tall.shape[1])
+
+
+def map_blocks(function: Callable[[slice], R], tall: Tall) -> Iterator[R]:
+    """Call ``function`` with each slice of rows, on all cores, and yield the results in order."""
+    return parallel_map(function, row_blocks(tall))
+
+
+def materialise(tall: Tall, allocate: Allocate = np.empty) -> WritableTall:
+    """Compute all the rows and store them."""
+    stored = allocate((tall.shape[0], tall.shape[1]), tall.dtype)
+    if isinstance(stored, np.ndarray):
+        for _ in map_blocks(lambda rows: stored.__setitem__(rows, tall[rows]), tall):
+            pass
+    else:  # a file takes one writer
+        for rows, block in map_blocks(lambda rows: (rows, tall[rows]), tall):
+            stored[rows] = block
+    return stored
+
+
+def inner(a: Tall, b: Tall) -> Array:
+    """Return ``a^H b``."""
+    total = np.zeros((a.shape[1], b.shape[1]), np.result_type(a.dtype, b.dtype))
+    for part in map_blocks(lambda rows: a[rows].conj().T @ b[rows], a):
+        total += part
+    return total
+
+
+def per_row(function: Callable[[Array], Array], tall: Tall) -> Array:
+    """Return one value for each row, from a function of a block of rows."""
+    return np.concatenate(list(map_blocks(lambda rows: function(tall[rows]), tall)))

@@ -1,0 +1,87 @@
+"""Parallelism over fixed blocks, so that results never depend on the number of threads.
+
+BLAS runs on one thread during a decomposition. Its own threads would fight the readers' for the
+cores, and would make rounding, and with it the choice between tied pivots, vary by machine.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_ALGEBRA_THREADS = 16  # beyond this, tall products are bound by memory bandwidth
+
+
+@cache
+def cores() -> int:
+    """Count the cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def pool(name: str, threads: int) -> ThreadPoolExecutor:
+    """Return a pool shared by the process. Work in one pool may wait only on another."""
+    return ThreadPoolExecutor(threads, thread_name_prefix=f"lazycur-{name}")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=pool.cache_clear)
+
+
+def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """Apply ``function`` on all cores, yielding in order with few results held at once."""
+    threads = min(cores(), _MOST_ALGEBRA_THREADS)
+    nested = threading.current_thread().name.startswith("lazycur-")
+    if len(items) < 2 or threads < 2 or nested:
+        return map(function, items)
+    executor = pool("algebra", threads)
+    return _in_order((executor.submit(function, item) for item in items), 2 * threads)
+
+
+def _in_order(futures: Iterable[Future[R]], window: int) -> Iterator[R]:
+    pending: deque[Future[R]] = deque()
+    for future in futures:
+        pending.append(future)
+        if len(pending) >= window:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+class _BlasLimit:
+    """A process-wide limit that overlapping runs share: the last one out restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._controller: Any = None
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._controller = self._controller or ThreadpoolController()
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._limit.restore_original_limits()
+
+
+single_threaded_blas = _BlasLimit()

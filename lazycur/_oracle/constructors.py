@@ -1,0 +1,158 @@
+"""The public ways to make an oracle."""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import ArrayLike, DTypeLike
+
+from lazycur._oracle.oracle import Oracle, declared, oracle_of
+from lazycur._oracle.source import MissingPolicy, checked_shape
+from lazycur._oracle.sources.dispatch import open_source
+from lazycur._oracle.sources.function import (
+    FunctionSource,
+    KernelSource,
+    check_diagonal,
+    checked_points,
+)
+from lazycur._oracle.sources.stored import Options
+from lazycur._oracle.sources.unfolding import RowDims
+from lazycur._types import Array
+
+
+def as_oracle(
+    source: Any,
+    *,
+    variable: str | None = None,
+    row_dims: RowDims = None,
+    missing: MissingPolicy | float | None = None,
+    decode: bool = True,
+    psd: bool | None = None,
+    chunks: Sequence[int | Sequence[int]] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Oracle:
+    """Wrap an array, a file or a store as a matrix. This reads metadata only.
+
+    Parameters
+    ----------
+    source
+        A zarr array, group, store or URL; a dask, NumPy, SciPy sparse, h5py, xarray or AnnData
+        object; the path of a zarr directory or zip, or of an HDF5, NetCDF, ``.npy`` or ``.npz``
+        file; or an `Oracle`.
+    variable : str, optional
+        The array inside a group, data set or file. Not needed where there is one candidate.
+    row_dims : int, str or a sequence of them, optional
+        The axes or dimension names that make the rows; by default the first. The others make the
+        columns. Both sides flatten in C order.
+    missing : {"fit", "raise"} or number, optional
+        ``"fit"``, the default for stored data, fits the entries that are not NaN, masked or marked
+        by CF attributes. ``"raise"`` refuses such entries. A number marks entries as missing too.
+    decode : bool
+        Whether to apply ``scale_factor``, ``add_offset``, ``_FillValue`` and ``missing_value``.
+    psd : bool, optional
+        Declares the matrix Hermitian positive semidefinite.
+    chunks : sequence, optional
+        The price of an array that has no chunks of its own, one length for each dimension.
+    storage_options : mapping, optional
+        Passed to fsspec for a URL: credentials, endpoint.
+
+    Returns
+    -------
+    Oracle
+    """
+    options = Options(variable, row_dims, None, decode, chunks, storage_options)
+    policy: Any = missing
+    if isinstance(missing, numbers.Number) and not isinstance(missing, bool):
+        options, policy = replace(options, sentinel=missing), "fit"
+    if not isinstance(source, Oracle):
+        return oracle_of(declared(open_source(source, options), psd, policy))
+    given = (variable, row_dims, options.sentinel, chunks, storage_options)
+    if not decode or any(option is not None for option in given):
+        raise ValueError(
+            "an Oracle is already open, so only psd and missing='fit' or 'raise' apply to it; "
+            "give the other options where it is made"
+        )
+    if psd is None and policy is None:
+        return source
+    return oracle_of(declared(source._source, psd, policy), source._ledger)
+
+
+def _evaluated(source: FunctionSource | KernelSource, psd: bool, missing: MissingPolicy) -> Oracle:
+    oracle = oracle_of(declared(source, psd, missing))
+    oracle._ledger.add(source.probe)
+    return oracle
+
+
+def from_function(
+    f: Callable[[Array, Array], ArrayLike],
+    shape: tuple[int, int],
+    *,
+    dtype: DTypeLike | None = None,
+    psd: bool = False,
+    missing: MissingPolicy = "raise",
+    threads: int = 1,
+) -> Oracle:
+    """Make the matrix whose entries are ``f(i, j)``.
+
+    Parameters
+    ----------
+    f : callable
+        Gets two integer arrays that broadcast, and returns an array of their common shape. It is
+        asked for at most 2**18 entries at a time.
+    shape : (int, int)
+    dtype : dtype, optional
+        Without it, ``f`` is called once now, for at most six entries.
+    psd : bool
+        Declares the matrix Hermitian positive semidefinite.
+    missing : {"raise", "fit"}
+        Whether NaN is an error, or marks an entry as missing.
+    threads : int
+        How many calls of ``f`` may run at once. With 1, all are made in the caller's thread.
+
+    Returns
+    -------
+    Oracle
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function f(i, j), not a {type(f).__name__}")
+    return _evaluated(FunctionSource(f, checked_shape(shape), dtype, threads), psd, missing)
+
+
+def from_kernel(
+    kernel: Callable[[Any, Any], ArrayLike],
+    x: Any,
+    y: Any = None,
+    *,
+    psd: bool = False,
+    diagonal: float | Callable[[Any], ArrayLike] | None = None,
+    dtype: DTypeLike | None = None,
+    missing: MissingPolicy = "raise",
+    threads: int = 1,
+) -> Oracle:
+    """Make the matrix of a kernel between the points ``x`` and the points ``y``.
+
+    Parameters
+    ----------
+    kernel : callable
+        ``kernel(X, Y)`` returns shape ``(len(X), len(Y))``, for parts of ``x`` and ``y``.
+    x, y : array
+        One point in each row. ``y`` is ``x`` by default.
+    psd : bool
+        Declares the matrix Hermitian positive semidefinite.
+    diagonal : number or callable, optional
+        ``kernel(p, p)``, or a function of the points that gives it for each. Without it the
+        diagonal is taken from blocks, at 16 entries for each point.
+    dtype, missing, threads
+        As for `from_function`.
+
+    Returns
+    -------
+    Oracle
+    """
+    if not callable(kernel):
+        raise TypeError(f"kernel must be a function kernel(X, Y), not a {type(kernel).__name__}")
+    check_diagonal(diagonal)
+    x = checked_points(x, "x")
+    y = x if y is None else checked_points(y, "y")
+    return _evaluated(KernelSource(kernel, x, y, diagonal, dtype, threads), psd, missing)

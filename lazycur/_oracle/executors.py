@@ -1,0 +1,89 @@
+"""Where jobs run: in the caller's thread, on local threads, or on a dask.distributed cluster."""
+
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+from lazycur._oracle.jobs import Order, Outcome
+from lazycur._oracle.source import Source
+
+
+class Started(NamedTuple):
+    """An order under way."""
+
+    result: Callable[[], Outcome]
+    abandon: Callable[[], Outcome | None]  #: stops it, or returns what it read all the same
+
+
+class Executor(Protocol):
+    """Starts orders."""
+
+    slots: int  #: orders worth having under way at once
+    local: bool
+
+    def start(self, order: Order, alone: bool) -> Started:
+        """Start an order; ``alone`` says that no other will run beside it."""
+
+
+class Local:
+    """Threads of this process, or the caller's own where the source is not safe to share."""
+
+    local = True
+
+    def __init__(self, source: Source) -> None:
+        self._threads = source.threads
+        self.slots = 1 if source.threads == 1 else source.threads + 2
+        # Its own pool, as one source may read through another; one for each process, for forks.
+        self._pools: dict[int, ThreadPoolExecutor] = {}
+
+    def start(self, order: Order, alone: bool) -> Started:
+        """Start an order."""
+        if alone or self._threads == 1:
+            return Started(order.carry_out, lambda: None)
+        if os.getpid() not in self._pools:
+            self._pools[os.getpid()] = ThreadPoolExecutor(self._threads, "lazycur-jobs")
+        future = self._pools[os.getpid()].submit(order.carry_out)
+
+        def abandon() -> Outcome | None:
+            if future.cancel():
+                return None
+            wait([future])
+            return None if future.exception() else future.result()
+
+        return Started(future.result, abandon)
+
+
+class Cluster:
+    """The workers of a ``distributed.Client``. Its scheduler reruns what a lost worker held."""
+
+    local = False
+
+    def __init__(self, client: Any, portable: Source) -> None:
+        self._client, self._portable = client, portable
+        self.slots = 4 * max(2, sum(client.nthreads().values()))
+
+    def start(self, order: Order, alone: bool) -> Started:
+        """Start an order."""
+        raw = order.source.start_on_cluster(self._client, order.wanted)
+        sent = replace(order, source=self._portable, job=replace(order.job, tag=None))
+        future = self._client.submit(sent.on_worker, raw, pure=False)
+
+        def abandon() -> None:
+            future.cancel()
+
+        return Started(future.result, abandon)
+
+
+def executor_for(source: Source) -> Executor:
+    """Use the active cluster, if there is one and the source can be read from there."""
+    distributed = sys.modules.get("distributed")
+    if distributed is not None:
+        with suppress(ValueError):  # there is no client
+            client = distributed.default_client()
+            if (portable := source.for_workers()) is not None:
+                return Cluster(client, portable)
+    return Local(source)

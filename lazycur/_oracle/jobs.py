@@ -1,0 +1,191 @@
+"""One unit of reading: fetch a block, check it, and reduce it. It runs on a thread or a worker."""
+
+import math
+import threading
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from lazycur._linalg.dense import energy
+from lazycur._linalg.threads import cores, single_threaded_blas
+from lazycur._oracle.grid import ChunkKey, Piece
+from lazycur._oracle.indices import as_array, length, outer
+from lazycur._oracle.source import Source, dense
+from lazycur._types import Array, Block, DType, Index
+
+#: Takes a block, which it must not write to, and returns small arrays. It must pickle.
+Reducer = Callable[[Block], tuple[Any, ...]]
+
+# Many jobs wait for their chunks at once, but only as many compute as there are cores.
+_computing = threading.Semaphore(cores())
+
+
+@dataclass(frozen=True)
+class Job:
+    """A block to read, and what to keep of it."""
+
+    rows: Index
+    columns: Index
+    reduce: Reducer | None = None  #: None keeps the block itself
+    tag: Any = None  #: the caller's own; it never leaves the process
+    pointwise: bool = False  #: the entries ``(rows[t], columns[t])``, not the block
+    asked: int | None = None  #: entries wanted, where fewer than the block's
+    sparse: bool = False  #: whether the reducer takes SciPy sparse blocks too
+    cache: bool = True  #: False where the chunks will not be wanted again
+
+    @property
+    def size(self) -> int:
+        """The entries in the block."""
+        return length(self.rows) * (1 if self.pointwise else length(self.columns))
+
+
+class Outcome(NamedTuple):
+    """What a job sends back."""
+
+    values: tuple[Array, ...] | None  #: None if the entries were too large to work with
+    magnitude: float  #: within a modest factor of the largest entry, before scaling
+    scale: float
+    gaps: int
+    calls: int
+    fetched: Mapping[ChunkKey, Block]
+
+
+def scale_for(magnitude: float, safe: float, dtype: DType) -> float:
+    """Return 1, or else an even power of two that brings an unsafe magnitude near 1."""
+    if not magnitude or 1 / safe <= magnitude <= safe:
+        return 1.0
+    widest = np.finfo(dtype).maxexp - 2
+    exponent = int(np.clip(-math.frexp(magnitude)[1], -widest, widest))
+    return float(2.0 ** (exponent - exponent % 2))
+
+
+class GapsFound(Exception):
+    """A method that needs every entry met a missing one."""
+
+
+@dataclass
+class Order:
+    """A job as it is sent off: with its source, the chunks still to fetch and those at hand."""
+
+    source: Source
+    job: Job  #: in the source's orientation
+    transposed: bool  #: whether the reducer wants the block's transpose
+    keep_gaps: bool
+    fill: tuple[Array, Array] | None  #: factors whose product stands in for missing entries
+    scale: float | None  #: None, while only zeros have been seen, leaves it to this block
+    safe: float  #: the largest scaled magnitude that can be squared
+    return_chunks: bool = False
+    pieces: tuple[list[Piece], list[Piece]] = field(default_factory=lambda: ([], []))
+    wanted: list[ChunkKey] = field(default_factory=list)
+    held: dict[ChunkKey, Block] = field(default_factory=dict)
+
+    def on_worker(self, raw: list[Any] | None) -> Outcome:
+        """Carry out the order in another process."""
+        with single_threaded_blas():
+            return self.carry_out(raw)
+
+    def carry_out(self, raw: list[Any] | None = None) -> Outcome:
+        """Fetch, check and reduce."""
+        job, source = self.job, self.source
+        fetched: dict[ChunkKey, Block] = {}
+        calls = 1
+        if job.pointwise:
+            block = source.read_entries(as_array(job.rows), as_array(job.columns))
+        elif source.reads_blocks:
+            block = source.read_block(job.rows, job.columns)
+        elif raw is None:
+            fetched, calls = source.read_chunks(self.wanted)
+        else:
+            fetched = {k: source.finish(k, r) for k, r in zip(self.wanted, raw, strict=True)}
+        with _computing if job.reduce else nullcontext():
+            if not source.reads_blocks:
+                block = self._assemble(self.held | fetched)
+            self.held, fetched = {}, fetched if self.return_chunks else {}
+            block = block if job.sparse else dense(block)
+            magnitude, gaps = self._inspect(block)
+            scale = self.scale or scale_for(magnitude, self.safe, source.dtype)
+            values = self._reduce(block, scale, gaps) if magnitude * scale <= self.safe else None
+        return Outcome(values, magnitude, scale, gaps, calls, fetched)
+
+    def _assemble(self, chunks: Mapping[ChunkKey, Block]) -> Block:
+        row_pieces, column_pieces = self.pieces
+        parts = [
+            [_part(chunks[r.group, c.group], r.offsets, c.offsets) for c in column_pieces]
+            for r in row_pieces
+        ]
+        if len(row_pieces) == len(column_pieces) == 1:
+            return parts[0][0]
+        if self.job.sparse and all(scipy.sparse.issparse(p) for row in parts for p in row):
+            stacked = scipy.sparse.block_array(parts, format="csr")
+            return _in_asked_order(_in_asked_order(stacked, row_pieces).T, column_pieces).T
+        block = np.empty((length(self.job.rows), length(self.job.columns)), self.source.dtype)
+        for r, row in zip(row_pieces, parts, strict=True):
+            for c, part in zip(column_pieces, row, strict=True):
+                block[outer(r.positions, c.positions)] = dense(part)
+        return block
+
+    def _inspect(self, block: Block) -> tuple[float, int]:
+        """Return the block's magnitude and its number of missing entries; refuse bad values."""
+        values = block if isinstance(block, np.ndarray) else block.data
+        with np.errstate(all="ignore"):
+            total = energy(values)
+        if math.isfinite(total) and total > float(np.finfo(values.dtype).tiny):
+            return math.sqrt(total), 0  # the usual case, settled by one dot product
+        if np.isinf(values).any():
+            self._refuse(block, np.isinf, "infinite", self.source.remedy)
+        gaps = int(np.count_nonzero(np.isnan(values)))
+        if gaps and self.source.missing == "raise":
+            remedy = f"{self.source.remedy}, or pass missing='fit' to fit the other entries"
+            self._refuse(block, np.isnan, "NaN", remedy)
+        if gaps and not self.keep_gaps and self.fill is None:
+            raise GapsFound
+        return float(np.fmax.reduce(np.abs(values), axis=None, initial=0.0)), gaps
+
+    def _refuse(self, block: Block, test: np.ufunc, fault: str, remedy: str) -> None:
+        if isinstance(block, np.ndarray):
+            at = np.argwhere(test(block))[0]
+        else:
+            entries = block.tocoo()
+            at = np.array(entries.coords)[:, np.argmax(test(entries.data))]
+        i, j = as_array(self.job.rows)[at[0]], as_array(self.job.columns)[at[-1]]
+        raise ValueError(f"entry ({i}, {j}) of the {self.source.describe()} is {fault}; {remedy}")
+
+    def _reduce(self, block: Block, scale: float, gaps: int) -> tuple[Array, ...]:
+        if scale != 1:
+            block = block * scale
+        if gaps and self.fill is not None:
+            block = _filled(block, *self.fill)
+        if self.transposed:
+            block = block.T
+        if self.job.reduce is None:
+            return (block,)
+        return tuple(np.asarray(value) for value in self.job.reduce(block))
+
+
+def _part(chunk: Block, rows: Index, columns: Index) -> Block:
+    if isinstance(chunk, np.ndarray):
+        return chunk[outer(rows, columns)]
+    if not (isinstance(rows, slice) and length(rows) == chunk.shape[0]):
+        chunk = chunk[rows, :]
+    whole = isinstance(columns, slice) and length(columns) == chunk.shape[1]
+    return chunk if whole else chunk[:, columns]
+
+
+def _in_asked_order(stacked: Block, pieces: list[Piece]) -> Block:
+    positions = np.concatenate([as_array(piece.positions) for piece in pieces])
+    return stacked if (np.diff(positions) > 0).all() else stacked[np.argsort(positions)]
+
+
+def _filled(block: Block, left: Array, right: Array) -> Block:
+    block = block.copy() if isinstance(block, np.ndarray) else block.tocoo(copy=True)
+    if not isinstance(block, np.ndarray):
+        at = np.isnan(block.data)
+        block.data[at] = np.einsum("tk,tk->t", left[block.row[at]], right[block.col[at]])
+        return block.tocsr()
+    model = np.einsum("tk,tk->t", left, right) if block.ndim == 1 else left @ right.T
+    np.copyto(block, model, where=np.isnan(block))
+    return block

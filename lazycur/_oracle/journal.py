@@ -1,0 +1,142 @@
+"""Checkpoints: a log of what each job returned.
+
+A run is a deterministic function of its seed and of what its jobs return. So to resume is to run
+again, taking each job's outcome from the log for as long as the log lasts. No method needs to
+know about it.
+"""
+
+import hashlib
+import io
+import json
+import os
+import shutil
+import struct
+import sys
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lazycur._oracle.indices import as_array
+from lazycur._oracle.jobs import Job, Outcome
+
+_HEADER = struct.Struct("<16sQI")  # the job's digest, the record's length, its checksum
+
+
+def _digest(job: Job) -> bytes:
+    digest = hashlib.blake2b(digest_size=16)
+    for index in (job.rows, job.columns):
+        ends = np.array([-1, index.start, index.stop]) if isinstance(index, slice) else index
+        digest.update(as_array(ends).astype(np.int64).tobytes() + b"|")
+    digest.update(getattr(getattr(job.reduce, "func", job.reduce), "__name__", "").encode())
+    return digest.digest()
+
+
+class Journal:
+    """The checkpoint of one run, in a folder of ``workdir``."""
+
+    def __init__(self, workdir: Path, run: Mapping[str, Any], seed: int, seeded: bool) -> None:
+        self._folder = workdir / "lazycur-checkpoint"
+        self._folder.mkdir(parents=True, exist_ok=True)
+        self._log = (self._folder / "log").open("a+b", buffering=0)
+        try:
+            self._lock()
+            self.seed = self._adopt(dict(run) | {"rng": seed}, seeded)
+        except BaseException:
+            self._log.close()
+            raise
+        self._replayed = 0  # bytes
+        self._replaying = True
+
+    def _lock(self) -> None:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(self._log, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(
+                    f"another run is using {self._folder}; give each run a workdir of its own"
+                ) from None
+            except OSError:  # some network file systems have no locks
+                pass
+
+    def _adopt(self, run: dict[str, Any], seeded: bool) -> int:
+        """Check that the log is this run's, or begin one; return the seed to run with."""
+        manifest = self._folder / "run.json"
+        if not self._size():
+            manifest.write_text(json.dumps(run))
+            return int(run["rng"])
+        try:
+            earlier = dict(json.loads(manifest.read_text()))
+        except (OSError, TypeError, ValueError):
+            earlier = {}
+        if not seeded and "rng" in earlier:
+            run["rng"] = earlier["rng"]
+        differing = [name for name, value in run.items() if earlier.get(name) != value]
+        if differing:
+            raise ValueError(
+                f"the checkpoint in {self._folder} is from a run with a different "
+                f"{', '.join(differing)}; repeat that run's call to resume it, or delete the "
+                "checkpoint, or use another workdir"
+            )
+        return int(run["rng"])
+
+    def _size(self) -> int:
+        return os.fstat(self._log.fileno()).st_size
+
+    def replay(self, job: Job) -> Outcome | None:
+        """Return the next outcome in the log if it is whole and is this job's."""
+        if not self._replaying:
+            return None
+        self._log.seek(self._replayed)
+        header = self._log.read(_HEADER.size)
+        if len(header) == _HEADER.size:
+            digest, size, checksum = _HEADER.unpack(header)
+            if digest == _digest(job) and size <= self._size():
+                record = self._log.read(size)
+                if len(record) == size and zlib.crc32(record) == checksum:
+                    self._replayed += _HEADER.size + size
+                    return _decode(record)
+        self._log.truncate(self._replayed)
+        self._replaying = False
+        return None
+
+    def record(self, job: Job, outcome: Outcome) -> None:
+        """Append an outcome."""
+        record = _encode(outcome)
+        rest = memoryview(_HEADER.pack(_digest(job), len(record), zlib.crc32(record)) + record)
+        try:
+            while rest:
+                rest = rest[self._log.write(rest) :]
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"could not write the checkpoint in {self._folder} ({error.strerror}); "
+                "free some space and repeat the call to resume",
+            ) from error
+
+    def close(self, finished: bool) -> None:
+        """Release the log, and remove it if there is nothing to resume."""
+        empty = not self._size()
+        self._log.close()
+        if finished or empty:
+            shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def _encode(outcome: Outcome) -> bytes:
+    buffer = io.BytesIO()
+    count = -1 if outcome.values is None else len(outcome.values)
+    facts = np.array([count, outcome.magnitude, outcome.scale, outcome.gaps])
+    for array in (facts, *(outcome.values or ())):
+        np.lib.format.write_array(buffer, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def _decode(record: bytes) -> Outcome:
+    buffer = io.BytesIO(record)
+    count, magnitude, scale, gaps = np.lib.format.read_array(buffer, allow_pickle=False)
+    values = tuple(np.lib.format.read_array(buffer, allow_pickle=False) for _ in range(int(count)))
+    return Outcome(values if count >= 0 else None, float(magnitude), float(scale), int(gaps), 0, {})

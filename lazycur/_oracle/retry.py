@@ -1,0 +1,67 @@
+"""Retrying reads that fail, and reporting those that go on failing."""
+
+import re
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from lazycur._errors import ReadError
+
+R = TypeVar("R")
+
+#: Seconds before each further attempt. With one read in 20 failing, one chunk in 64 million is lost.
+BACK_OFF = (0.02, 0.05, 0.15, 0.4, 1.0)
+_LASTING = (PermissionError, FileNotFoundError, NotImplementedError)
+_URL_SECRETS = (
+    (re.compile(r"(?<=://)[^/\s]+@"), "***@"),
+    (re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]+"), r"\1?***"),
+    (re.compile(r"(?i)(<(?:AWSAccessKeyId|Token[^>]*|SignatureProvided)>)[^<]*"), r"\1***"),
+    (re.compile(r"(?i)((?:credential|signature|security-token)[=:] ?)[^\s,&'\"<]+"), r"\1***"),
+)
+
+
+def redact(text: str, secrets: tuple[str, ...] = ()) -> str:
+    """Blank out credentials: the given ones, and those that URLs and requests carry."""
+    for secret in secrets:
+        text = text.replace(secret, "***")
+    for pattern, replacement in _URL_SECRETS:
+        text = pattern.sub(replacement, text)
+    return text
+
+
+def describe_failure(
+    error: BaseException, secrets: tuple[str, ...] = ()
+) -> tuple[str, BaseException | None]:
+    """Return an error's text without credentials, and the error itself if it is safe to chain."""
+    text = f"{type(error).__name__}: {error}"
+    link: BaseException | None = error
+    while link is not None and redact(str(link), secrets) == str(link):
+        link = link.__cause__ or link.__context__
+    return " ".join(redact(text, secrets).split()), error if link is None else None
+
+
+def with_retries(
+    read: Callable[[], R],
+    what: Callable[[], str],
+    passing: type[Exception] = Exception,
+    secrets: tuple[str, ...] = (),
+) -> R:
+    """Call ``read`` until it works, for as long as it fails with a ``passing`` error."""
+    attempts = 0
+    while True:
+        attempts += 1
+        try:
+            return read()
+        except (MemoryError, ReadError):
+            raise
+        except Exception as error:
+            lasting = isinstance(error, _LASTING) or not isinstance(error, passing)
+            text, cause = describe_failure(error, secrets)
+        if lasting or attempts > len(BACK_OFF):
+            # Raised outside the handler, or the original would be attached as its context.
+            raise ReadError(
+                f"could not read {what()} in {attempts} attempt{'s' * (attempts > 1)} ({text}); "
+                "if it is damaged, write it again; if the source is down, run again later, "
+                "with workdir= to resume where this stopped"
+            ) from cause
+        time.sleep(BACK_OFF[attempts - 1])

@@ -1,0 +1,170 @@
+"""What every source of entries must state and do. The reading machinery sees only this."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import DTypeLike
+
+from lazycur._linalg.threads import pool
+from lazycur._oracle.grid import ChunkKey, Grid
+from lazycur._oracle.labels import Labels, plain_labels
+from lazycur._types import Array, Block, DType, Index
+
+MissingPolicy = Literal["fit", "raise"]
+
+#: Requests in flight to one kind of source that is safe to read from many threads.
+IO_THREADS = 32
+
+
+def working_dtype(dtype: DTypeLike) -> DType:
+    """Return the type that values are handed on in: LAPACK's four, in native byte order."""
+    given = np.dtype(dtype)
+    if given.kind in "biu":
+        return np.dtype(np.float64)
+    if given.kind == "f":
+        return np.dtype(np.float32 if given.itemsize <= 4 else np.float64)
+    if given.kind == "c":
+        return np.dtype(np.complex64 if given.itemsize <= 8 else np.complex128)
+    raise TypeError(f"entries of type {given} are not numbers; convert them with astype(float)")
+
+
+def checked_shape(shape: Any) -> tuple[int, int]:
+    """Return a matrix's shape as two Python integers, which cannot overflow."""
+    try:
+        m, n = map(operator.index, shape)
+    except (TypeError, ValueError):
+        raise ValueError(f"shape must be two integers, (rows, columns), not {shape!r}") from None
+    if m < 1 or n < 1:
+        raise ValueError(f"a matrix needs at least one row and one column; this is {m} x {n}")
+    return m, n
+
+
+class Source:
+    """A matrix's shape, type and price, and the means to get its values. It counts nothing.
+
+    A source that is priced by the entry implements `read_block`; a chunked one `read_chunk`.
+    Values come back in `dtype`, with NaN for missing ones.
+    """
+
+    #: Whether `read_block` is the way in; otherwise `read_chunks` is.
+    reads_blocks = False
+    #: Whether `read_entries` serves scattered entries for no more than their number.
+    pointwise = False
+    #: Whether `known_diagonal` gives one.
+    knows_diagonal = False
+    #: How many reads may run at once.
+    threads = 1
+    #: The share of entries that blocks hold in memory; below 1 where they come back sparse.
+    density = 1.0
+    #: Whether the matrix is declared Hermitian positive semidefinite.
+    psd = False
+    #: Whether the entries come from a formula, and so are free of noise.
+    computed = False
+    missing: MissingPolicy = "fit"
+    #: Where the numbers are, and which version of them, if that is known.
+    origin: str | None = None
+    #: What to do about a NaN or an infinity.
+    remedy = "mend the data"
+
+    def __init__(self, grid: Grid, stored_dtype: DTypeLike, dtype: DTypeLike | None = None) -> None:
+        self.grid = grid
+        #: Bytes that the source delivers for each entry, on average.
+        self.itemsize: float = np.dtype(stored_dtype).itemsize
+        self.dtype = working_dtype(stored_dtype if dtype is None else dtype)
+
+    def read_block(self, rows: Index, columns: Index) -> Block:
+        """Return ``rows`` crossed with ``columns``. The caller will not write to it."""
+        raise NotImplementedError
+
+    def read_entries(self, i: Array, j: Array) -> Array:
+        """Return the entries at ``(i[t], j[t])``."""
+        raise NotImplementedError
+
+    def known_diagonal(self) -> Array | None:
+        """Return the diagonal, if there is a way to it that reads no entries."""
+        return None
+
+    def read_chunk(self, key: ChunkKey) -> Block:
+        """Return one chunk as a matrix."""
+        raise NotImplementedError
+
+    def read_run(self, keys: Sequence[ChunkKey]) -> list[Block]:
+        """Return the chunks of one of `runs`."""
+        return [self.read_chunk(key) for key in keys]
+
+    def runs(self, keys: Sequence[ChunkKey]) -> list[list[ChunkKey]]:
+        """Group chunks into the requests that fetch them best."""
+        return [[key] for key in keys]
+
+    def read_chunks(self, keys: Sequence[ChunkKey]) -> tuple[dict[ChunkKey, Block], int]:
+        """Return chunks, fetched concurrently, and the number of requests made."""
+        runs = self.runs(keys)
+        many = len(runs) > 1 and self.threads > 1
+        fetched = (pool("io", self.threads).map if many else map)(self.read_run, runs)
+        blocks: dict[ChunkKey, Block] = {}
+        for run, values in zip(runs, fetched, strict=True):
+            blocks.update(zip(run, values, strict=True))
+        return blocks, len(runs)
+
+    def for_workers(self) -> "Source | None":
+        """Return a copy that reads the same values in another process, or None if there is none."""
+        return None
+
+    def pickled(self) -> "Source":
+        """Return what to pickle in this source's place."""
+        return self.for_workers() or self
+
+    def start_on_cluster(self, client: Any, keys: Sequence[ChunkKey]) -> list[Any] | None:
+        """Return futures of raw chunks, if the cluster must compute them and not `read_chunks`."""
+        return None
+
+    def finish(self, key: ChunkKey, raw: Any) -> Block:
+        """Turn what a future of `start_on_cluster` holds into the chunk."""
+        raise NotImplementedError
+
+    def labels(self) -> Labels:
+        """Return the names and coordinates of both axes."""
+        return plain_labels(self.grid.shape)
+
+    def identity(self) -> str | None:
+        """Return text that tells this source from others across runs, or None if only values can."""
+        return None
+
+    def describe(self) -> str:
+        """Say in a few words what this is."""
+        return "matrix"
+
+    def name_chunk(self, key: ChunkKey) -> str:
+        """Name a chunk in an error."""
+        return f"chunk {key} of the {self.describe()}"
+
+    @property
+    def pass_bytes(self) -> int:
+        """The size of the whole source."""
+        return math.ceil(self.grid.size * self.itemsize)
+
+    def held_bytes(self, entries: int) -> int:
+        """Return the memory that so many entries take as they are read."""
+        per_entry = self.dtype.itemsize if self.density == 1 else self.dtype.itemsize + 8
+        return math.ceil(entries * self.density * per_entry)
+
+
+def as_csr(matrix: Any) -> Any:
+    """Return a sparse matrix of SciPy's or of the ``sparse`` package as a SciPy CSR array."""
+    return scipy.sparse.csr_array(
+        matrix.to_scipy_sparse() if hasattr(matrix, "to_scipy_sparse") else matrix
+    )
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Tell whether this is a sparse matrix of SciPy's or of the ``sparse`` package."""
+    return scipy.sparse.issparse(matrix) or hasattr(matrix, "to_scipy_sparse")
+
+
+def dense(block: Block) -> Array:
+    """Return a block as a NumPy array."""
+    return np.asarray(block.toarray() if scipy.sparse.issparse(block) else block)

@@ -1,0 +1,55 @@
+"""The base of sources that are a view of another."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+from lazycur._oracle.grid import ChunkKey, Grid
+from lazycur._oracle.source import Source
+from lazycur._types import Block
+
+
+class DerivedSource(Source):
+    """Reads what its base reads, at the same price, and changes each chunk as it arrives."""
+
+    def __init__(self, base: Source, grid: Grid) -> None:
+        self.base, self.grid = base, grid
+        self.dtype, self.itemsize, self.density = base.dtype, base.itemsize, base.density
+        self.reads_blocks, self.pointwise = base.reads_blocks, base.pointwise
+        self.computed = base.computed
+        self.threads, self.missing, self.remedy = base.threads, base.missing, base.remedy
+
+    def base_key(self, key: ChunkKey) -> ChunkKey:
+        """Return the base's chunk that this one is made from."""
+        return key
+
+    def derive(self, key: ChunkKey, block: Block) -> Block:
+        """Make this source's chunk from the base's."""
+        raise NotImplementedError
+
+    def read_chunks(self, keys: Sequence[ChunkKey]) -> tuple[dict[ChunkKey, Block], int]:
+        """Read the base's chunks and change them."""
+        blocks, calls = self.base.read_chunks([self.base_key(key) for key in keys])
+        return {key: self.derive(key, blocks[self.base_key(key)]) for key in keys}, calls
+
+    def for_workers(self) -> Source | None:
+        """Return the same view of the base's portable copy."""
+        base = self.base.for_workers()
+        return base and self._over(base)
+
+    def pickled(self) -> Source:
+        """Return the same view of what stands in for the base."""
+        return self._over(self.base.pickled())
+
+    def _over(self, base: Source) -> Source:
+        view = copy.copy(self)
+        view.base = base
+        return view
+
+    def start_on_cluster(self, client: Any, keys: Sequence[ChunkKey]) -> list[Any] | None:
+        """Start the base's chunks."""
+        return self.base.start_on_cluster(client, [self.base_key(key) for key in keys])
+
+    def finish(self, key: ChunkKey, raw: Any) -> Block:
+        """Finish the base's chunk and change it."""
+        return self.derive(key, self.base.finish(self.base_key(key), raw))

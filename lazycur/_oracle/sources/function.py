@@ -1,0 +1,145 @@
+"""Matrices defined by a function of the indices, or by a kernel on points."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from lazycur._errors import EvaluationError
+from lazycur._oracle.grid import Grid, Partition
+from lazycur._oracle.indices import as_array
+from lazycur._oracle.reads import Reads
+from lazycur._oracle.source import Source
+from lazycur._oracle.sources.calling import Evaluate, call, checked_threads, checked_values
+from lazycur._types import Array, DType, Index
+
+
+class _Evaluated(Source):
+    """A source whose entries users' code computes."""
+
+    reads_blocks = computed = True
+    missing = "raise"
+    remedy = "make it finite there (a singular kernel needs its own value where points coincide)"
+    _usage: str
+
+    def __init__(self, shape: tuple[int, int], dtype: DTypeLike | None, threads: int) -> None:
+        self.threads = checked_threads(threads)
+        #: What finding the type cost.
+        self.probe = Reads()
+        if dtype is None:
+            # Two rows by three columns, so that a function of scalars, or a transposed one, shows.
+            i, j = np.arange(min(2, shape[0])), np.arange(shape[1] - min(3, shape[1]), shape[1])
+            values = self._checked(self._block, i, j, False, None)
+            dtype, self.probe = values.dtype, Reads(values.size, values.size, values.nbytes, 1)
+        super().__init__(Grid(Partition(shape[:1], [1]), Partition(shape[1:], [1])), dtype)
+
+    def _block(self, i: Array, j: Array) -> Any:
+        raise NotImplementedError
+
+    def _checked(
+        self, evaluate: Evaluate, i: Array, j: Array, paired: bool, dtype: DType | None
+    ) -> Array:
+        returned = call(evaluate, i, j, paired, self.describe(), self._usage)
+        return checked_values(returned, i, j, paired, dtype, self.describe(), self._usage)
+
+    def read_block(self, rows: Index, columns: Index) -> Array:
+        """Evaluate a block."""
+        return self._checked(self._block, as_array(rows), as_array(columns), False, self.dtype)
+
+
+class FunctionSource(_Evaluated):
+    """The matrix of ``f(i, j)``."""
+
+    pointwise = True
+    _usage = (
+        "f(i, j) gets integer arrays that broadcast, and must return one value for each pair "
+        "(wrap a function of scalars in numpy.vectorize)"
+    )
+
+    def __init__(
+        self, f: Evaluate, shape: tuple[int, int], dtype: DTypeLike | None, threads: int
+    ) -> None:
+        self._f = f
+        super().__init__(shape, dtype, threads)
+
+    def _block(self, i: Array, j: Array) -> Any:
+        return self._pairs(i[:, None], j[None, :])
+
+    def _pairs(self, i: Array, j: Array) -> Any:
+        return self._f(i.copy(), j.copy())  # copies, in case f works in place
+
+    def read_entries(self, i: Array, j: Array) -> Array:
+        """Evaluate scattered entries."""
+        return self._checked(self._pairs, i, j, True, self.dtype)
+
+    def describe(self) -> str:
+        """Say what this is."""
+        return "function"
+
+
+class KernelSource(_Evaluated):
+    """The matrix of ``kernel(x, y)``."""
+
+    _usage = "kernel(X, Y) gets two arrays of points, and must return shape (len(X), len(Y))"
+
+    def __init__(
+        self,
+        kernel: Evaluate,
+        x: Any,
+        y: Any,
+        diagonal: float | Callable[[Any], Any] | None,
+        dtype: DTypeLike | None,
+        threads: int,
+    ) -> None:
+        self.kernel, self.x, self.y, self._diagonal = kernel, x, y, diagonal
+        self.knows_diagonal = diagonal is not None
+        super().__init__((x.shape[0], y.shape[0]), dtype, threads)
+
+    def _block(self, i: Array, j: Array) -> Any:
+        return self.kernel(_points(self.x, i), _points(self.y, j))
+
+    def known_diagonal(self) -> Array | None:
+        """Return the diagonal that the user declared."""
+        if self._diagonal is None:
+            return None
+        size = min(self.grid.shape)
+        given = self._diagonal
+        values = np.asarray(given(self.x[:size]) if callable(given) else np.full(size, given))
+        if values.shape != (size,) or values.dtype.kind not in "biufc":
+            raise EvaluationError(
+                f"diagonal(x) returned {values.dtype} of shape {values.shape}; "
+                f"it must return one number for each of the {size} points"
+            )
+        if not np.isfinite(values).all():
+            at = int(np.argmin(np.isfinite(values)))
+            raise EvaluationError(
+                f"diagonal gives {values[at]} for entry ({at}, {at}); {self.remedy}"
+            )
+        return (values if self.dtype.kind == "c" else values.real).astype(self.dtype)
+
+    def describe(self) -> str:
+        """Say what this is."""
+        return "kernel"
+
+
+def _points(points: Any, index: Array) -> Any:
+    # take() is several times faster than indexing for short rows.
+    return points.take(index, axis=0) if isinstance(points, np.ndarray) else points[index]
+
+
+def checked_points(points: Any, name: str) -> Any:
+    """Return points as something that integer arrays index along its first axis."""
+    if hasattr(points, "tocsr"):
+        return points.tocsr()
+    points = np.asarray(points)
+    if points.ndim == 0 or not len(points):
+        raise ValueError(f"{name} must hold at least one point; its shape is {points.shape}")
+    return points
+
+
+def check_diagonal(diagonal: object) -> None:
+    """Refuse a ``diagonal`` of the wrong kind."""
+    if not (diagonal is None or callable(diagonal) or isinstance(diagonal, numbers.Number)):
+        raise TypeError("diagonal must be a number, or a function of the points")

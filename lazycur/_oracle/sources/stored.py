@@ -1,0 +1,108 @@
+"""The base of sources that are arrays: unfolded into a matrix, and decoded as they are read."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from lazycur._oracle.grid import Chunking, ChunkKey
+from lazycur._oracle.labels import Coordinate, Labels
+from lazycur._oracle.retry import with_retries
+from lazycur._oracle.source import Source
+from lazycur._oracle.sources.conventions import Decoding
+from lazycur._oracle.sources.unfolding import RowDims, Unfolding, checked_chunks
+from lazycur._types import Block
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user says about how to open a source."""
+
+    variable: str | None = None
+    row_dims: RowDims = None
+    sentinel: complex | None = None
+    decode: bool = True
+    chunks: Sequence[Chunking] | None = None
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    def without_variable(self) -> "Options":
+        """Return the options for the array that ``variable`` has picked."""
+        return replace(self, variable=None)
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What a container says about one of its arrays."""
+
+    attrs: Mapping[Any, Any] = field(default_factory=dict)
+    dims: Sequence[Hashable] | None = None
+    #: Reads the coordinates, which is put off until a result needs them.
+    coords: Callable[[], Mapping[str, Coordinate]] = dict
+
+
+class StoredSource(Source):
+    """An N-d array in chunks. A subclass implements `read_region`."""
+
+    #: Credentials to keep out of error messages.
+    secrets: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        dtype: Any,
+        chunks: Sequence[Chunking],
+        metadata: Metadata,
+        options: Options,
+    ) -> None:
+        self.unfolding = Unfolding(shape, options.row_dims, metadata.dims)
+        super().__init__(self.unfolding.grid(chunks), dtype)
+        attrs = metadata.attrs if options.decode else {}
+        self.decode = Decoding.of(np.dtype(dtype), attrs, options.sentinel)
+        self.read_coords = metadata.coords
+
+    def read_region(self, region: tuple[slice, ...]) -> Any:
+        """Return part of the array as it is stored."""
+        raise NotImplementedError
+
+    def read_chunk(self, key: ChunkKey) -> Block:
+        """Read one chunk, retrying on failure."""
+        region = self.unfolding.region(self.grid, key)
+        raw = with_retries(
+            lambda: self.read_region(region), lambda: self.name_chunk(key), secrets=self.secrets
+        )
+        return self.finish(key, raw)
+
+    def finish(self, key: ChunkKey, raw: Any) -> Block:
+        """Unfold and decode a chunk."""
+        return self.decode(self.unfolding.flatten(raw))
+
+    def chunk_position(self, key: ChunkKey) -> tuple[int, ...]:
+        """Return a chunk's number along each dimension of the array."""
+        return self.unfolding.join(self.grid.rows.pieces(key[0]), self.grid.columns.pieces(key[1]))
+
+    def name_chunk(self, key: ChunkKey) -> str:
+        """Name a chunk in an error."""
+        return f"chunk {self.chunk_position(key)} of the {self.describe()}"
+
+    def labels(self) -> Labels:
+        """Return the dimension names and coordinates."""
+        return self.unfolding.labels(self.read_coords())
+
+    def identity(self) -> str | None:
+        """Tell this source from others, by where its numbers are and how they are taken."""
+        origin = self.origin
+        return origin and f"{origin} {self.unfolding.shape} {self.unfolding.row_axes} {self.decode}"
+
+
+def chosen_chunks(options: Options, shape: Sequence[int], own: Sequence[int]) -> Sequence[Chunking]:
+    """Return the user's ``chunks`` for an array that has none of its own, or else ``own``."""
+    return own if options.chunks is None else checked_chunks(options.chunks, shape)
+
+
+def refuse_chunks(options: Options, kind: str) -> None:
+    """Refuse ``chunks`` for an array that has its own, since they would misstate the price."""
+    if options.chunks is not None:
+        raise ValueError(
+            f"chunks= is for arrays that have none of their own, and {kind} has; drop it"
+        )

@@ -1,0 +1,109 @@
+"""Where tall factors live: in memory while they fit, then in zarr arrays on disk."""
+
+import errno
+import os
+import re
+import shutil
+import tempfile
+import weakref
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from lazycur._linalg.tall import WritableTall, block_height
+from lazycur._types import Array, DType, Index
+from lazycur._units import format_bytes
+
+#: The share of ``memory`` for tall factors. The rest is for the cache, jobs and small algebra.
+FACTOR_SHARE = 0.6
+_SPILL = re.compile(r"lazycur-factor-(\d+)-\w+\.zarr")
+
+
+class Stored:
+    """A two-dimensional zarr array, as a tall matrix."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+        self.shape: tuple[int, ...] = array.shape
+        self.dtype: DType = array.dtype
+        self.stored_height: int = array.chunks[0]
+
+    def __getitem__(self, rows: Index) -> Array:
+        return np.asarray(self.array[rows] if isinstance(rows, slice) else self.array.oindex[rows])
+
+    def __setitem__(self, rows: Index, values: Array) -> None:
+        self.array.oindex[rows] = values
+
+
+def _remove(folder: str, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child leaves its parent's files alone
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+class Workspace:
+    """Allocates tall matrices within a cap on memory."""
+
+    def __init__(self, memory: int, workdir: Path | None) -> None:
+        self.memory = memory
+        self._workdir = workdir
+        self._held: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
+        if workdir is not None:
+            _remove_orphans(workdir)
+
+    def allocate(
+        self, shape: tuple[int, int], dtype: DType, by_column: bool = False
+    ) -> WritableTall:
+        """Return a matrix of zeros. One on disk is removed when nothing refers to it any more."""
+        array = self.allocate_in_memory(shape, dtype, by_column)
+        return self._spill(shape, dtype) if array is None else array
+
+    def allocate_in_memory(
+        self, shape: tuple[int, int], dtype: DType, by_column: bool
+    ) -> Array | None:
+        """Return an array of zeros, or None if it does not fit beside those still in use."""
+        size = shape[0] * shape[1] * dtype.itemsize
+        if (
+            size
+            and size + sum(array.nbytes for array in self._held.values())
+            > FACTOR_SHARE * self.memory
+        ):
+            return None
+        array = np.zeros(shape, dtype, order="F" if by_column else "C")
+        self._held[id(array)] = array
+        return array
+
+    def _spill(self, shape: tuple[int, int], dtype: DType) -> Stored:
+        import zarr
+
+        size = shape[0] * shape[1] * dtype.itemsize
+        parent = (self._workdir or Path(tempfile.gettempdir())).resolve()
+        parent.mkdir(parents=True, exist_ok=True)
+        if (free := shutil.disk_usage(parent).free) < size:
+            raise OSError(
+                errno.ENOSPC,
+                f"a factor of {format_bytes(size)} does not fit in memory, and {parent} has only "
+                f"{format_bytes(free)} free; raise memory=, or give a workdir= with more room",
+            )
+        folder = tempfile.mkdtemp(".zarr", f"lazycur-factor-{os.getpid()}-", parent)
+        chunks = (block_height(shape[1]), shape[1])
+        stored = Stored(
+            zarr.create_array(
+                folder,
+                shape=shape,
+                dtype=dtype,
+                chunks=chunks,
+                compressors=None,
+                config={"write_empty_chunks": True},  # testing for them costs more than writing
+            )
+        )
+        weakref.finalize(stored, _remove, folder, os.getpid())
+        return stored
+
+
+def _remove_orphans(workdir: Path) -> None:
+    """Remove the factors of processes that were killed."""
+    for path in workdir.glob("lazycur-factor-*"):
+        if (match := _SPILL.fullmatch(path.name)) and not psutil.pid_exists(int(match[1])):
+            shutil.rmtree(path, ignore_errors=True)

@@ -1,0 +1,1 @@
+"""Results, and the format that they are saved in."""

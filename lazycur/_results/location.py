@@ -1,0 +1,138 @@
+"""Putting a saved result in place, so that no interruption leaves a partial one to load."""
+
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import psutil
+import zarr
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore
+
+from lazycur._oracle.retry import redact
+from lazycur._oracle.sources.zarr_store import listed
+
+#: The attribute of the group that holds everything but arrays.
+HEADER = "lazycur"
+#: What a result of any kind may hold.
+MEMBERS = frozenset(
+    "U s Vh C R core_left core_right row_indices column_indices landmarks "
+    "missing_rows missing_columns coverage labels".split()
+)
+
+
+def is_url(path: object) -> bool:
+    """Tell a URL from a local path."""
+    return isinstance(path, str) and "://" in path
+
+
+def _set_aside(target: Path) -> Path:
+    """Return where the old result waits while the new one is renamed into its place."""
+    return target.with_name(f".{target.name}.replaced")
+
+
+def store_to_load(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> Any:
+    """Return the store that holds a result, read-only."""
+    if is_url(path):
+        return FsspecStore.from_url(str(path), dict(storage_options or {}), read_only=True)
+    target = Path(path).expanduser().resolve()
+    for folder in (target, _set_aside(target)):
+        if folder.exists():
+            return LocalStore(folder, read_only=True)
+    raise FileNotFoundError(f"{path} does not exist; check the path")
+
+
+def _check_replaceable(name: str, entries: list[str], root: bytes | None, overwrite: bool) -> None:
+    try:
+        header = json.loads(root or b"")["attributes"][HEADER]
+        complete = header.get("complete")
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise FileExistsError(
+            f"{name} exists and is not a lazycur result, so it is never replaced; save to another path"
+        ) from None
+    if foreign := sorted(set(entries) - MEMBERS):
+        raise FileExistsError(
+            f"{name} holds {foreign[0]!r}, which is no part of a result; move that, or save to another path"
+        )
+    if complete and not overwrite:
+        raise FileExistsError(f"{name} already holds a result; pass overwrite=True to replace it")
+
+
+def check_target(
+    path: str | os.PathLike[str], overwrite: bool, storage_options: Mapping[str, Any] | None
+) -> None:
+    """Refuse a path that holds anything but a result that may be replaced."""
+    if is_url(path):
+        where = zarr.storage.StorePath(store_to_load(path, storage_options))
+        root = sync((where / "zarr.json").get())
+        if (entries := listed(where)) or root:
+            _check_replaceable(redact(str(path)), entries, root and root.to_bytes(), overwrite)
+        return
+    target = Path(path).expanduser().resolve()
+    held = target if target.exists() else _set_aside(target)
+    if held.is_file():
+        _check_replaceable(str(path), [], None, overwrite)
+    if held.is_dir() and any(held.iterdir()):
+        metadata = held / "zarr.json"
+        entries = [p.name for p in held.iterdir() if p.name not in ("zarr.json", ".DS_Store")]
+        _check_replaceable(
+            str(path), entries, metadata.read_bytes() if metadata.is_file() else None, overwrite
+        )
+
+
+@contextmanager
+def new_group(
+    path: str | os.PathLike[str], overwrite: bool, storage_options: Mapping[str, Any] | None
+) -> Iterator[Any]:
+    """Yield an empty group, marked incomplete, that is at ``path`` once the block ends."""
+    check_target(path, overwrite, storage_options)
+    unfinished = {HEADER: {"complete": False}}
+    if not is_url(path):
+        with _staged(Path(path).expanduser().resolve()) as staging:
+            yield zarr.create_group(LocalStore(staging), zarr_format=3, attributes=unfinished)
+            check_target(path, overwrite, None)  # a long save gives others time
+        return
+    # Object stores cannot rename. The mark goes first, and the caller sets it again last.
+    store = FsspecStore.from_url(str(path), dict(storage_options or {}))
+    group = zarr.open_group(store, mode="a", zarr_format=3, attributes=unfinished)
+    group.attrs.put(unfinished)
+    for member in listed(group.store_path):
+        sync(store.delete_dir(member))
+    yield group
+
+
+@contextmanager
+def _staged(target: Path) -> Iterator[Path]:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    prefix, aside = f".{target.name}.saving-", _set_aside(target)
+    for left in target.parent.iterdir():  # by saves that were killed
+        match = re.fullmatch(re.escape(prefix) + r"(\d+)-\w+", left.name)
+        if match and not psutil.pid_exists(int(match[1])):
+            shutil.rmtree(left, ignore_errors=True)
+    scratch = Path(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-", dir=target.parent))
+    try:
+        yield scratch / "new"
+        _flush(scratch / "new")
+        if target.exists():
+            if aside.exists():
+                aside.rename(scratch / "stale")
+            target.rename(aside)
+        (scratch / "new").rename(target)
+    finally:
+        if aside.exists():  # renamed away before it is removed, so it is never there in part
+            aside.rename(scratch / "old" if target.exists() else target)
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _flush(folder: Path) -> None:
+    """Get the files onto the disk before the rename, or a power cut could leave them empty."""
+    for path in folder.rglob("*"):
+        if path.is_file():
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())

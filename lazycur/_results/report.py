@@ -1,0 +1,90 @@
+"""What a result says about itself, besides its factors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+
+import numpy as np
+
+from lazycur._oracle.labels import Labels
+from lazycur._oracle.reads import Reads
+from lazycur._types import Array
+
+
+class Status(StrEnum):
+    """Why a decomposition stopped. Each member equals its lower-case name."""
+
+    #: The estimated error is within ``tol``.
+    CONVERGED = "converged"
+    #: The result has the ``rank`` asked for.
+    RANK_REACHED = "rank_reached"
+    #: What was read has a lower rank than was asked for.
+    RANK_DEFICIENT = "rank_deficient"
+    #: The ``budget`` ended the search.
+    BUDGET_EXHAUSTED = "budget_exhausted"
+    #: More work stopped helping before the target was met.
+    STALLED = "stalled"
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """The relative Frobenius error, ``norm(A - result) / norm(A)``, over the observed entries.
+
+    Attributes
+    ----------
+    value : float
+    low, high : float
+        A 95% interval. It cannot allow for a large entry that was never read.
+    exact : bool
+        Whether every entry was compared.
+    max_abs : float or None
+        The largest error of any one entry; only `verify` gives it.
+    """
+
+    value: float
+    low: float
+    high: float
+    exact: bool = False
+    max_abs: float | None = None
+
+    @classmethod
+    def of_energies(cls, residual: float, total: float) -> "ErrorEstimate":
+        """Return the exact error, from the squared norms of the residual and of the matrix."""
+        value = float(np.sqrt(max(residual, 0) / total)) if total else np.inf if residual else 0.0
+        return cls(value, value, value, exact=True)
+
+    def allowing_for(self, rounding: float) -> "ErrorEstimate":
+        """Widen the interval by the rounding error of the sums behind it, and of the factors."""
+        low, high = max(0.0, 0.999 * self.low - rounding), 1.001 * self.high + rounding
+        return replace(self, low=low, high=high)
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        interval = "exact" if self.exact else f"95%: {self.low:.3g} to {self.high:.3g}"
+        return f"{self.value:.3g} ({interval})"
+
+
+def no_indices() -> Array:
+    """Return an empty set of indices."""
+    return np.empty(0, np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """Everything about a result but its factors."""
+
+    method: str
+    status: Status
+    error: ErrorEstimate
+    reads: Reads
+    labels: Labels
+    core: str | None = None
+    missing_rows: Array = field(default_factory=no_indices)
+    missing_columns: Array = field(default_factory=no_indices)
+    missing_fraction: float = 0.0
+    history: tuple[tuple[float, float], ...] = ()
+    coverage: Array = field(default_factory=lambda: np.zeros((1, 1), np.float32))
+    chunks: tuple[int, int] = (1, 1)
+    diagnostics: Mapping[str, float] = field(default_factory=dict)

@@ -1,0 +1,39 @@
+"""The default core."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from lazycur._fit.goal import Cost, Selection
+from lazycur._fit.holdout import Aim, draw_holdout, group_energies, holdout_cost
+from lazycur._fit.ridge import Sketch, fit_cross
+from lazycur._linalg.tall import Product
+from lazycur._oracle.reader import Reader
+from lazycur._results.cur import Core
+from lazycur.cores._base import CoreMethod, Fitted
+
+
+@dataclass(frozen=True)
+class Auto(CoreMethod):
+    """The method's own core, or else a regularised inverse of the intersection.
+
+    The ridge is chosen by the error on test entries, from next to none up to one that gives the
+    zero matrix, and the result is truncated last.
+    """
+
+    name: ClassVar[str] = "auto"
+
+    def _cost(self, reader: Reader, n_rows: int, n_columns: int, rank: int) -> Cost:
+        return holdout_cost(reader.grid)
+
+    def _fit(
+        self, reader: Reader, selection: Selection, rank: int, rng: np.random.Generator
+    ) -> Fitted:
+        rows, columns, C, R = skeleton = selection.skeleton
+        aims = Aim(group_energies(C, reader.grid.rows)), Aim(group_energies(R, reader.grid.columns))
+        holdout = draw_holdout(reader, rng, *aims).outside(rows, columns, reader.shape)
+        sketches = Sketch(C, np.ones(len(columns))), Sketch(R, np.ones(len(rows)))
+        left, s, right = fit_cross(*sketches, skeleton.intersection(), holdout).truncated(rank)
+        assert isinstance(left, Product) and isinstance(right, Product)
+        return Fitted(Core(left.mix * s, right.mix))

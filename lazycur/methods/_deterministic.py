@@ -1,0 +1,123 @@
+"""The deterministic CUR of Boutsidis and Woodruff."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from lazycur import cores
+from lazycur._fit.goal import Cost, Goal, Selection
+from lazycur._linalg.dense import adjoint, double, rounding_level, row_energies, truncated_svd
+from lazycur._linalg.qr import orthonormal, triangular_factor
+from lazycur._linalg.sampling import largest
+from lazycur._linalg.sparsification import first_stage, sparsify
+from lazycur._linalg.tall import (
+    Mapped,
+    Picked,
+    Product,
+    Tall,
+    inner,
+    map_blocks,
+    materialise,
+    per_row,
+)
+from lazycur._oracle.reader import Reader
+from lazycur._results.cur import Skeleton
+from lazycur._types import Array
+from lazycur.methods._base import Method
+
+_MOST_SHORT_SIDE, _MOST_ENTRIES = 2500, 50_000_000
+
+
+@dataclass(frozen=True)
+class Deterministic(Method):
+    """Boutsidis and Woodruff's CUR without randomness: one pass, and one for the core.
+
+    It follows `Optimal`, with an exact SVD, BSS sampling among all the columns, and derandomised
+    adaptive sampling. The bound then holds always. The matrix is copied, to disk if it exceeds
+    ``memory``, and the work is cubic: it refuses more than 50 million entries, or a shorter side
+    above 2,500.
+
+    Where the slides are silent: adaptive sampling is derandomised by conditional expectations, which
+    meets the same bound as enumerating pairwise independent hashes, in far less time.
+    """
+
+    name: ClassVar[str] = "deterministic"
+    _own_core: ClassVar[cores.CoreMethod] = cores.Projection()
+
+    def _resolve(self, reader: Reader, goal: Goal) -> Method:
+        if min(reader.shape) > _MOST_SHORT_SIDE or reader.grid.size > _MOST_ENTRIES:
+            raise ValueError(
+                f"method='deterministic' is limited to {_MOST_ENTRIES:,} entries and a shorter side of "
+                f"{_MOST_SHORT_SIDE:,}, and the shape is {reader.shape}; use 'optimal' or 'greedy'"
+            )
+        return super()._resolve(reader, goal)
+
+    def _cost(self, reader: Reader, goal: Goal) -> Cost:
+        held = 8 * min(reader.shape) ** 2 + 4 * max(reader.shape) * goal.first_rank
+        return Cost.fixed(reader.grid.size, held * double(reader.dtype).itemsize)
+
+    def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
+        if reader.shape[0] < reader.shape[1]:
+            return self._select(reader.T, goal.T, rng).T
+        matrix, rank = reader.columns(slice(0, reader.shape[1])), goal.first_rank
+        # The triangular factor's columns have the lengths and angles of the matrix's.
+        r = triangular_factor(matrix).astype(reader.dtype)
+        columns = _choose(r.T, truncated_svd(r, rank)[2].T, goal.columns)
+        C = materialise(Picked(matrix, columns), reader.allocate)
+        basis, _ = orthonormal(C, reader.allocate)
+        u, _, _ = truncated_svd(inner(basis, matrix), rank)
+        rows = _choose(matrix, materialise(Product(basis, u))[:], goal.rows)
+        return Selection(Skeleton(rows, columns, C, matrix[rows].T))
+
+
+def _choose(lines: Tall, vectors: Array, count: int) -> Array:
+    """Choose among the rows of ``lines``, given orthonormal ``vectors`` that nearly span its columns."""
+    if not vectors.shape[1]:
+        return np.empty(0, np.int64)
+    projected = inner(vectors, lines)
+    parts = map_blocks(lambda rows: row_energies(lines[rows] - vectors[rows] @ projected), lines)
+    first = sparsify(vectors, np.concatenate(list(parts)), first_stage(count, vectors.shape[1]))
+    _, _, span = truncated_svd(lines[first])
+    return _herd(
+        Mapped(lines, lambda block: block - block @ adjoint(span) @ span), vectors, first, count
+    )
+
+
+def _herd(residual: Tall, vectors: Array, chosen: Array, count: int) -> Array:
+    """Derandomise adaptive sampling.
+
+    Its proof averages independent draws of ``conj(v_i) e_i / p_i`` to estimate ``V^H E``. Taking each
+    time the draw that keeps the running error least does no worse than the expectation.
+    """
+    energies = per_row(row_energies, residual).astype(float)
+    energies[chosen] = 0
+    taken = dict.fromkeys(chosen.tolist())
+    eligible = energies > rounding_level(residual.dtype) ** 2 * energies.sum()
+    if eligible.any():
+        weights = np.where(eligible, energies.sum() / np.where(eligible, energies, 1), 0)
+        own = weights**2 * energies * row_energies(vectors)
+        mean = inner(vectors, residual)
+        drift = np.zeros_like(mean)
+        for _ in range(4 * (count - len(taken))):
+            drift -= mean
+            overlaps = map_blocks(
+                lambda rows: (
+                    np.einsum(
+                        "tk,tk->t", residual[rows] @ adjoint(drift), vectors[rows].conj()
+                    ).real
+                ),
+                residual,
+            )
+            best = int(
+                np.argmin(
+                    np.where(eligible, own + 2 * weights * np.concatenate(list(overlaps)), np.inf)
+                )
+            )
+            drift += weights[best] * np.outer(vectors[best].conj(), residual[best : best + 1][0])
+            taken[best] = None
+            if len(taken) == count:
+                break
+    energies[list(taken)] = 0
+    rest = largest(energies, min(count - len(taken), np.count_nonzero(energies)))
+    return np.array([*taken, *rest], np.int64)

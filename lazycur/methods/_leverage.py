@@ -1,0 +1,70 @@
+"""Leverage-score sampling."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from lazycur import cores
+from lazycur._fit.drawing import exactly, expected, until_distinct
+from lazycur._fit.goal import Cost, Goal, Selection
+from lazycur._fit.options import check_choice, check_count
+from lazycur._fit.passes import leading_svd
+from lazycur._linalg.dense import row_energies
+from lazycur._linalg.qr import leverage_scores
+from lazycur._linalg.tall import per_row
+from lazycur._oracle.reader import Reader
+from lazycur._results.cur import Skeleton
+from lazycur.methods._base import Method
+
+_SCHEMES = {"distinct": until_distinct, "exactly": exactly, "expected": expected}
+
+
+@dataclass(frozen=True)
+class Leverage(Method):
+    """Draws columns by their leverage scores, then rows by those of C; the scores take full passes.
+
+    This is the relative-error CUR of Drineas, Mahoney and Muthukrishnan, and its core is the scaled
+    intersection's. Departure: the scores come from subspace iteration, not from an exact SVD.
+
+    Parameters
+    ----------
+    scheme : {"distinct", "exactly", "expected"}
+        ``"exactly"`` is Exactly(c): c draws with replacement, so repeats leave fewer.
+        ``"expected"`` is Expected(c): c on average. ``"distinct"`` draws until c are distinct.
+    passes : int
+        For the scores; at least 2.
+    """
+
+    scheme: Literal["distinct", "exactly", "expected"] = "distinct"
+    passes: int = 4
+    name: ClassVar[str] = "leverage"
+    _own_core: ClassVar[cores.CoreMethod] = cores.Intersection()
+
+    def __post_init__(self) -> None:
+        check_choice("scheme", self.scheme, tuple(_SCHEMES))
+        check_count("passes", self.passes, least=2)
+
+    def _counts(self, reader: Reader, goal: Goal) -> tuple[int, int]:
+        if self.scheme != "expected":
+            return goal.rows, goal.columns
+        # Six standard deviations above the mean.
+        m, n = (
+            min(size, int(c + 6 * c**0.5 + 6))
+            for size, c in zip(reader.shape, (goal.rows, goal.columns), strict=True)
+        )
+        return m, n
+
+    def _cost(self, reader: Reader, goal: Goal) -> Cost:
+        return Cost.fixed(
+            self.passes * reader.grid.size + reader.grid.cross_price(*self._counts(reader, goal))
+        )
+
+    def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
+        draw = _SCHEMES[self.scheme]
+        scores = per_row(row_energies, leading_svd(reader, goal.first_rank, self.passes, rng).right)
+        columns = draw(scores, goal.columns, rng)
+        C = reader.columns(columns.indices)
+        rows = draw(leverage_scores(C), goal.rows, rng)
+        skeleton = Skeleton(rows.indices, columns.indices, C, reader.rows(rows.indices))
+        return Selection(skeleton, scales=(rows.scales, columns.scales))

@@ -1,0 +1,154 @@
+"""One streaming pass: the default where the layout, or the size, leaves nothing to save."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from lazycur._fit.goal import Cost, Factorisation, Findings, Goal, Selection
+from lazycur._fit.panels import Width, fill_gaps
+from lazycur._fit.projection import Projection, project_panel, study_pilot
+from lazycur._fit.sweep import GapTally, groups_per_panel, panels, sweep
+from lazycur._linalg.dense import energy, rank_for
+from lazycur._linalg.lowrank import Singular
+from lazycur._linalg.sampling import spread
+from lazycur._oracle.jobs import Job
+from lazycur._oracle.reader import Reader
+from lazycur._results.cur import Skeleton
+from lazycur.methods._base import Method
+from lazycur.methods._lazy import lazy_cost, select_lazily
+
+_SMALL_BYTES = 96 << 20  # up to here a matrix is taken whole, memory allowing
+_PILOT_GROUPS = 16
+
+
+def _by_columns(reader: Reader) -> bool:
+    """Tell whether to stream bands of columns, since those are the smaller."""
+    rows, columns = reader.grid
+    return columns.largest * rows.size < rows.largest * columns.size
+
+
+def _band_bytes(reader: Reader) -> int:
+    return reader.grid.rows.largest * reader.shape[1] * reader.dtype.itemsize
+
+
+def _groups_held(reader: Reader) -> int:
+    """Return how many bands may be held at once."""
+    return max(1, int(min(reader.memory / 8, _SMALL_BYTES) // _band_bytes(reader)))
+
+
+@dataclass(frozen=True)
+class OnePass(Method):
+    """Streams the matrix once, in bands of whole rows or whole columns. The error is exact.
+
+    For an SVD, each band is compressed beside its read and merged by an incremental SVD. For a CUR,
+    the columns are chosen from a few bands; the pass keeps them and projects on them; then the rows
+    are chosen, and the core is the optimal one. With ``lazy=True`` the pass is left out.
+
+    A matrix of up to about 100 MB is taken whole, and every row and column is a candidate. In a
+    larger one, a column that matters only outside the first bands can be overlooked.
+    """
+
+    name: ClassVar[str] = "pass"
+    _gives: ClassVar[tuple[str, ...]] = ("cur", "svd")
+    _takes_tol: ClassVar[bool] = True
+    _self_contained: ClassVar[bool] = True
+
+    def _resolve(self, reader: Reader, goal: Goal) -> Method:
+        return self
+
+    @staticmethod
+    def _is_lazy(reader: Reader, goal: Goal) -> bool:
+        return (
+            goal.lazy
+            and not reader.grid.by_entry
+            and lazy_cost(reader, goal).usual < reader.grid.size
+        )
+
+    def _cost(self, reader: Reader, goal: Goal) -> Cost:
+        if _by_columns(reader):
+            return self._cost(reader.T, goal.T)
+        # A band, and a few sets of vectors as long as it is.
+        held = (
+            _band_bytes(reader) + 8 * Width.of(goal).first * reader.shape[1] * reader.dtype.itemsize
+        )
+        cost = (
+            lazy_cost(reader, goal) if self._is_lazy(reader, goal) else Cost.fixed(reader.grid.size)
+        )
+        return cost._replace(memory=min(held, 3 * reader.grid.size * reader.dtype.itemsize))
+
+    def _explain(self, reader: Reader, goal: Goal) -> str:
+        flipped = _by_columns(reader)
+        line, factor, extent = ("row", "R", "height") if flipped else ("column", "C", "width")
+        upright = reader.T if flipped else reader
+        if self._is_lazy(upright, goal.T if flipped else goal):
+            return f"Reads a few bands, and leaves {factor} unread, since a {line} costs a pass."
+        if upright.grid.columns.count == 1 and not reader.grid.by_entry:
+            hint = (
+                f" lazy=True leaves {factor} unread."
+                if goal.skeleton and upright.grid.rows.count > 2
+                else ""
+            )
+            return (
+                f"The chunks are full-{extent}, so a {line} costs a pass: one pass is made.{hint}"
+            )
+        return "A sample would be most of the matrix, so one pass is made."
+
+    def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
+        if _by_columns(reader):
+            return self._factorise(reader.T, goal.T, rng).T
+        count = reader.grid.rows.count
+        whole = count <= _groups_held(reader)
+        swept = sweep(
+            reader,
+            slice(0, reader.shape[1]),
+            Width.of(goal, whole),
+            0,
+            rng,
+            step=count if whole else None,
+        )
+        s, total = swept.s, energy(swept.s) + swept.lost
+        rank = min(len(s), goal.rank or len(s))
+        if goal.tol is not None:
+            allowed = 0.99 * goal.tol**2 * swept.gaps.observed(total)
+            rank = min(rank, rank_for(s, allowed - swept.lost))
+        error = swept.gaps.error(swept.lost + energy(s[rank:]), total, reader.shape)
+        findings = Findings(error, None, swept.gaps.dead_rows, swept.gaps.dead_columns)
+        return Factorisation(Singular(swept.left, s, swept.right).truncated(rank), findings)
+
+    def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
+        if _by_columns(reader):
+            return self._select(reader.T, goal.T, rng).T
+        if self._is_lazy(reader, goal):
+            return select_lazily(reader, goal, rng)
+        reader, partition, width = reader.with_gaps(), reader.grid.rows, Width.of(goal)
+        everything = slice(0, reader.shape[1])
+        count = _groups_held(reader)
+        if count < partition.count:
+            count = min(count, max(_PILOT_GROUPS, -(-40 * width.first // partition.largest)))
+        pilot = spread(partition.count, max(count, -(-2 * goal.rows // partition.largest)), rng)
+        rows = partition.members(pilot)
+        filled = fill_gaps(reader.block(rows, everything), None, width, rng)
+        lesson, _ = study_pilot(filled, goal, 1.0 if len(pilot) == partition.count else 0.8, rng)
+        C = reader.allocate((partition.size, len(lesson.columns)), reader.dtype)
+        projection, gaps = Projection(lesson, goal, rng), GapTally(reader.shape[1])
+        C[rows] = projection.add_pilot(rows, filled.block)
+        gaps.add(rows, *GapTally.report(filled))
+        reduce = partial(project_panel, lesson)
+        bands = panels(reader, groups_per_panel(reader, everything, width), pilot)
+        for job, values in reader.map(
+            Job(band, everything, reduce, sparse=True, cache=False) for band in bands
+        ):
+            C[job.rows] = values[0]
+            projection.add(job.rows, *values[1:6])
+            gaps.add(job.rows, *values[6:])
+        chosen = projection.finish()
+        error = gaps.error(chosen.residual, chosen.total, reader.shape)
+        skeleton = Skeleton(chosen.indices, lesson.columns, C, chosen.values)
+        return Selection(
+            skeleton,
+            chosen.core,
+            "projection",
+            Findings(error, None, gaps.dead_rows, gaps.dead_columns),
+        )
