@@ -17,6 +17,7 @@ from lazycur._types import Array
 # Squared errors are skewed: a sample that misses the few large ones also looks steady. These
 # widths, in standard errors, give 95% in examples/benchmarks/calibration.py.
 _BELOW, _ABOVE = 0.99, 0.999
+_LEAST_SPREAD = 0.01  # for what the tiles cannot show, such as the ridge having been tuned on them
 
 
 class Known(NamedTuple):
@@ -103,7 +104,10 @@ def with_interval(
     if len(strata) and residual and total:
         # The delta method, on the logarithm of the ratio.
         variance, freedom = _variance(residual_parts / residual - total_parts / total, strata)
-        spread = scipy.special.stdtrit(max(freedom, 4), [_BELOW, _ABOVE]) * np.sqrt(variance) / 2
+        spread = (
+            scipy.special.stdtrit(max(freedom, 4), [_BELOW, _ABOVE]) * np.sqrt(variance) / 2
+            + _LEAST_SPREAD
+        )
     low, high = value * np.exp(np.minimum(spread, 10) * [-1, 1])
     return ErrorEstimate(value, float(low), float(high))
 

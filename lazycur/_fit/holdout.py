@@ -1,10 +1,11 @@
 """Test entries: small random tiles, weighted so that sums over them estimate sums over the matrix.
 
 Uniform tiles alone miss the places where fits usually go wrong, so some are aimed at them: where
-the matrix is large, where the lines read so far show nothing, and on the diagonal. Every entry is
-weighted by the inverse of its total chance, which keeps the estimates unbiased.
+the matrix is large, where the lines read so far show nothing or say least, and on the diagonal.
+Every entry is weighted by the inverse of its total chance, which keeps the estimates unbiased.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._fit.goal import Cost
-from lazycur._linalg.dense import row_energies, squared
+from lazycur._linalg.dense import row_energies
 from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.sampling import normalised, systematic
 from lazycur._linalg.tall import Tall, map_blocks
@@ -26,7 +27,7 @@ from lazycur._results.report import no_indices
 from lazycur._types import Array
 
 LEAST_TILES = 8
-_SIDE_IN_CHUNK = 96
+_SIDE_IN_CHUNK = 64
 _LEAST_SIDE = 8
 
 
@@ -43,9 +44,9 @@ class Holdout:
     size: int  #: the entries that all of them stand for
 
     @cached_property
-    def observed_weights(self) -> Array:
-        """The weights, with 0 where missing."""
-        return np.where(self.gaps, 0, self.weights)
+    def roots(self) -> Array:
+        """The roots of the weights, with 0 where missing."""
+        return np.sqrt(self.weights * ~self.gaps).astype(self.values.real.dtype)
 
     def gather(self, model: LowRank) -> tuple[Array, Array]:
         """Return a model's factors at each tile, ready to be multiplied."""
@@ -58,8 +59,9 @@ class Holdout:
 
     def sums(self, values: Array) -> Array:
         """Return each tile's part of the estimate of ``sum(abs(values)**2)`` over the matrix."""
-        terms = self.observed_weights * squared(values)
-        return np.asarray(terms.sum(axis=(1, 2)))
+        weighted = (self.roots * values).reshape(len(values), math.prod(values.shape[1:]))
+        with np.errstate(over="ignore"):
+            return row_energies(weighted).astype(np.float64)
 
     def outside(self, rows: Array, columns: Array, shape: tuple[int, int]) -> "Holdout":
         """Return the test of what lies outside some rows and columns, and any left out before."""
@@ -93,6 +95,7 @@ class Aim(NamedTuple):
 
     energies: Array | None = None  #: of each group, in what has been read or fitted
     seen: Array = no_indices()  #: groups to leave out
+    doubts: Array | None = None  #: how far each group's prediction is an extrapolation
 
 
 def group_energies(tall: Tall, partition: Partition) -> Array:
@@ -106,27 +109,23 @@ def group_energies(tall: Tall, partition: Partition) -> Array:
     return energies
 
 
-def _size(grid: Grid) -> tuple[int, int]:
-    """Return the usual number of tiles, and the groups along each tile's side."""
+def _size(grid: Grid, thoroughness: float) -> tuple[int, int]:
+    """Return the number of tiles, and the groups along each tile's side."""
     rows, columns = grid.rows.count, grid.columns.count
     if not grid.by_entry:
-        return int(
-            np.clip(min(0.6 * max(rows, columns, 40), rows * columns / 10), LEAST_TILES, 64)
-        ), 1
-    entries = min(max(2 * (rows + columns), 1 << 14), grid.size / 16)
-    side = int(np.clip(np.sqrt(entries / 128), _LEAST_SIDE, 64))
+        usual = min(0.6 * max(rows, columns, 40), rows * columns / 10, 64)
+        return max(LEAST_TILES, int(usual * thoroughness)), 1
+    entries = thoroughness * min(max(2 * (rows + columns), 1 << 14), 1 << 17, grid.size / 16)
+    side = int(np.clip(np.sqrt(entries / 96), _LEAST_SIDE, 64))
     return max(2 * LEAST_TILES, int(entries) // side**2), side
 
 
 def holdout_cost(grid: Grid, thoroughness: float = 1) -> Cost:
     """Return the cost of one test."""
-    count, side = _size(grid)
-    most = np.inf if grid.by_entry else grid.size
-    least = LEAST_TILES * (2 * _LEAST_SIDE**2 if grid.by_entry else grid.chunk_size)
-    return Cost(
-        min(least, most),
-        min(max(LEAST_TILES, int(count * thoroughness)) * side**2 * grid.chunk_size, most),
-    )
+    count, side = _size(grid, thoroughness)
+    if grid.by_entry:
+        return Cost(2 * LEAST_TILES * _LEAST_SIDE**2, count * side**2)
+    return Cost(*(min(tiles * grid.chunk_size, grid.size) for tiles in (LEAST_TILES, count)))
 
 
 class _Stratum(NamedTuple):
@@ -136,29 +135,34 @@ class _Stratum(NamedTuple):
 
 
 def _chances(partition: Partition, aim: Aim) -> list[Array]:
-    """Return each group's chance: uniformly, by energy, and by lack of energy."""
+    """Return each group's chance: uniformly, by energy, by lack of energy, and by doubt."""
     sizes = partition.sizes().astype(float)
     sizes[aim.seen] = 0
-    if aim.energies is None or not (aim.energies * sizes).any():
-        return [normalised(sizes)]
-    unread = sizes > 0
-    density = np.where(unread, aim.energies / np.maximum(sizes, 1), 0)
-    return [
-        normalised(sizes),
-        normalised(sizes * density),
-        normalised(sizes / (density + 1e-9 * density[unread].mean())),
-    ]
+    scores = [sizes]
+    if aim.energies is not None:
+        energies = np.where(sizes, aim.energies, 0.0)
+        if mean := energies.sum() / sizes.sum():
+            darkness = energies if partition.largest == 1 else energies / np.maximum(sizes, 1)
+            darkness = darkness + 1e-9 * mean
+            scores += [energies, np.divide(sizes, darkness, out=darkness)]
+            if aim.doubts is not None and (doubts := np.where(sizes, aim.doubts, 0)).any():
+                scores.append(doubts)
+    for score in scores:
+        score /= score.sum()
+    return scores
 
 
 def _strata(grid: Grid, rows: Aim, columns: Aim) -> list[_Stratum]:
     down, across = _chances(grid.rows, rows), _chances(grid.columns, columns)
-    strata = [_Stratum(down[0], across[0], 2)]
-    strata += [_Stratum(p, q, 1) for p, q in zip(down[1:], across[1:], strict=False)]
+    strata = [_Stratum(*parts) for parts in zip(down, across, (1.5, 0.75, 1, 1.5), strict=False)]
     squarish = grid.rows.count == grid.columns.count or not grid.by_entry
     if squarish and min(grid.rows.count, grid.columns.count) > 2:
-        on_diagonal = down[0] * (across[0][_across(grid, np.arange(grid.rows.count))] > 0)
+        facing = (
+            across[0] if grid.by_entry else across[0][_across(grid, np.arange(grid.rows.count))]
+        )
+        on_diagonal = np.where(facing, down[0], 0.0)
         if on_diagonal.any():
-            strata.append(_Stratum(normalised(on_diagonal), None, 1))
+            strata.append(_Stratum(normalised(on_diagonal), None, 1.25))
     return strata
 
 
@@ -171,7 +175,7 @@ def _draw_groups(
     grid: Grid, strata: Sequence[_Stratum], count: int, side: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
     """Return the tiles' row groups, column groups and strata, and each pair's expected count."""
-    strata = strata if count >= 3 * len(strata) else strata[:1]
+    strata = strata if count >= 3 * len(strata) else [strata[0], *strata[1:][-1:]]
     counts = [round(count * s.share / sum(s.share for s in strata)) for s in strata]
     counts[0] += count - sum(counts)
     drawn = []
@@ -205,8 +209,7 @@ def draw_holdout(
     Missing entries are left out of the test, unless the method needs the matrix ``complete``.
     """
     grid, reader = reader.grid, reader if complete else reader.with_gaps()
-    count, side = _size(grid)
-    count = max(LEAST_TILES, int(count * thoroughness))
+    count, side = _size(grid, thoroughness)
     if holdout_cost(grid, thoroughness).usual > reader.remaining:
         side = min(side, _LEAST_SIDE)
         count = max(LEAST_TILES, min(count, int(reader.remaining // (side**2 * grid.chunk_size))))
@@ -226,7 +229,10 @@ def draw_holdout(
         weights = weights * row_weights[:, :, None] * column_weights[:, None, :]
         values = _read_in_chunks(reader, i, j)
     gaps = np.isnan(values)
-    height, width = (side.size - int(side.sizes(aim.seen).sum()) for side, aim in zip(grid, (rows, columns), strict=True))
+    height, width = (
+        side.size - int(side.sizes(aim.seen).sum())
+        for side, aim in zip(grid, (rows, columns), strict=True)
+    )
     return Holdout(i, j, np.where(gaps, 0, values), weights, gaps, strata, height * width)
 
 

@@ -1,16 +1,16 @@
 """The columns that a search has read. Its rows are the same thing, for the transpose."""
 
+import itertools
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from lazycur._fit.goal import Goal
-from lazycur._fit.holdout import group_energies
 from lazycur._fit.panels import Width
-from lazycur._fit.ridge import Sketch
 from lazycur._fit.sweep import sweep
 from lazycur._linalg.completion import fit_rows
-from lazycur._linalg.dense import adjoint, energy, row_energies, tail_energies
+from lazycur._linalg.dense import adjoint, energy, numerical_rank, row_energies
 from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.qr import right_singular
 from lazycur._linalg.sampling import spread
@@ -35,21 +35,108 @@ _ROWS_FITTED = 4096
 
 @dataclass(frozen=True)
 class _Part:
-    """Some whole columns, as ``sketch @ basis.T``; without a basis, the sketch is the columns."""
+    """Some whole columns: those ``held`` as they are, and all of them as ``sketch @ basis.T``."""
 
     lines: Array
-    sketch: Tall
+    held: Array
+    values: Tall  #: of those held
+    sketch: Tall | None = None  #: None where they are all held, and not worth compressing
     basis: Array | None = None
     lost: float = 0.0
-    kept: Array | None = None  #: where there is a basis, the columns that are held as they are
-    kept_values: Tall | None = None
 
-    def stored(self) -> list[Tall]:
-        return [self.sketch] if self.kept_values is None else [self.sketch, self.kept_values]
+    @property
+    def compact(self) -> Tall:
+        return self.values if self.sketch is None else self.sketch
+
+
+def _has_gaps(tall: Tall) -> bool:
+    return bool(np.isnan(sum(map_blocks(lambda rows: energy(tall[rows]), tall))))
+
+
+class Sample:
+    """All that has been read of the columns, without gaps. It is made anew after each read."""
+
+    def __init__(self, parts: list[_Part], chances: Array, rank: int) -> None:
+        self._parts, self._rank = parts, rank
+        self.sketch = SideBySide([part.compact for part in parts])
+        #: The chance that each column of the sketch had of being read.
+        self.chances = chances
+        self.lost = sum(part.lost for part in parts)
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        """The singular values of the weighted sketch, and the mixes of its columns that give them."""
+        weights = self.weights
+        s, vectors = (
+            right_singular(Mapped(self.sketch, lambda block: block * weights), 4 * self._rank)
+            if np.ptp(weights)
+            else right_singular(self.sketch, 4 * self._rank)
+        )
+        return s, weights[:, None] * vectors
+
+    @cached_property
+    def unbiased_values(self) -> Array:
+        """The singular values with weights that make sums of squares unbiased, up to a factor."""
+        s, mixes = self.spectrum
+        further = self.weights / np.sqrt(np.mean(self.weights**4))
+        return (
+            np.linalg.svd(s[:, None] * adjoint(mixes) / self.weights * further, compute_uv=False)
+            if np.ptp(further)
+            else s
+        )
+
+    @cached_property
+    def weights(self) -> Array:
+        """Weights that go half way to the unbiased ones, which are too noisy."""
+        weights = self.chances**-0.25
+        return (
+            np.asarray(weights / np.sqrt(np.mean(weights**2)))
+            if np.ptp(weights) > 1e-9
+            else np.ones(len(weights))
+        )
+
+    def reduce(self, tall: Tall) -> Array:
+        """Return the rows of ``tall`` at these columns, combined as the sketch combines them."""
+        at = ((part.basis, tall[part.lines]) for part in self._parts)
+        return np.vstack([rows if basis is None else adjoint(basis) @ rows for basis, rows in at])
+
+    def compare(self, model: LowRank, skipped: Array) -> tuple[float, float]:
+        """Return the energy of a model's residual on these columns, and their own, less some rows."""
+        skipped, height, maps = np.sort(skipped), self.sketch.shape[0], []
+        lost = 0.0
+        for part in self._parts:
+            right = model.right[part.lines]
+            if part.basis is None or len(part.held) == len(part.lines):
+                maps.append((part.values, None, model.right[part.held]))
+            else:  # in coordinates of the span of both
+                r = np.linalg.qr(np.hstack([part.basis, right]), mode="r")
+                maps.append((part.compact, *np.hsplit(r, [part.basis.shape[1]])))
+                lost += part.lost * (1 - len(skipped) / height)
+
+        def on_block(rows: slice) -> Array:
+            left, sums = model.left[rows], np.zeros(2)
+            counted = ~among(as_array(rows), skipped)
+            for tall, own, right in maps:
+                values = tall[rows] if own is None else tall[rows] @ own.T
+                sums += (
+                    row_energies(values - left @ right.T) @ counted,
+                    row_energies(values) @ counted,
+                )
+            return sums
+
+        residual, total = sum(map_blocks(on_block, self.sketch), np.zeros(2)) + lost
+        return float(residual), float(total)
+
+    def candidates(self) -> tuple[Array, Tall]:
+        """Return the columns that are held as they are, and their values."""
+        held = np.concatenate([part.held for part in self._parts])
+        return held, SideBySide([part.values for part in self._parts])
 
 
 class Lines:
-    """Whole strips of columns: held as they are where narrow, compressed where wide."""
+    """Whole strips of columns: held as they are where narrow, compressed as they arrive where wide."""
+
+    sample: Sample
 
     def __init__(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> None:
         self.reader, self._goal, self._rng = reader.with_gaps(), goal, rng
@@ -59,146 +146,122 @@ class Lines:
         self.exposure = np.zeros(self.partition.count)
         #: The rows in which nothing has been observed.
         self.dead_rows = no_indices()
-        self._read: list[_Part] = []  # as read, with NaN
-        self._parts: list[_Part] = []  # without
+        self._parts: list[_Part] = []  # as read, with NaN
         self._has_gaps = False
 
-    def price(self, groups: Array, crossing: "Lines") -> int:
-        """Return the most that reading these strips can cost."""
-        return int(self.partition.sizes(groups).sum()) * self.reader.shape[0]
+    @property
+    def strip_price(self) -> int:
+        """The most that one strip costs."""
+        return self.partition.largest * self.reader.shape[0]
 
-    def read(self, groups: Array, crossing: "Lines") -> None:
-        """Read strips; those of ``crossing`` have been read across them."""
+    def read(self, groups: Array, crossing: Array, rank: int) -> None:
+        """Read strips; the row groups ``crossing`` have been read across them."""
         width = Width.of(self._goal)
         wide = self.partition.sizes(groups) > 4 * width.first
-        parts = [self._compressed(group, width, crossing.groups) for group in groups[wide]]
+        parts = [self._swept(group, width, crossing) for group in groups[wide]]
         if not wide.all():
-            lines = as_array(self.partition.members(np.sort(groups[~wide])))
-            parts.append(_Part(lines, self.reader.columns(lines)))
-        self._read += parts
+            parts.append(self._whole(np.sort(groups[~wide]), replace(width, generous=True)))
+        self._parts += parts
         self.groups = np.concatenate([self.groups, groups])
-        self.indices = np.concatenate([part.lines for part in self._read])
-        self._has_gaps = self._has_gaps or any(
-            np.isnan(sum(map_blocks(lambda rows, p=part: energy(p.sketch[rows]), part.sketch)))
-            for part in parts
+        self.indices = np.concatenate([part.lines for part in self._parts])
+        self._has_gaps = self._has_gaps or any(_has_gaps(part.compact) for part in parts)
+        chances = np.concatenate([self._chances(part) for part in self._parts])
+        self.sample = Sample(
+            self._completed() if self._has_gaps else list(self._parts), chances, rank
         )
-        self._parts = self._completed() if self._has_gaps else self._read
-        self.sketch = SideBySide([part.sketch for part in self._parts])
 
-    def _compressed(self, group: int, width: Width, at_hand: Array) -> _Part:
+    def _chances(self, part: _Part) -> Array:
+        chances = -np.expm1(-self.exposure[self.partition.group_of(part.lines)])
+        return chances if part.sketch is None else np.full(part.sketch.shape[1], chances.mean())
+
+    def _whole(self, groups: Array, width: Width) -> _Part:
+        lines = as_array(self.partition.members(groups))
+        values = self.reader.columns(lines)
+        if len(groups) > 1 or len(lines) < 16 or _has_gaps(values):
+            return _Part(lines, lines, values)
+        # Neighbouring columns are often nearly dependent, and all later work is with the sketch.
+        s, vectors = right_singular(values, width.first)
+        count = max(
+            1, min(width.needed(s, 0.0, values.dtype), numerical_rank(s, values.dtype, 1 / 32))
+        )
+        sketch = materialise(Product(values, vectors[:, :count]), self.reader.allocate)
+        return _Part(
+            lines,
+            lines,
+            values,
+            sketch,
+            vectors[:, :count].conj().astype(values.dtype),
+            energy(s[count:]),
+        )
+
+    def _swept(self, group: int, width: Width, at_hand: Array) -> _Part:
         goal, columns = self._goal, self.partition.members([group])
         settled = goal.tol is None or goal.n_columns is not None
         keep = 0 if not goal.skeleton else goal.columns if settled else None
         swept = sweep(self.reader, columns, width, keep, self._rng, at_hand)
-        lines, dead = as_array(columns), swept.gaps.dead_rows
-        sketch = swept.left
-        if isinstance(sketch, np.ndarray):
+        lines, dead, sketch, basis = (
+            as_array(columns),
+            swept.gaps.dead_rows,
+            swept.left,
+            swept.right,
+        )
+        if not len(swept.s):  # a column of zeros still tells which rows are missing
+            sketch = self.reader.allocate((sketch.shape[0], 1), sketch.dtype)
+            basis = np.eye(len(lines), 1, dtype=sketch.dtype)
+        elif isinstance(sketch, np.ndarray):
             sketch *= swept.s.astype(sketch.real.dtype)
         else:
             sketch = Product(sketch, np.diag(swept.s))
-        if not len(swept.s):  # a column of zeros still tells which rows are missing
-            sketch = self.reader.allocate((sketch.shape[0], 1), sketch.dtype)
-        basis = swept.right if len(swept.s) else np.eye(len(lines), 1, dtype=sketch.dtype)
-        kept_values = blanked(swept.kept_values, dead)
         return _Part(
-            lines, blanked(sketch, dead), basis, swept.lost, lines[swept.kept], kept_values
+            lines,
+            lines[swept.kept],
+            blanked(swept.kept_values, dead),
+            blanked(sketch, dead),
+            basis,
+            swept.lost,
         )
 
     def _completed(self) -> list[_Part]:
         """Fill the gaps of all the strips together, so that each informs the others."""
-        together = SideBySide([tall for part in self._read for tall in part.stored()])
+        stored = [
+            [part.values] if part.sketch is None else [part.values, part.sketch]
+            for part in self._parts
+        ]
+        together = SideBySide([tall for talls in stored for tall in talls])
         dead = per_row(lambda block: np.isnan(block).all(axis=1), together)
-        self.dead_rows = np.flatnonzero(dead)
+        self.dead_rows, live = np.flatnonzero(dead), np.flatnonzero(~dead)
         gaps = sum(
             map_blocks(lambda rows: np.isnan(together[rows][~dead[rows]]).sum(axis=0), together)
         )
-        live = np.flatnonzero(~dead)
         if np.isin(gaps, (0, len(live))).all():
-            fill = np.nan_to_num
+            filled = Mapped(together, np.nan_to_num)
         else:
             some = together[live[spread(len(live), _ROWS_FITTED, self._rng)]]
-            fill = fit_rows(some, self._goal.rank, self._goal.tol, self._rng).fill
-        filled = materialise(Mapped(together, fill), self.reader.allocate)
-        parts, first = [], 0
-        for part in self._read:
-            stored = []
-            for tall in part.stored():
-                stored.append(Picked(filled, np.arange(first, first + tall.shape[1])))
-                first += tall.shape[1]
-            parts.append(
-                replace(part, sketch=stored[0], kept_values=stored[1] if stored[1:] else None)
+            filled = Mapped(
+                together, fit_rows(some, self._goal.rank, self._goal.tol, self._rng).fill
             )
+        whole, parts, first = materialise(filled, self.reader.allocate), [], 0
+        for part, talls in zip(self._parts, stored, strict=True):
+            edges = first + np.cumsum([0, *(tall.shape[1] for tall in talls)])
+            values, *sketch = (Picked(whole, np.arange(a, b)) for a, b in itertools.pairwise(edges))
+            parts.append(replace(part, values=values, sketch=sketch[0] if sketch else None))
+            first = edges[-1]
         return parts
 
-    def _chances(self) -> Array:
-        """Return the chance that each column of the sketch had of being read."""
-        groups = (
-            self.partition.group_of(
-                part.lines if part.basis is None else part.lines[:1].repeat(part.basis.shape[1])
-            )
-            for part in self._parts
+    def is_redundant(self) -> bool:
+        """Tell whether several of these single columns depend on the others, to rounding."""
+        if not self.reader.grid.by_entry or len(self.indices) < self._goal.columns:
+            return False
+        return (
+            0 < numerical_rank(self.sample.spectrum[0], self.reader.dtype) <= len(self.indices) - 5
         )
-        return np.asarray(-np.expm1(-self.exposure[np.concatenate(list(groups))]))
 
-    def weighted(self) -> Sketch:
-        """Return the sketch. The weights go half way to unbiased ones, which are too noisy."""
-        weights = self._chances() ** -0.25
-        return Sketch(self.sketch, weights / np.sqrt(np.mean(weights**2)))
-
-    def reduce(self, tall: Tall) -> Array:
-        """Return the rows of ``tall`` at these columns, combined as the sketch combines them."""
-        at = ((part.basis, tall[part.lines]) for part in self._parts)
-        return np.vstack([rows if basis is None else adjoint(basis) @ rows for basis, rows in at])
-
-    def aim(self) -> Array:
-        """Return the energy of each row group."""
-        return group_energies(self.sketch, self.reader.grid.rows)
-
-    def least_error(self, rank: int) -> float:
-        """Estimate the best relative error at a rank, from how far these columns are from it."""
-        scales = self._chances() ** -0.5
-        s, _ = right_singular(Product(self.sketch, np.diag(scales)), rank)
-        lost = sum(part.lost for part in self._parts) * float(np.mean(scales**2))
-        tails, count, size = tail_energies(s) + lost, len(self.indices), self.partition.size
-        if count <= rank or not tails[0]:
-            return 0.0
+    def tails(self, rank: int) -> tuple[float, float]:
+        """Estimate the matrix's energy beyond a rank from these columns': in all, and as a share."""
+        sample, count, size = self.sample, len(self.indices), self.partition.size
+        if count <= rank:
+            return 0.0, 0.0
+        s = sample.unbiased_values
         # Fitting a few columns takes up more of their noise than fitting them all does.
-        unfitted = (1 - rank / size) / (1 - rank / count)
-        return float(np.sqrt(min(1, tails[min(rank, len(s))] / tails[0] * unfitted)))
-
-    def compare(self, model: LowRank, skipped: Array) -> tuple[float, float]:
-        """Return the energy of a model's residual on these columns, and their own, less some rows."""
-        skipped, height = np.sort(skipped), self.reader.shape[0]
-        maps = []
-        for part in self._parts:
-            right = model.right[part.lines]
-            if part.basis is None:
-                maps.append((part.sketch, None, right))
-            else:  # in coordinates of the span of both
-                r = np.linalg.qr(np.hstack([part.basis, right]), mode="r")
-                maps.append((part.sketch, r[:, : part.basis.shape[1]], r[:, part.basis.shape[1] :]))
-
-        def on_block(rows: slice) -> Array:
-            left, sums = model.left[rows], np.zeros(2)
-            counted = ~among(as_array(rows), skipped) if len(skipped) else slice(None)
-            for sketch, own, right in maps:
-                values = sketch[rows] if own is None else sketch[rows] @ own.T
-                sums += (
-                    row_energies(values - left @ right.T)[counted].sum(),
-                    row_energies(values)[counted].sum(),
-                )
-            return sums
-
-        lost = sum(part.lost for part in self._parts) * (1 - len(skipped) / height)
-        residual, total = sum(map_blocks(on_block, self.sketch), np.zeros(2)) + lost
-        return float(residual), float(total)
-
-    def candidates(self) -> tuple[Array, Tall]:
-        """Return the columns that are held as they are, and their values."""
-        held = [
-            (p.lines, p.sketch)
-            if p.kept is None or p.kept_values is None
-            else (p.kept, p.kept_values)
-            for p in self._parts
-        ]
-        return np.concatenate([lines for lines, _ in held]), SideBySide([tall for _, tall in held])
+        tail = (energy(s[rank:]) + sample.lost) * (1 - rank / size) / (1 - rank / count)
+        return tail * size / count, min(1.0, tail / (energy(s) + sample.lost)) if tail else 0.0

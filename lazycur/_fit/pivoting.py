@@ -6,6 +6,7 @@ entries show to be under-represented joins the block, and the pivots are chosen 
 preference for those already paid for.
 """
 
+import bisect
 import math
 from typing import NamedTuple
 
@@ -13,14 +14,14 @@ import numpy as np
 import scipy.linalg
 
 from lazycur._fit.drawing import aligned_price, aligned_uniform
-from lazycur._fit.estimate import Control, estimate_error
+from lazycur._fit.estimate import estimate_error
 from lazycur._fit.goal import Cost, Goal
 from lazycur._fit.holdout import Aim, Holdout, draw_holdout, holdout_cost
 from lazycur._fit.skeleton import canonical_core
 from lazycur._fit.store import ColumnStore
-from lazycur._linalg.dense import adjoint, double, energy, rounding_level, row_energies, squared
+from lazycur._linalg.dense import double, energy, rounding_level, row_energies, squared
 from lazycur._linalg.maxvol import lu_pivots
-from lazycur._linalg.sampling import distinct, largest, normalised
+from lazycur._linalg.sampling import distinct, largest, normalised, spread
 from lazycur._linalg.tall import Tall, map_blocks
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Core, Skeleton
@@ -30,6 +31,8 @@ from lazycur._types import Array
 _FIRST_LINES = 48
 _PAID_FOR_BONUS = 3.0
 _THOROUGHNESS = 2
+_PROBES = 6
+_VALIDATION_SLACK = 1.2
 _IDLE_ROUNDS = 6
 _MOST_LINES = 4096
 
@@ -75,44 +78,56 @@ class _Side:
 def _pivots(
     block: Array, row_bonuses: Array, column_bonuses: Array, allowed: float, most: int
 ) -> tuple[Array, Array]:
-    """Return the fewest nested pivots whose interpolation leaves at most ``allowed`` of a block."""
+    """Return nested pivots, enough for interpolation to leave far less than ``allowed``."""
     r, order = scipy.linalg.qr(block * column_bonuses, mode="r", pivoting=True, check_finite=False)
     r = r[: min(block.shape)] / column_bonuses[order]
     tails = np.append(np.cumsum(row_energies(r)[::-1])[::-1], 0)
-    # Projection leaves less than interpolation, so it bounds the rank below; far under, it ends it.
-    least = min(most, int(np.argmax(tails <= allowed)))
-    columns = order[
-        : min(most, int(np.argmax(tails <= allowed * 1e-4)), int(np.count_nonzero(r.diagonal())))
-    ]
-    if not len(columns):
-        return no_indices(), no_indices()
-    rows = lu_pivots(block[:, columns] * row_bonuses[:, None])
-    residual = block
-    if least:
-        q, _ = np.linalg.qr(block[:, columns[:least]])
-        residual = block - q @ np.linalg.solve(q[rows[:least]], block[rows[:least]])
-    count = least
-    while (
-        count < len(columns)
-        and energy(residual) > allowed
-        and residual[rows[count], columns[count]]
-    ):
-        i, j = rows[count], columns[count]
-        residual = residual - np.outer(residual[:, j] / residual[i, j], residual[i])
-        count += 1
-    return rows[:count], columns[:count]
+    count = min(most, int(np.argmax(tails <= allowed * 1e-4)), int(np.count_nonzero(r.diagonal())))
+    columns = order[:count].astype(np.int64)
+    return lu_pivots(block[:, columns] * row_bonuses[:, None]) if count else no_indices(), columns
 
 
-def _scan(tall: Tall, mix: Array) -> tuple[Array, Array]:
-    """Return the Gram matrix of ``tall @ mix``, and its rows' squared norms."""
-    mix = mix.astype(tall.dtype)
+def _needed(generator: Array, columns: Array, rows: Array, block: Array, allowed: float) -> int:
+    """Return how many of some nested pivots interpolate a block to within ``allowed``.
 
-    def of_block(rows: slice) -> tuple[Array, Array]:
-        product = tall[rows] @ mix
-        return adjoint(product) @ product, row_energies(product)
+    ``columns`` and ``rows`` are the pivots' lines where they cross the block.
+    """
+    count = len(generator)
+    left, right = np.vstack([generator, columns]).T.copy(), np.hstack([generator, rows])
+    for step in range(count):  # elimination in the order given
+        left[step] -= right[:step, step] @ left[:step]
+        right[step] -= left[:step, step] @ right[:step]
+        if not left[step, step]:
+            count = step
+            break
+        left[step] /= left[step, step]
+    left, right = left[:, len(generator) :].T, right[:, len(generator) :]
+    return bisect.bisect_left(
+        range(count), True, key=lambda r: energy(block - left[:, :r] @ right[:r]) <= allowed
+    )
 
-    grams, energies = zip(*map_blocks(of_block, tall), strict=True)
-    return np.sum(grams, axis=0, dtype=double(tall.dtype)), np.concatenate(energies).astype(float)
+
+def _scan(lines: Tall, whitening: Array, s: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Estimate each row's squared norm in ``lines @ whitening``, and with that scaled by ``s``.
+
+    A few random directions are enough to find the large ones, at a fraction of the cost.
+    """
+    probes = (
+        np.eye(len(s))
+        if len(s) <= _PROBES
+        else rng.standard_normal((len(s), _PROBES)) / np.sqrt(_PROBES)
+    )
+    leading = (whitening * s)[:, : _PROBES // 2]
+    mix = np.hstack([whitening @ probes, leading]).T.astype(lines.dtype)
+
+    def of_block(rows: slice) -> Array:
+        squares = squared(mix @ lines[rows].T)
+        return np.stack(
+            [part.sum(axis=0, dtype=float) for part in np.vsplit(squares, [probes.shape[1]])]
+        )
+
+    leverage, energies = np.hstack(list(map_blocks(of_block, lines)))
+    return leverage, energies
 
 
 class Interpolant(NamedTuple):
@@ -190,7 +205,8 @@ class Pivoting:
                 allowed,
                 self._goal.rank or min(m, n),
             )
-            rank, lines = len(i), max(self._block.shape)
+            rank = _needed(weighted[np.ix_(i, j)], weighted[:, j], weighted[i], weighted, allowed)
+            lines = max(self._block.shape)
             # Ten times the rank where that is cheap beside the lines themselves, and at least three.
             wanted = min(
                 max(3 * rank, min(10 * rank, int(math.sqrt(rank * (m + n) / 8)))),
@@ -201,7 +217,29 @@ class Pivoting:
             if lines >= 0.9 * wanted or not self._enlarge(
                 min(wanted - lines, 2 * lines), spare, no_indices(), no_indices()
             ):
-                return self.rows.active[i], self.columns.active[j]
+                break
+        if (
+            total is None
+            and grid.by_entry
+            and 0 < 8 * lines**2 < rank * (m + n) < self._reader.remaining / 2
+        ):
+            rank = max(rank, self._validated(i, j, _VALIDATION_SLACK**2 * allowed))
+        return self.rows.active[i[:rank]], self.columns.active[j[:rank]]
+
+    def _validated(self, i: Array, j: Array, allowed: float) -> int:
+        """Count the pivots that a fresh block needs. It is cheaper to learn now than from the test."""
+        reader, (m, n) = self._reader, self._reader.shape
+        rows, columns = (
+            spread(size, 3 * max(self._block.shape) // 2, self._rng) for size in (m, n)
+        )
+        crossing = (
+            reader.block(rows, self.columns.active[j]),
+            reader.block(self.rows.active[i], columns),
+        )
+        share = len(rows) * len(columns) / (m * n)
+        return _needed(
+            self._block[np.ix_(i, j)], *crossing, reader.block(rows, columns), allowed * share
+        )
 
     def _affordable(self, rows: Array, columns: Array) -> int:
         """Return how many of the first pivots the budget pays for."""
@@ -224,18 +262,18 @@ class Pivoting:
             rows, columns, self.columns.store.get(columns), self.rows.store.get(rows)
         )
         core, s = canonical_core(skeleton.intersection(), rank)
-        (left_gram, self.rows.leverage), (right_gram, self.columns.leverage) = (
-            _scan(skeleton.columns, core.left / s),
-            _scan(skeleton.rows, core.right),
-        )
-        total = float(np.sum(left_gram * np.outer(s, s) * right_gram).real)
-        aims = (
-            Aim(reader.grid.rows.totals(self.rows.leverage)),
-            Aim(reader.grid.columns.totals(self.columns.leverage)),
-        )
+        aims = []
+        for side, lines, whitening in (
+            (self.rows, skeleton.columns, core.left / s),
+            (self.columns, skeleton.rows, core.right),
+        ):
+            side.leverage, energies = _scan(lines, whitening, s, self._rng)
+            aims.append(
+                Aim(side.partition.totals(energies), doubts=side.partition.totals(side.leverage))
+            )
         holdout = draw_holdout(reader, self._rng, *aims, _THOROUGHNESS, complete=True)
         predicted = holdout.predict(skeleton.with_core(core))
-        error = estimate_error(holdout, predicted, total_control=Control(total, predicted))
+        error, total = estimate_error(holdout, predicted), float(holdout.sums(holdout.values).sum())
         reader.report(error.value)
         return Interpolant(skeleton, core, error, holdout, holdout.values - predicted, total)
 
@@ -271,7 +309,7 @@ class Pivoting:
         return found
 
     def _grow(self, tol: float) -> Interpolant:
-        aim, total, least, idle = 0.7 * tol, None, math.inf, 0
+        aim, total, least, idle = 0.5 * tol, None, math.inf, 0
         rounding, cap = rounding_level(self._reader.dtype), self._goal.rank
         while True:
             rows, columns = self._choose(aim, total)

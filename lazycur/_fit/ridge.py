@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._fit.holdout import Holdout
-from lazycur._linalg.dense import adjoint, double, norm, numerical_rank, rounding_level, svd
+from lazycur._linalg.dense import adjoint, double, numerical_rank, svd
 from lazycur._linalg.lowrank import LowRank, Singular
 from lazycur._linalg.qr import invert_triangular, triangular_factor
 from lazycur._linalg.tall import Product, Tall
@@ -36,7 +36,7 @@ def fit_cross(
     weighted = intersection.astype(double(dtype)) * rows.weights[:, None] * columns.weights
     u, s, vh = svd(weighted)
     # Below the usual rounding level: an exact smooth kernel gains from every digit.
-    kept = min(most or len(s), int(np.sum(s > rounding_level(dtype) / 8 * norm(s))))
+    kept = min(most or len(s), numerical_rank(s, dtype, 1 / 32))
     u, s, vh = u[:, :kept], s[:kept], vh[:kept]
     # Both factors hold orthonormal rows, where they meet, and so are well conditioned.
     left = Product(columns.values, columns.weights[:, None] * adjoint(vh) / s)

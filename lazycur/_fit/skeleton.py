@@ -11,9 +11,8 @@ from lazycur._linalg.dense import (
     adjoint,
     double,
     energy,
-    norm,
+    numerical_rank,
     rank_for,
-    rounding_level,
     row_energies,
     squared,
     svd,
@@ -114,7 +113,7 @@ def canonical_core(
     down, across = scales or (np.ones(intersection.shape[0]), np.ones(intersection.shape[1]))
     u, s, vh = svd(intersection.astype(double(intersection.dtype)) * down[:, None] * across)
     # Well below the usual rounding level: interpolation gains from every digit.
-    kept = min(int(np.sum(s > rounding_level(intersection.dtype) / 16 * norm(s))), rank or len(s))
+    kept = min(numerical_rank(s, intersection.dtype, 1 / 16), rank or len(s))
     return Core(
         across[:, None] * adjoint(vh[:kept]), down[:, None] * u[:, :kept].conj() / s[:kept]
     ), s[:kept]

@@ -43,7 +43,11 @@ def energy(a: Array) -> float:
 
 def row_energies(a: Array) -> Array:
     """Return the squared norm of each row."""
-    energies: Array = np.einsum("...j,...j->...", a, a.conj()).real
+    energies: Array = (
+        np.vecdot(a, a).real
+        if a.strides[-1] == a.itemsize and a.shape[-1] > 32
+        else np.einsum("...j,...j->...", a, a.conj()).real
+    )
     return energies
 
 
@@ -61,9 +65,9 @@ def svd(a: Array) -> tuple[Array, Array, Array]:
     return u, s, vh
 
 
-def numerical_rank(s: Array, dtype: DTypeLike) -> int:
-    """Count the singular values that stand above the rounding error of ``dtype``."""
-    return int(np.count_nonzero(s > rounding_level(dtype) * norm(s)))
+def numerical_rank(s: Array, dtype: DTypeLike, margin: float = 1) -> int:
+    """Count the singular values above ``margin`` times the rounding level of ``dtype``."""
+    return int(np.count_nonzero(s > margin * rounding_level(dtype) * norm(s)))
 
 
 def truncated_svd(

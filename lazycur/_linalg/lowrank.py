@@ -88,19 +88,22 @@ def _some(tall: Tall, columns: slice) -> Tall:
     return Product(tall, np.eye(tall.shape[1])[:, columns])
 
 
-def _range(tall: Tall) -> tuple[Array, Array]:
+def _range(tall: Tall, loss: float) -> tuple[Array, Array]:
     """Return a basis's mix and coordinates, judging each column on its own scale."""
-    r = triangular_factor(tall)
+    r = triangular_factor(tall, loss)
     scales = np.abs(r).max(axis=0, initial=0.0)
     scales[scales == 0] = 1
     _, s, vh = truncated_svd(r / scales, dtype=tall.dtype)
     return adjoint(vh) / s / scales[:, None], s[:, None] * vh * scales
 
 
-def recompress(matrix: LowRank, rank: int | None = None) -> Singular:
-    """Return the SVD of a product, cut at ``rank`` and at rounding level; factors are recipes."""
-    left_mix, left_coordinates = _range(matrix.left)
-    right_mix, right_coordinates = _range(matrix.right)
+def recompress(matrix: LowRank, rank: int | None = None, loss: float = 0.0) -> Singular:
+    """Return the SVD of a product, cut at ``rank`` and at rounding level; factors are recipes.
+
+    ``loss`` is a relative error that may be added to save time.
+    """
+    left_mix, left_coordinates = _range(matrix.left, loss)
+    right_mix, right_coordinates = _range(matrix.right, loss)
     u, s, vh = truncated_svd(left_coordinates @ right_coordinates.T, rank, matrix.left.dtype)
     return Singular(Product(matrix.left, left_mix @ u), s, Product(matrix.right, right_mix @ vh.T))
 
@@ -112,9 +115,16 @@ def finalise(matrix: Singular, allocate: Allocate = np.empty) -> Singular:
     magnitude is real and positive. Asking for the very largest would leave the sign of an
     antisymmetric vector to rounding.
     """
-    phases = _phases(matrix.right)
-    left = _polished(matrix.left, phases, allocate)
-    right = _polished(matrix.right, phases.conj(), allocate)
+    right = materialise(matrix.right, allocate)
+    phases = _phases(right)
+    polish(right, phases.conj())
+    rotated = (
+        matrix.left
+        if isinstance(matrix.left, Product)
+        else Product(matrix.left, np.eye(len(phases)))
+    )
+    left = materialise(Product(rotated.tall, rotated.mix * phases), allocate)
+    polish(left)
     return Singular(left, matrix.s.astype(np.finfo(left.dtype).dtype), right)
 
 
@@ -130,14 +140,3 @@ def _phases(tall: Tall) -> Array:
         first_row = np.argmax(np.abs(block) >= thresholds[columns], axis=0)
         phases[columns] = np.sign(block[first_row, np.arange(len(columns))])
     return phases
-
-
-def _polished(tall: Tall, phases: Array, allocate: Allocate) -> Tall:
-    rotated = (
-        Product(tall.tall, tall.mix * phases)
-        if isinstance(tall, Product)
-        else Product(tall, np.diag(phases))
-    )
-    stored = materialise(rotated, allocate)
-    polish(stored)
-    return stored

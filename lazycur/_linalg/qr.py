@@ -57,11 +57,12 @@ def invert_triangular(r: Array) -> Array:
     return np.asarray(trtri(r)[0]) if r.size else r
 
 
-def triangular_factor(tall: Tall) -> Array:
+def triangular_factor(tall: Tall, loss: float = 0.0) -> Array:
     """Return the R of ``tall = Q R``, in double precision.
 
     Cholesky QR is several times faster than Householder's and as accurate where the condition
-    allows, so it goes first: once, or twice. Otherwise this is TSQR.
+    allows, so it goes first: once, or twice. Otherwise this is TSQR. ``loss`` is how far Q may be
+    from orthonormal, beyond rounding.
     """
     dtype = double(tall.dtype)
     if not tall.shape[1]:
@@ -69,7 +70,7 @@ def triangular_factor(tall: Tall) -> Array:
     with np.errstate(all="ignore"):
         r, condition = _cholesky(gram(tall))
     single = tall.dtype != dtype
-    if condition < (1e3 if single else 8):
+    if condition < max(1e3 if single else 8, np.sqrt(loss / np.finfo(dtype).eps)):
         return r
     if condition < 1e5 and not single:
         correction, condition = _cholesky(gram(Product(tall, invert_triangular(r))))
@@ -117,17 +118,20 @@ def orthonormal(tall: Tall, allocate: Allocate, rank: int | None = None) -> tupl
     return q, mix @ polish(q)
 
 
-def polish(q: WritableTall) -> Array:
-    """Make nearly orthonormal columns orthonormal, in place; return what they were multiplied by."""
+def polish(q: WritableTall, phases: Array | None = None) -> Array:
+    """Make nearly orthonormal columns orthonormal and turn them by ``phases``, in place.
+
+    Returns what they were multiplied by.
+    """
     overlaps = gram(q)
-    identity = np.eye(len(overlaps))
-    if np.abs(overlaps - identity).max(initial=0) <= 64 * np.finfo(q.dtype).eps:
-        return identity
-    # Triangular, so that each column is corrected only by the more important ones.
-    correction = invert_triangular(np.linalg.cholesky(overlaps, upper=True))
-    corrected = Product(q, correction)
-    for rows, block in map_blocks(lambda rows: (rows, corrected[rows]), q):
-        q[rows] = block
+    correction = np.eye(len(overlaps))
+    if np.abs(overlaps - correction).max(initial=0) > 64 * np.finfo(q.dtype).eps:
+        # Triangular, so that each column is corrected only by the more important ones.
+        correction = invert_triangular(np.linalg.cholesky(overlaps, upper=True))
+    elif phases is None:
+        return correction
+    correction = correction if phases is None else correction * phases
+    materialise(Product(q, correction), lambda shape, dtype: q)
     return correction
 
 

@@ -3,7 +3,15 @@
 import numpy as np
 import scipy.linalg
 
-from lazycur._linalg.dense import adjoint, double, energy, rounding_level, row_energies, squared
+from lazycur._linalg.dense import (
+    adjoint,
+    double,
+    energy,
+    rounding_level,
+    row_energies,
+    squared,
+    truncated_svd,
+)
 from lazycur._linalg.qr import invert_triangular
 from lazycur._types import Array
 
@@ -73,8 +81,8 @@ def forward_selection(
 
 def exchange(
     candidates: Array, target: Array, picked: Array, outside: Array, base_error: float = 0.0
-) -> Array:
-    """Improve a selection by the best single swaps, for as long as they matter.
+) -> tuple[Array, float]:
+    """Improve a selection by the best single swaps, while they matter; return it and its error.
 
     Forward selection is short-sighted: on a low-rank matrix with noise its error can be twice that
     of the selection that this ends with. The arguments are those of `forward_selection`, and
@@ -82,7 +90,7 @@ def exchange(
     """
     count, depth = len(picked), len(candidates)
     if not 0 < count < candidates.shape[1]:
-        return picked
+        return picked, 0.0
     dtype = double(np.result_type(candidates, target))
     pool, target = candidates.astype(dtype), target.astype(dtype)
     noise = np.maximum(outside, 0.0)
@@ -114,7 +122,7 @@ def exchange(
         if gains[out, into] <= _WORTH_A_SWAP * (error + base_error):
             break
         picked = np.where(np.arange(count) == out, into, picked)
-    return best
+    return best, least
 
 
 def pivoted_qr(a: Array, count: int) -> Array:
@@ -127,7 +135,17 @@ def pivoted_qr(a: Array, count: int) -> Array:
 def best_columns(
     candidates: Array, target: Array, count: int, outside: Array, base_error: float = 0.0
 ) -> Array:
-    """Return `forward_selection`, improved by `exchange`, with the most useful pick first."""
-    picked = forward_selection(candidates, target, count, outside)
-    picked = exchange(candidates, target, picked, outside, base_error)
+    """Return the better of two selections that `exchange` has improved, the most useful pick first.
+
+    Forward selection is the better start where the target is far from low rank, and large volume in
+    its leading directions where it is close.
+    """
+    starts = [forward_selection(candidates, target, count, outside)]
+    u, s, _ = truncated_svd(target, len(starts[0]), candidates.dtype)
+    if 0 < len(s) == len(starts[0]):
+        pivots = pivoted_qr(adjoint(u) @ candidates / s[:, None], len(s))
+        if len(forward_selection(candidates[:, pivots], target, count, outside[pivots])) == len(s):
+            starts.append(pivots)
+    improved = (exchange(candidates, target, start, outside, base_error) for start in starts)
+    picked, _ = min(improved, key=lambda selection: selection[1])
     return picked[forward_selection(candidates[:, picked], target, count, outside[picked])]

@@ -23,7 +23,11 @@ class _Bins:
 
     def tally(self, groups: Index) -> Array:
         if isinstance(groups, slice):
-            return np.diff(np.clip(self._edges, groups.start, groups.stop))
+            return np.maximum(
+                np.minimum(self._edges[1:], groups.stop)
+                - np.maximum(self._edges[:-1], groups.start),
+                0,
+            )
         return np.bincount(self.of(groups), minlength=self.count)
 
 
@@ -36,7 +40,9 @@ class Coverage:
 
     def add_block(self, row_groups: Index, column_groups: Index) -> None:
         """Count every chunk in these row groups and column groups."""
-        self._counts += self._rows.tally(row_groups)[:, None] * self._columns.tally(column_groups)
+        down = self._rows.tally(row_groups)
+        touched = np.flatnonzero(down)
+        self._counts[touched] += np.outer(down[touched], self._columns.tally(column_groups))
 
     def add_each(self, row_groups: Index, column_groups: Index) -> None:
         """Count the chunks at ``(row_groups[t], column_groups[t])``."""

@@ -82,6 +82,8 @@ class Partition:
 
     def sizes(self, groups: Array | None = None) -> Array:
         """Return the number of lines in each group (default: all groups)."""
+        if self.largest == 1:
+            return np.ones(self.count if groups is None else np.shape(groups), np.int64)
         groups = np.arange(self.count) if groups is None else np.asarray(groups, np.int64)
         sizes = np.ones(groups.shape, np.int64)
         for cuts, piece in zip(self.cuts, np.unravel_index(groups, self._counts), strict=True):

@@ -58,6 +58,8 @@ class Source:
     knows_diagonal = False
     #: How many reads may run at once.
     threads = 1
+    #: Whether a read mostly waits, so that the chunks of one job are worth asking for together.
+    waits = True
     #: The share of entries that blocks hold in memory; below 1 where they come back sparse.
     density = 1.0
     #: Whether the matrix is declared Hermitian positive semidefinite.
@@ -103,7 +105,7 @@ class Source:
     def read_chunks(self, keys: Sequence[ChunkKey]) -> tuple[dict[ChunkKey, Block], int]:
         """Return chunks, fetched concurrently, and the number of requests made."""
         runs = self.runs(keys)
-        many = len(runs) > 1 and self.threads > 1
+        many = len(runs) > 1 and self.threads > 1 and self.waits
         fetched = (pool("io", self.threads).map if many else map)(self.read_run, runs)
         blocks: dict[ChunkKey, Block] = {}
         for run, values in zip(runs, fetched, strict=True):

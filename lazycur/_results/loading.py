@@ -69,6 +69,15 @@ def load(
         raise saved.damaged(f"{type(error).__name__}: {error}") from error
 
 
+def holds_result(path: str, storage_options: Mapping[str, Any] | None) -> bool:
+    """Tell whether a path holds a saved result, whole or not."""
+    from lazycur._results.location import HEADER, is_url
+
+    if not (is_url(path) or Path(path).expanduser().is_dir()):
+        return False
+    return HEADER in _Saved(path, storage_options).attributes()
+
+
 class _Saved:
     """The files of one result."""
 
@@ -106,11 +115,14 @@ class _Saved:
         found = self._request(lambda: file.get(byte_range=limit))
         return None if found is None else json.loads(found.to_bytes())
 
+    def attributes(self) -> Mapping[str, Any]:
+        return dict((self._metadata("") or {}).get("attributes") or {})
+
     def header(self) -> Mapping[str, Any]:
         from lazycur._results.location import HEADER
         from lazycur._results.saving import FORMAT
 
-        header = ((self._metadata("") or {}).get("attributes") or {}).get(HEADER)
+        header = self.attributes().get(HEADER)
         if header is None:
             raise FormatError(f"{self.name} is not a saved lazycur result; check the path")
         if header.get("complete") is not True:

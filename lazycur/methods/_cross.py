@@ -158,6 +158,6 @@ class Cross(Method):
 
     def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
         found, pivoting = self._interpolate(reader, closer(goal, reader.shape), rng)
-        factors = recompress(found.skeleton.with_core(found.core))
+        factors = recompress(found.skeleton.with_core(found.core), loss=found.error.value / 100)
         truncated, error = truncate_to_goal(factors, goal, found.holdout)
         return Factorisation(truncated, Findings(error, pivoting.cut_short))

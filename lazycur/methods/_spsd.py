@@ -12,15 +12,15 @@ from lazycur._fit.options import check_above
 from lazycur._linalg.dense import double, numerical_rank
 from lazycur._linalg.qr import invert_triangular
 from lazycur._linalg.sampling import largest
-from lazycur._linalg.swaps import Swaps
-from lazycur._linalg.tall import map_blocks
+from lazycur._linalg.swaps import Swaps, swaps_of
+from lazycur._linalg.tall import Tall, map_blocks
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import Status
 from lazycur._types import Array
 from lazycur.methods._base import Method
 
 _ACTIVE = 1000
-_SCANNED_AT_ONCE = 512
+_SCANNED_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ class SPSD(Method):
     ``(1 + xi) (K + 1) / (K - r + 1)`` times singular value r + 1 (Theorems 4.5 and 4.6). It reads
     the diagonal and the columns that it tries. The result is a `PsdCUR`.
 
-    Departures: the best swap is taken, not the first; the volume ratios come from formulas, or for
-    r < K from bounds that are then tested; and swaps are tried among the most promising indices, on
+    Departures: the best swap is taken, not the first; the volume ratios come from formulas, which for
+    r < K are a bound and a quadrature, confirmed by the eigenvalues; and swaps are tried among the most promising indices, on
     just their part of each column, between scans of them all.
 
     Parameters
@@ -90,63 +90,42 @@ class SPSD(Method):
     def _swap(self, cholesky: Cholesky, rank: int) -> bool:
         """Swap until the volume is locally maximal; return whether the budget allowed that."""
         reader = cholesky.reader.reserving(holdout_cost(cholesky.reader.grid).least)
-        dtype = double(reader.dtype)
+        size = _ACTIVE if rank == len(cholesky.pivots) else _ACTIVE // 4
         while True:
             pivots = cholesky.pivots = cholesky.store.ordered(cholesky.pivots)
-            columns = cholesky.columns
-            swaps = Swaps(columns[pivots].astype(dtype), rank)
-            promise = _promise(swaps, columns, cholesky.diagonal)
+            swaps = swaps_of(cholesky.columns[pivots].astype(double(reader.dtype)), rank)
+            promise = _promise(swaps, cholesky.columns, cholesky.diagonal, 1 + self.xi)
             promise[pivots] = 0
-            ranked = largest(promise, max(_ACTIVE, int(np.count_nonzero(promise > 1 + self.xi))))
-            improved = pivots
-            for start in range(0, len(ranked), _ACTIVE):
-                if promise[ranked[start]] > 1 + self.xi and improved is pivots:
-                    active = np.concatenate(
-                        [pivots, np.setdiff1d(ranked[start : start + _ACTIVE], pivots)]
-                    )
-                    improved, affordable = self._swap_among(reader, cholesky, active, swaps)
-                    if not affordable:
-                        cholesky.pivots = improved
-                        return False
-            if improved is pivots:
+            ranked = largest(promise, max(size, int(np.count_nonzero(promise > 1 + self.xi))))
+            for start in range(0, len(ranked), size):
+                if promise[ranked[start]] <= 1 + self.xi or cholesky.pivots is not pivots:
+                    break
+                active = np.concatenate(
+                    [pivots, np.setdiff1d(ranked[start : start + size], pivots)]
+                )
+                if not self._swap_among(reader, cholesky, active, swaps):
+                    return False
+            if cholesky.pivots is pivots:
                 return True
-            cholesky.pivots = improved
 
-    def _swap_among(
-        self, reader: Reader, cholesky: Cholesky, active: Array, swaps: Swaps
-    ) -> tuple[Array, bool]:
-        """Swap within ``active``, which begins with the pivots; those are returned if none helps."""
+    def _swap_among(self, reader: Reader, cholesky: Cholesky, active: Array, swaps: Swaps) -> bool:
+        """Change the pivots within ``active``, which begins with them, while the budget allows."""
         rows, diagonal = (
             cholesky.columns[active].astype(swaps.generator.dtype),
             cholesky.diagonal[active],
         )
-        chosen, result = np.arange(len(cholesky.pivots)), cholesky.pivots
-        while True:
-            ratios = swaps.ratios(rows, diagonal)
-            ratios[chosen] = 0
-            if (best := swaps.best(rows, diagonal, ratios, 1 + self.xi)) is None:
-                return result, True
-            candidate, place = best
-            trial = np.where(np.arange(len(chosen)) == place, candidate, chosen)
-            column = active[candidate : candidate + 1]
+        chosen = np.arange(len(cholesky.pivots))
+        while best := swaps.best(rows, diagonal, chosen, 1 + self.xi):
+            candidate, place, swaps = best
+            chosen[place], column = candidate, active[candidate : candidate + 1]
             if (
-                cholesky.store.price(active[trial]) + reader.grid.price(active, column)
+                cholesky.store.price(active[chosen]) + reader.grid.price(active, column)
                 > reader.remaining
             ):
-                return result, False
-            try:
-                generator = swaps.swapped(
-                    rows[[candidate]], diagonal[[candidate]], np.array([place])
-                )[0]
-                better = Swaps(generator, swaps.rank)
-            except np.linalg.LinAlgError:
-                return result, True
-            if (
-                better.log_volume < swaps.log_volume + np.log1p(self.xi) / 2
-            ):  # it was rounding error
-                return result, True
+                return False
             rows[:, place] = reader.block(active, column)[:, 0]
-            swaps, chosen, result = better, trial, active[trial]
+            cholesky.pivots = active[chosen]
+        return True
 
 
 def _pivot_greedily(cholesky: Cholesky, order: int) -> None:
@@ -156,7 +135,7 @@ def _pivot_greedily(cholesky: Cholesky, order: int) -> None:
         cholesky.extend(pivot, np.sqrt(residuals[pivot])[:, None])
 
 
-def _promise(swaps: Swaps, columns: Array, diagonal: Array) -> Array:
+def _promise(swaps: Swaps, columns: Tall, diagonal: Array, least: float) -> Array:
     """Return each index's best ratio."""
 
     def of_block(rows: slice) -> Array:
@@ -165,6 +144,8 @@ def _promise(swaps: Swaps, columns: Array, diagonal: Array) -> Array:
             slice(start, start + _SCANNED_AT_ONCE)
             for start in range(0, len(block), _SCANNED_AT_ONCE)
         )
-        return np.concatenate([swaps.ratios(block[part], own[part]).max(axis=1) for part in parts])
+        return np.concatenate(
+            [swaps.ratios(block[part], own[part], least).max(axis=1) for part in parts]
+        )
 
     return np.concatenate(list(map_blocks(of_block, columns)))

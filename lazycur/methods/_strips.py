@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from lazycur._fit.goal import Cost, Factorisation, Goal, Selection
-from lazycur._fit.search import Search, Verdict, search_cost
+from lazycur._fit.search import Search, search_cost
 from lazycur._fit.skeleton import (
     Candidates,
     core_from,
@@ -16,8 +16,9 @@ from lazycur._fit.skeleton import (
     prefix_errors,
     project_onto,
 )
+from lazycur._fit.verdict import Verdict
 from lazycur._linalg.dense import energy
-from lazycur._linalg.tall import Picked, Product, Tall, materialise
+from lazycur._linalg.tall import Picked, Product, Tall
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Core, Skeleton
 from lazycur._results.report import ErrorEstimate
@@ -66,8 +67,8 @@ def _skeleton_of(
 ) -> tuple[Skeleton, Core, ErrorEstimate]:
     goal, reader, model = search.goal, search.reader, verdict.model
     s, total = model.s, energy(model.s)
-    unexplained = verdict.full_error**2 * total
-    left, right = (materialise(factor, reader.allocate) for factor in (model.left, model.right))
+    unexplained = verdict.full_error.value**2 * total
+    left, right = model.left, model.right
 
     def choose(
         pool: tuple[Array, Tall], basis: Tall, target: Array, asked: int | None
@@ -75,15 +76,15 @@ def _skeleton_of(
         chosen = pick_lines(Candidates.of(pool[1], basis), target, asked, goal, rng, unexplained)
         return pool[0][chosen], Picked(pool[1], chosen)
 
-    columns, C = choose(search.columns.candidates(), left, np.diag(s), goal.n_columns)
+    columns, C = choose(search.columns.sample.candidates(), left, np.diag(s), goal.n_columns)
     column_r, on_columns, beyond_columns = project_onto(C, Product(left, np.diag(s)))
     # The rows need only span what the columns have kept of the model.
     kept = np.diag(s) if goal.tol is not None else _principal(on_columns.T)
-    rows, R = choose(search.rows.candidates(), right, kept, goal.n_rows)
+    rows, R = choose(search.rows.sample.candidates(), right, kept, goal.n_rows)
     row_r, on_rows, beyond_rows = project_onto(R, right)
     middle = on_columns @ on_rows.T
     lost = energy(beyond_columns) + energy(on_columns @ beyond_rows.T)
-    allowed = (goal.tol or 0) ** 2 * total - (verdict.full_high**2 * total + lost)
+    allowed = (goal.tol or 0) ** 2 * total - (verdict.full_error.high**2 * total + lost)
 
     def build(count: int) -> tuple[Skeleton, Core, ErrorEstimate]:
         c, r = (
@@ -100,16 +101,8 @@ def _skeleton_of(
             Picked(C, np.arange(len(columns[:c]))),
             Picked(R, np.arange(len(rows[:r]))),
         )
-        skeleton = skeleton._replace(
-            columns=materialise(skeleton.columns, reader.allocate),
-            rows=materialise(skeleton.rows, reader.allocate),
-        )
         result = skeleton.with_core(core)
-        return (
-            skeleton,
-            core,
-            search.error_of(result, model._replace(left=left, right=right).product().minus(result)),
-        )
+        return skeleton, core, verdict.error_of(result, model.product().minus(result))
 
     most = max(len(columns), len(rows))
     met = prefix_errors(middle) <= allowed

@@ -34,7 +34,7 @@ class ArraySource(StoredSource):
         # Subclasses such as np.matrix index differently.
         self._array = array if np.ma.isMaskedArray(array) else np.asarray(array)
         self.reads_blocks = self.pointwise = self.grid.by_entry
-        self.threads = cores()
+        self.threads, self.waits = cores(), False
         in_order = self.unfolding.row_axes == tuple(range(len(self.unfolding.row_axes)))
         unfolds_in_place = array.ndim == 2 or (in_order and array.flags.c_contiguous)
         self._matrix = self.unfolding.flatten(self._array) if unfolds_in_place else None

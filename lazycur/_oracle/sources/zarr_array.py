@@ -13,10 +13,12 @@ import zarr
 from zarr.storage import LocalStore, MemoryStore, StorePath, ZipStore
 
 from lazycur._errors import ReadError
+from lazycur._linalg.threads import cores
 from lazycur._oracle.grid import Chunking, ChunkKey
 from lazycur._oracle.retry import redact
 from lazycur._oracle.source import IO_THREADS, Source
 from lazycur._oracle.sources.stored import Metadata, Options, StoredSource, refuse_chunks
+from lazycur._oracle.sources.zarr_files import chunk_files
 from lazycur._types import Block
 
 
@@ -86,9 +88,19 @@ class ZarrSource(StoredSource):
         folder = Path(store.root, array.path).resolve() if isinstance(store, LocalStore) else None
         self._folder = folder if folder and folder.is_dir() else None
         self.origin = self._origin()
+        self._files = chunk_files(array, self._folder, _chunks(array))
+        if self._files:
+            self.threads, self.waits = 2 * cores(), False
 
     def read_region(self, region: tuple[slice, ...]) -> Any:
         """Read a slice."""
+        if self._files:  # then the region is one chunk
+            position = tuple(
+                s.start // size for s, size in zip(region, self._files.shape, strict=True)
+            )
+            chunk = self._files.read(self._array.metadata.encode_chunk_key(position))
+            if chunk is not None:
+                return chunk[tuple(slice(s.stop - s.start) for s in region)]
         values = self._array[region]
         if self._folder and not self._folder.is_dir():  # zarr would give the fill value
             raise ReadError(f"the {self.describe()} has been removed; restore it and open it again")

@@ -1,0 +1,7 @@
+"""``python -m lazycur``."""
+
+import sys
+
+from lazycur._cli import main
+
+sys.exit(main())

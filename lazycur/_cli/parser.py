@@ -1,0 +1,148 @@
+"""The command's arguments."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from lazycur._drivers.arguments import CORES, METHODS
+from lazycur._version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"lazycur: error: {message} (see '{self.prog} --help')\n")
+
+
+def _listed(convert: Callable[[str], Any], name: str) -> Callable[[str], list[Any]]:
+    def parse(text: str) -> list[Any]:
+        return [convert(item.strip()) for item in text.split(",") if item.strip()]
+
+    parse.__name__ = name  # argparse puts it in its message
+    return parse
+
+
+def _dimension(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdigit() else text
+
+
+def _missing(text: str) -> str | float:
+    if text in ("fit", "raise"):
+        return text
+    try:
+        return int(text) if text.removeprefix("-").isdigit() else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give fit, raise or a number, not {text!r}") from None
+
+
+def _setting(text: str) -> tuple[str, str | bool]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError("write it as KEY=VALUE")
+    return key, {"true": True, "false": False}.get(value.lower(), value)
+
+
+def _add_source(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source", help="zarr directory, zip or URL; HDF5, NetCDF, .h5ad, .npy or .npz file"
+    )
+    add = parser.add_argument_group("source").add_argument
+    add("--variable", metavar="NAME", help="the array inside a group or file")
+    add(
+        "--row-dims",
+        metavar="DIM,...",
+        type=_listed(_dimension, "list"),
+        action="extend",
+        help="dimensions that make the rows (default: the first)",
+    )
+    add(
+        "--missing",
+        metavar="fit|raise|NUMBER",
+        type=_missing,
+        help="fit around missing entries (default), refuse them, or take this number for one",
+    )
+    add("--no-decode", action="store_true", help="ignore CF packing and sentinels")
+    add("--psd", action="store_true", help="the matrix is positive semidefinite")
+    add(
+        "--chunks",
+        metavar="N,...",
+        type=_listed(int, "list of integers"),
+        help="the price of an array that has no chunks",
+    )
+    add("--center", choices=("sample", "pass"), help="subtract each column's mean, found this way")
+    add("--scale", choices=("sample", "pass"), help="divide by each column's standard deviation")
+    add(
+        "--storage-option",
+        metavar="KEY=VALUE",
+        type=_setting,
+        action="append",
+        default=[],
+        help="passed to fsspec for URLs; repeatable",
+    )
+
+
+def _add_goal(parser: argparse.ArgumentParser, kinds: tuple[str, ...]) -> None:
+    methods = sorted(name for name, method in METHODS.items() if set(kinds) & set(method._gives))
+    add = parser.add_argument_group("target (give --rank, --tol or both)").add_argument
+    add("-k", "--rank", type=int, help="the rank; with --tol, a cap")
+    add("--tol", type=float, help="the relative Frobenius error to reach")
+    add("--method", default="auto", choices=methods, metavar="NAME", help=", ".join(methods))
+    if "cur" in kinds:
+        add("--n-columns", type=int, metavar="N", help="columns to keep (default: the rank)")
+        add("--n-rows", type=int, metavar="N", help="rows to keep (default: the rank)")
+        add(
+            "--core",
+            default="auto",
+            choices=sorted(CORES),
+            metavar="NAME",
+            help=", ".join(sorted(CORES)),
+        )
+        add("--lazy", action="store_true", help="leave unread a factor that would cost a pass")
+    add = parser.add_argument_group("limits").add_argument
+    add(
+        "--budget",
+        metavar="AMOUNT",
+        help="the most to read: passes (0.05), a share (5%%) or a size (20GB)",
+    )
+    add("--memory", metavar="SIZE", help="the most working memory, such as 2GB or 1.5GiB")
+    add("--workdir", metavar="DIR", help="for a checkpoint, and for factors too large for memory")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser."""
+    parser = _Parser(
+        prog="lazycur", description="CUR and low-rank approximation of matrices too large to read."
+    )
+    parser.add_argument("--version", action="version", version=f"lazycur {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+        sub.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
+        sub.add_argument(
+            "--traceback", action="store_true", help="on an error, show where it arose"
+        )
+        _add_source(sub)
+        return sub
+
+    for name, summary in (
+        ("cur", "choose telling rows and columns"),
+        ("svd", "compute leading singular values and vectors"),
+    ):
+        sub = command(name, summary)
+        _add_goal(sub, (name,))
+        sub.add_argument("--seed", type=int, help="makes the run repeatable")
+        sub.add_argument(
+            "-o", "--output", metavar="PATH", help="save the result there, as a zarr group"
+        )
+        sub.add_argument("--overwrite", action="store_true", help="replace a result that is there")
+    sub = command("plan", "say what a decomposition would read and hold")
+    sub.add_argument(
+        "--kind", choices=("cur", "svd"), default="cur", help="the decomposition (default: cur)"
+    )
+    _add_goal(sub, ("cur", "svd"))
+    sub = command("verify", "compute a saved result's exact error, in one pass")
+    sub.add_argument("result", help="the saved result")
+    sub.add_argument("--memory", metavar="SIZE", help="the most working memory")
+    command("info", "describe a source or a saved result")
+    return parser
