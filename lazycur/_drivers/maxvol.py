@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lazycur._fit.options import check_above, check_count
-from lazycur._linalg.dense import energy
 from lazycur._linalg.maxvol import dominant_rows
-from lazycur._linalg.tall import map_blocks
+from lazycur._linalg.tall import total_energy
 from lazycur._linalg.threads import single_threaded_blas
 from lazycur._oracle.source import dense, working_dtype
 from lazycur._types import Array
@@ -45,7 +44,7 @@ def maxvol(B: ArrayLike, n: int | None = None, *, tol: float = 1.05) -> Array:
         )
     with single_threaded_blas():
         with np.errstate(all="ignore"):
-            total = sum(map_blocks(lambda rows: energy(matrix[rows]), matrix))
+            total = total_energy(matrix)
         if not 1e-20 < total < 1e20:
             if not np.isfinite(matrix).all():
                 i, j = np.argwhere(~np.isfinite(matrix))[0]

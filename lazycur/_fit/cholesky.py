@@ -86,6 +86,7 @@ class Cholesky:
             [np.vstack([self.root, np.zeros((len(pivots), self.root.shape[1]))]), added]
         )
         self.pivots = np.concatenate([self.pivots, pivots])
+        self.check_block(pivots, self.columns[pivots][:, -len(pivots) :])
         self.set_residuals(self.residuals - per_row(row_energies, Product(self.columns, added)))
         self.residuals[self.pivots] = 0
 

@@ -72,13 +72,14 @@ def _steadiest(holdout: Holdout, values: Array, control: Control | None) -> tupl
     # A control's sum runs over missing entries too, so it serves only where it is 0 on them.
     if control is not None and not control.on_tiles[holdout.gaps].any():
         sums.append((control.energy, sums[0][1] - holdout.sums(control.on_tiles)))
-    options = [(known + float(parts.sum()), parts) for known, parts in sums]
+    # Rare draws of small weight may not show in the plain sums' spread, so those must win clearly.
+    options = [(known + float(parts.sum()), parts, 4) for known, parts in sums]
     if (counts := holdout.weights.sum(axis=(1, 2))).any():
         for known, parts in sums:
             mean = float(parts.sum() / counts.sum())
-            options.append((known + mean * holdout.size, parts - mean * counts))
+            options.append((known + mean * holdout.size, parts - mean * counts, 1))
     usable = (option for option in options if option[0] >= 0)
-    return min(usable, key=lambda option: _variance(option[1], holdout.strata)[0])
+    return min(usable, key=lambda option: option[2] * _variance(option[1], holdout.strata)[0])[:2]
 
 
 def estimate_error(

@@ -23,14 +23,17 @@ from lazycur._linalg.tall import (
     map_blocks,
     materialise,
     per_row,
+    total_energy,
 )
 from lazycur._oracle.indices import as_array
+from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._results.factors import among, blanked
 from lazycur._results.report import no_indices
 from lazycur._types import Array
 
 _ROWS_FITTED = 4096
+_PROBES = 12
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,11 @@ class _Part:
 
 
 def _has_gaps(tall: Tall) -> bool:
-    return bool(np.isnan(sum(map_blocks(lambda rows: energy(tall[rows]), tall))))
+    return bool(np.isnan(total_energy(tall)))
+
+
+def _count_observed(block: Array) -> tuple[int]:
+    return (int(np.count_nonzero(~np.isnan(block))),)
 
 
 class Sample:
@@ -62,6 +69,7 @@ class Sample:
         #: The chance that each column of the sketch had of being read.
         self.chances = chances
         self.lost = sum(part.lost for part in parts)
+        self.is_one_svd = len(parts) == 1 and isinstance(parts[0].sketch, np.ndarray | Product)
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
@@ -147,7 +155,7 @@ class Lines:
         #: The rows in which nothing has been observed.
         self.dead_rows = no_indices()
         self._parts: list[_Part] = []  # as read, with NaN
-        self._has_gaps = False
+        self._has_gaps, self.scattered_share = False, 0.0
 
     @property
     def strip_price(self) -> int:
@@ -237,6 +245,7 @@ class Lines:
             filled = Mapped(together, np.nan_to_num)
         else:
             some = together[live[spread(len(live), _ROWS_FITTED, self._rng)]]
+            self.scattered_share = float(np.mean(gaps[gaps < len(live)]) / len(live))
             filled = Mapped(
                 together, fit_rows(some, self._goal.rank, self._goal.tol, self._rng).fill
             )
@@ -250,18 +259,57 @@ class Lines:
 
     def is_redundant(self) -> bool:
         """Tell whether several of these single columns depend on the others, to rounding."""
-        if not self.reader.grid.by_entry or len(self.indices) < self._goal.columns:
+        if (
+            not self.reader.grid.by_entry
+            or self._has_gaps
+            or len(self.indices) < self._goal.columns
+        ):
             return False
         return (
             0 < numerical_rank(self.sample.spectrum[0], self.reader.dtype) <= len(self.indices) - 5
         )
 
+    def strips_that_revive(self, spare: float) -> Array:
+        """Probe some rows that look missing throughout, in other strips; return one where they are not."""
+        grid, unread = self.reader.grid, np.setdiff1d(np.arange(self.partition.count), self.groups)
+        if grid.by_entry or not len(self.dead_rows) or not len(unread):
+            return no_indices()
+        pieces = grid.rows.locate(self.dead_rows)
+        count = int(min(_PROBES, 4 * len(pieces), spare / grid.chunk_size))
+        probed = np.resize(self._rng.permutation(len(pieces)), max(count, 0))
+        pairs = sorted(
+            set(zip(probed.tolist(), self._rng.choice(unread, len(probed)).tolist(), strict=True))
+        )
+        jobs = (
+            Job(
+                self.dead_rows[pieces[at].positions],
+                self.partition.members([g]),
+                _count_observed,
+                g,
+            )
+            for at, g in pairs
+        )
+        alive = [job.tag for job, (observed,) in self.reader.map(jobs) if observed]
+        return np.array(alive[:1], np.int64)
+
+    def determines_rows(self, rank: int) -> bool:
+        """Tell whether, gaps being random, even the unluckiest row has ``rank`` observed entries."""
+        share = self.scattered_share
+        observed = len(self.indices) * (1 - share)
+        return (
+            not share
+            or observed - 5 * np.sqrt(observed * share) >= rank
+            or len(self.groups) == self.partition.count
+        )
+
     def tails(self, rank: int) -> tuple[float, float]:
         """Estimate the matrix's energy beyond a rank from these columns': in all, and as a share."""
         sample, count, size = self.sample, len(self.indices), self.partition.size
-        if count <= rank:
+        # Fitting a few columns takes up more of their noise than fitting them all does, and what
+        # was filled in has none.
+        unfitted = 1 - self.scattered_share - rank / count
+        if unfitted <= 0:
             return 0.0, 0.0
         s = sample.unbiased_values
-        # Fitting a few columns takes up more of their noise than fitting them all does.
-        tail = (energy(s[rank:]) + sample.lost) * (1 - rank / size) / (1 - rank / count)
+        tail = (energy(s[rank:]) + sample.lost) * (1 - rank / size) / unfitted
         return tail * size / count, min(1.0, tail / (energy(s) + sample.lost)) if tail else 0.0

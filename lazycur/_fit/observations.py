@@ -19,10 +19,11 @@ from lazycur._fit.holdout import group_energies
 from lazycur._fit.passes import project_both
 from lazycur._linalg.dense import adjoint, double
 from lazycur._linalg.sampling import normalised
-from lazycur._linalg.tall import Tall
+from lazycur._linalg.tall import Tall, inner
 from lazycur._oracle.grid import Partition
 from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
+from lazycur._results.cur import Skeleton
 from lazycur._types import Array
 
 _LEAST_CHUNKS, _USUAL_CHUNKS = 4, 24
@@ -35,6 +36,12 @@ class NormalEquations:
 
     apply: Callable[[Array], Array]
     right_side: Array
+
+    def plus(self, other: "NormalEquations") -> "NormalEquations":
+        """Return the equations of both sets of entries."""
+        return NormalEquations(
+            lambda x: self.apply(x) + other.apply(x), self.right_side + other.right_side
+        )
 
     def solve(self) -> Array:
         """Return the solution of least norm."""
@@ -101,6 +108,19 @@ def of_entries(bases: Bases, i: Array, j: Array, values: Array, weights: Array) 
     return NormalEquations(apply, back(values[observed].astype(dtype)))
 
 
+def _of_cross(bases: Bases, skeleton: Skeleton) -> NormalEquations:
+    """Return the equations of every entry of C and R, each counted once."""
+    rows, columns, C, R = skeleton
+    left, right = (
+        basis[at].astype(double(basis.dtype))
+        for basis, at in ((bases.left, rows), (bases.right, columns))
+    )
+    on_rows, on_columns = adjoint(left) @ left, right.T @ right.conj()
+    beside_rows = inner(bases.left, C) - adjoint(left) @ skeleton.intersection()
+    right_side = beside_rows @ right.conj() + adjoint(left) @ inner(bases.right, R).T
+    return NormalEquations(lambda x: on_rows @ x + (x - on_rows @ x) @ on_columns, right_side)
+
+
 def _project_chunk(left: Array, right: Array, block: Array) -> tuple[Array]:
     return (adjoint(left) @ block @ right.conj(),)
 
@@ -139,9 +159,17 @@ def _spread_over_groups(
 
 
 def draw_observations(
-    reader: Reader, bases: Bases, samples: int | None, by_leverage: bool, rng: np.random.Generator
+    reader: Reader,
+    bases: Bases,
+    samples: int | None,
+    by_leverage: bool,
+    rng: np.random.Generator,
+    known: Skeleton | None = None,
 ) -> NormalEquations:
-    """Sample entries, or whole chunks, by the product of the leverage scores or uniformly."""
+    """Sample entries, or whole chunks, by the product of the leverage scores or uniformly.
+
+    On a grid by entry, the ``known`` rows and columns count exactly, and the draws avoid them.
+    """
     grid, d1, d2 = reader.grid, bases.left.shape[1], bases.right.shape[1]
     if observation_cost(reader, d1, d2, samples).least >= grid.size:
         return NormalEquations(lambda x: x, project_both(reader, bases.left, bases.right)[0])
@@ -149,6 +177,11 @@ def draw_observations(
     p, q = (
         normalised(group_energies(b, side) if by_leverage else side.sizes()) for b, side in sides
     )
+    if known is not None and grid.by_entry:
+        p[known.row_indices] = q[known.column_indices] = 0
+        if not (p.any() and q.any()):
+            return _of_cross(bases, known)
+        p, q = normalised(p), normalised(q)
     count = (
         samples or default_samples(d1, d2)
         if grid.by_entry
@@ -160,7 +193,7 @@ def draw_observations(
             _spread_over_groups(b, side, c, rng) for (b, side), c in zip(sides, (p, q), strict=True)
         )
         wanted = min(
-            2 * math.prod(spreads),
+            4 * math.prod(spreads),
             grid.rows.count * grid.columns.count / 4,
             reader.remaining / grid.chunk_size,
         )
@@ -168,10 +201,16 @@ def draw_observations(
     if by_leverage or not grid.by_entry:
         drawn = rng.choice(len(p), count, p=p) * len(q) + rng.choice(len(q), count, p=q)
     else:
-        drawn = rng.choice(grid.size, count, replace=False)
+        rows, columns = np.flatnonzero(p), np.flatnonzero(q)
+        count = min(count, len(rows) * len(columns))
+        down, across = np.divmod(
+            rng.choice(len(rows) * len(columns), count, replace=False), len(columns)
+        )
+        drawn = rows[down] * len(q) + columns[across]
     pairs, repeats = np.unique(drawn, return_counts=True)
     g, h = np.divmod(pairs, len(q))
     weights = repeats / (count * p[g] * q[h])
-    if grid.by_entry:
-        return of_entries(bases, g, h, reader.with_gaps().entries(g, h), weights)
-    return _of_chunks(reader, bases, g, h, weights)
+    if not grid.by_entry:
+        return _of_chunks(reader, bases, g, h, weights)
+    sampled = of_entries(bases, g, h, reader.with_gaps().entries(g, h), weights)
+    return sampled if known is None else sampled.plus(_of_cross(bases, known))

@@ -25,7 +25,6 @@ from lazycur._types import Array, Block
 _MOST_ITERATIONS = 5
 _FRESH_COLUMNS = 3  # random ones, so that a start from other rows is blind to nothing
 _RESIDUAL_ENTRIES = 1 << 17  # at a time, so that it stays in the processor's cache
-_MOST_ROWS_FITTED = 4096
 
 
 @dataclass(frozen=True)
@@ -163,11 +162,12 @@ def column_candidates(block: Array, found: Compressed) -> tuple[Array, Array, Ca
     return s, vectors, Candidates(s[:, None].astype(block.dtype) * adjoint(vectors), outside)
 
 
-def start_from(found: Compressed, width: Width, rng: np.random.Generator) -> Array:
+def start_from(
+    s: Array, vectors: Array, lost: float, width: Width, rng: np.random.Generator
+) -> Array:
     """Return a start for compressing other rows of the same matrix."""
-    s, vectors = leading_rows(found.b, len(found.b))
-    size = found.b.shape[1]
-    count = min(width.needed(s, found.lost, vectors.dtype), size)
+    size = len(vectors)
+    count = min(width.needed(s, lost, vectors.dtype), size)
     return widened(vectors[:, : max(0, count - _FRESH_COLUMNS)], size, count, vectors.dtype, rng)
 
 
@@ -180,6 +180,15 @@ class Filled(NamedTuple):
     invented: float  #: the energy of what was filled in
     gaps: int  #: entries filled in, outside dead lines
     model: RowModel | None
+
+
+def model_of(filled: Filled, s: Array, vectors: Array, lost: float) -> RowModel:
+    """Return the model that fills other rows' gaps, given a pilot's `leading_rows`."""
+    if filled.model is not None:
+        return filled.model
+    height, length = filled.block.shape
+    factors = vectors.conj() * (s / np.sqrt(height)) * ~filled.dead_columns[:, None]
+    return RowModel(factors.astype(vectors.dtype), lost / (height * length))
 
 
 def fill_gaps(
@@ -197,20 +206,13 @@ def fill_gaps(
     modelled = np.zeros(length, bool) if model is None else model.factors.any(axis=1)
     if only_whole_lines(gaps) and not (dead_columns & modelled).any():
         return Filled(filled, dead_rows, dead_columns, 0.0, 0, model)
-    observed = energy(filled)
-    predicted = None if model is None else model.predict(block)
-    if model is not None and predicted is not None:
-        misfit = energy(np.where(gaps, 0, filled - predicted))
-        expected = 4 * model.noise * np.count_nonzero(~gaps)
-        if (
-            misfit > expected + 100 * rounding_level(block.dtype) ** 2 * observed
-            and height > 2 * width.first
-        ):
-            predicted = None
-    if predicted is None:
-        some = rng.permutation(np.flatnonzero(~dead_rows))[:_MOST_ROWS_FITTED]
-        model = fit_rows(block[np.sort(some)], width.rank, width.tol, rng)
-        predicted = model.predict(block)
+    predicted = np.zeros(block.shape) if model is None else model.predict(block)
+    misfit = energy(np.where(gaps, 0, filled - predicted))
+    expected = 4 * model.noise * np.count_nonzero(~gaps) if model else 0
+    poor = misfit > expected + 100 * rounding_level(block.dtype) ** 2 * energy(filled)
+    if model is None or (poor and height > 2 * width.first):
+        model = fit_rows(block, width.rank, width.tol, rng)
+        predicted = np.where(dead_columns, predicted, model.predict(block))
     invented = predicted[gaps]
     filled[gaps] = invented
     return Filled(

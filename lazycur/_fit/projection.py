@@ -17,6 +17,7 @@ from lazycur._fit.panels import (
     compress,
     fill_gaps,
     leading_rows,
+    model_of,
     project,
     residual_energy,
 )
@@ -24,13 +25,16 @@ from lazycur._fit.skeleton import Candidates, core_from, pick_lines, prefix_erro
 from lazycur._fit.sweep import GapTally
 from lazycur._linalg.completion import RowModel
 from lazycur._linalg.dense import adjoint, energy, rounding_level
-from lazycur._linalg.qr import thin_qr
+from lazycur._linalg.qr import thin_qr, triangular_factor
 from lazycur._linalg.sampling import spread
-from lazycur._linalg.selection import pivoted_qr
+from lazycur._linalg.selection import forward_selection, pivoted_qr
 from lazycur._oracle.indices import as_array
 from lazycur._oracle.source import dense
 from lazycur._results.cur import Core
 from lazycur._types import Array, Block, Index
+
+#: The share of ``tol`` that a pilot must meet, since other rows will fare worse.
+_MARGIN = 0.8
 
 
 @dataclass(frozen=True)
@@ -40,38 +44,46 @@ class Lesson:
     columns: Array
     vectors: Array  #: the pilot's leading right vectors, conjugated
     noise: float  #: its energy outside them, for each row
-    model: RowModel | None
+    model: RowModel
     width: Width
     seed: int
 
 
-def study_pilot(
-    filled: Filled, goal: Goal, margin: float, rng: np.random.Generator
-) -> tuple[Lesson, Array]:
-    """Choose the columns; for ``tol``, enough to meet ``margin`` times it on the pilot.
+def study_pilot(filled: Filled, goal: Goal, whole: bool, rng: np.random.Generator) -> Lesson:
+    """Choose the columns.
 
-    Also returns the pilot's singular values.
+    Unless the pilot is the ``whole`` matrix, spare columns are added for what other rows may hold.
     """
-    block, width = (
-        filled.block,
-        Width.of(replace(goal, tol=goal.tol and goal.tol * margin), generous=True),
-    )
-    if goal.tol is None:
-        width = replace(width, rank=max(goal.first_rank, goal.columns // 2))
+    block, tol = filled.block, goal.tol and goal.tol * (1 if whole else _MARGIN)
+    width = Width(goal.rank if tol else max(goal.first_rank, goal.columns // 2), tol, generous=True)
     found = compress(block, None, width, rng)
     s, vectors, candidates = column_candidates(block, found)
-    columns = pick_lines(candidates, np.diag(s), goal.n_columns, goal, rng, found.lost)
-    if goal.tol is not None and goal.n_columns is None:
-        allowed = (margin * max(goal.tol, rounding_level(block.dtype))) ** 2 * (
-            energy(s) + found.lost
+    columns, wanted = (
+        pick_lines(candidates, np.diag(s), goal.n_columns, goal, rng, found.lost),
+        goal.columns,
+    )
+    if tol is not None and goal.n_columns is None:
+        allowed = max(tol, rounding_level(block.dtype)) ** 2 * (energy(s) + found.lost)
+        rows = pick_lines(
+            Candidates.of(block.T, vectors.conj()), np.diag(s), goal.n_rows, goal, rng, found.lost
         )
-        row_candidates = Candidates.of(block.T, vectors.conj())
-        rows = pick_lines(row_candidates, np.diag(s), goal.n_rows, goal, rng, found.lost)
-        columns = columns[: _enough(block, columns, rows, allowed)]
+        enough = _enough(block, columns, rows, allowed)
+        wanted = min(enough + enough // 2 + 8, goal.rank or block.shape[1])
+        columns = columns[: enough if whole else wanted]
+    if not whole:
+        others = np.setdiff1d(np.flatnonzero(~filled.dead_columns), columns)
+        columns = np.concatenate(
+            [columns, others[spread(len(others), max(0, wanted - len(columns)), rng)]]
+        )
     noise = found.lost / len(block)
     return Lesson(
-        columns, vectors, noise, filled.model, Width.of(goal), int(rng.integers(2**62))
-    ), s
+        columns,
+        vectors,
+        noise,
+        model_of(filled, s, vectors, found.lost),
+        Width.of(goal),
+        int(rng.integers(2**62)),
+    )
 
 
 def _enough(block: Array, columns: Array, rows: Array, allowed: float) -> int:
@@ -110,6 +122,7 @@ class ChosenRows(NamedTuple):
     """The rows that complete a CUR."""
 
     indices: Array
+    columns: Array  #: positions of the lesson's columns that turned out to be needed
     values: Array  #: transposed
     core: Core
     residual: float
@@ -172,43 +185,60 @@ class Projection:
         )
         return candidates, basis.T @ vectors.conj() * s
 
-    def finish(self) -> ChosenRows:
-        """Choose the rows, and return them with the optimal core."""
+    def _drop_spare_columns(self, allowed: float) -> Array:
+        """Keep only columns that add something; for ``tol``, that leaves most of the slack for the rows."""
+        goal, kept = self._goal, np.arange(self._r.shape[1])
+        if goal.n_columns is None and len(kept):
+            kept = forward_selection(self._r, triangular_factor(self._b.T).T, len(kept))
+            q, r = np.linalg.qr(self._r[:, kept], mode="complete")
+            b = adjoint(q) @ self._b
+            tails = prefix_errors(np.linalg.norm(b, axis=1)[:, None])
+            floor = rounding_level(b.dtype) ** 2 * tails[0]
+            count = min(len(kept), int(np.argmax(tails <= max((allowed - self._lost) / 4, floor))))
+            if count < self._r.shape[1]:
+                self._r, self._b, self._lost = (
+                    r[:count, :count],
+                    b[:count],
+                    self._lost + tails[count],
+                )
+                return kept[:count]
+        return np.arange(self._r.shape[1])
+
+    def _choose_rows(self) -> tuple[Array, Array]:
         goal, pools = self._goal, self._pilot + self._unusual
         candidates, target = self._candidates([values for _, values in pools])
-        if goal.tol is None:
-            goal = replace(goal, rank=min(goal.first_rank, target.shape[1]))
-        chosen = (
-            pick_lines(candidates, target, goal.n_rows, goal, self._rng, self._lost)
-            if target.size
-            else np.empty(0, np.intp)
-        )
+        chosen = np.empty(0, np.intp)
+        if target.size:
+            goal = goal if goal.tol else replace(goal, rank=min(goal.first_rank, target.shape[1]))
+            chosen = pick_lines(candidates, target, goal.n_rows, goal, self._rng, self._lost)
         starts = np.cumsum([0, *(len(indices) for indices, _ in pools)])
-        pool_of = np.searchsorted(starts, chosen, side="right") - 1
         values = np.empty((len(chosen), self._b.shape[1]), self._b.dtype)
-        for at, (pool, row) in enumerate(zip(pool_of, chosen, strict=True)):
-            values[at] = pools[pool][1][row - starts[pool]]
-        total = energy(self._b) + self._lost
-        allowed = (goal.tol or 0) ** 2 * total * 0.99
+        for at, pool in enumerate(np.searchsorted(starts, chosen, side="right") - 1):
+            values[at] = pools[pool][1][chosen[at] - starts[pool]]
+        return np.concatenate([indices for indices, _ in pools])[chosen], values
+
+    def finish(self) -> ChosenRows:
+        """Choose the rows, and return them with the optimal core."""
+        goal, total = self._goal, energy(self._b) + self._lost
+        allowed = 0.99 * (goal.tol or 0) ** 2 * total
+        columns = self._drop_spare_columns(allowed)
+        rows, values = self._choose_rows()
         q, r = np.linalg.qr(values.T)
         _, middle, lost = project(self._b.T, q)
+        lost += self._lost
         if goal.tol is not None and goal.n_rows is None:
-            met = (
-                prefix_errors(np.linalg.norm(middle, axis=1)[:, None]) + self._lost + lost
-                <= allowed
-            )
+            errors = prefix_errors(np.linalg.norm(middle, axis=1)[:, None])
+            met = errors + lost <= max(allowed, 4 * rounding_level(q.dtype) ** 2 * total)
             count = (
-                max(int(np.argmax(met)), len(self._lesson.columns)) if met.any() else len(chosen)
+                min(len(rows), max(int(np.argmax(met)), len(columns))) if met.any() else len(rows)
             )
-            lost += energy(middle[count:])
-            chosen, values, middle, r = (
-                chosen[:count],
+            rows, values, middle, r, lost = (
+                rows[:count],
                 values[:count],
                 middle[:count],
                 r[:count, :count],
+                lost + errors[count],
             )
-        lost += self._lost
         trimmed = allowed - lost if goal.n_rows or goal.n_columns else 0
-        core, left_out = core_from(self._r, middle.T, r, self._goal.rank, values.dtype, trimmed)
-        indices = np.concatenate([indices for indices, _ in pools])[chosen]
-        return ChosenRows(indices, values.T, core, lost + left_out, total)
+        core, left_out = core_from(self._r, middle.T, r, goal.rank, values.dtype, trimmed)
+        return ChosenRows(rows, columns, values.T, core, lost + left_out, total)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._fit.holdout import Holdout
-from lazycur._linalg.dense import adjoint, double, numerical_rank, svd
+from lazycur._linalg.dense import adjoint, double, numerical_rank, rounding_level, svd
 from lazycur._linalg.lowrank import LowRank, Singular
 from lazycur._linalg.qr import invert_triangular, triangular_factor
-from lazycur._linalg.tall import Product, Tall
+from lazycur._linalg.tall import Product, Tall, total_energy
 from lazycur._types import Array
 
 
@@ -37,6 +37,9 @@ def fit_cross(
     u, s, vh = svd(weighted)
     # Below the usual rounding level: an exact smooth kernel gains from every digit.
     kept = min(most or len(s), numerical_rank(s, dtype, 1 / 32))
+    # Where the lines cross only in what is next to nothing for them, dividing by it would overflow.
+    size = max(total_energy(sketch.values) for sketch in (columns, rows)) ** 0.5
+    kept = min(kept, int(np.count_nonzero(s > 1e-5 * rounding_level(dtype) * size)))
     u, s, vh = u[:, :kept], s[:kept], vh[:kept]
     # Both factors hold orthonormal rows, where they meet, and so are well conditioned.
     left = Product(columns.values, columns.weights[:, None] * adjoint(vh) / s)

@@ -80,9 +80,10 @@ class Search:
                 verdict = self._judge(verdict.model, newer)
                 if not (self._cut_short or self._satisfied(verdict)):
                     step = self._next_step(verdict)
-            if step is None:
+            if step is not None:
+                self._buy(step, verdict.rank, verdict.blind_spots())
+            elif not self._revive(verdict.rank):
                 return verdict
-            self._buy(step, verdict.rank, verdict.blind_spots())
             fresh = False
 
     def _open(self) -> None:
@@ -130,6 +131,15 @@ class Search:
                     rank,
                 )
 
+    def _revive(self, rank: int) -> bool:
+        """Read a strip in which lines that seemed missing throughout have values, if one is found."""
+        for lines, crossing in ((self.columns, self.rows), (self.rows, self.columns)):
+            spare = self.reader.remaining - lines.strip_price - self._test_cost.least
+            if len(groups := lines.strips_that_revive(spare)):
+                lines.read(groups, crossing.groups, max(rank, self.goal.first_rank))
+                return True
+        return False
+
     def _aim(self, lines: Lines, crossing: Lines, rank: int) -> Aim:
         energies = group_energies(crossing.sample.sketch, lines.partition)
         if self.reader.grid.by_entry:
@@ -155,6 +165,8 @@ class Search:
 
     def _satisfied(self, verdict: Verdict) -> bool:
         goal = self.goal
+        if not all(side.determines_rows(verdict.rank) for side in (self.rows, self.columns)):
+            return False
         if goal.tol is None or verdict.at_rounding_level:
             return verdict.is_within(self._close)
         if verdict.error.high <= goal.tol:  # and at a rank that is not far too high

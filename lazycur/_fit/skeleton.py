@@ -112,8 +112,8 @@ def canonical_core(
     """
     down, across = scales or (np.ones(intersection.shape[0]), np.ones(intersection.shape[1]))
     u, s, vh = svd(intersection.astype(double(intersection.dtype)) * down[:, None] * across)
-    # Well below the usual rounding level: interpolation gains from every digit.
-    kept = min(numerical_rank(s, intersection.dtype, 1 / 16), rank or len(s))
+    # Below the usual rounding level: interpolation gains from every digit.
+    kept = min(numerical_rank(s, intersection.dtype, 1 / 4), rank or len(s))
     return Core(
         across[:, None] * adjoint(vh[:kept]), down[:, None] * u[:, :kept].conj() / s[:kept]
     ), s[:kept]

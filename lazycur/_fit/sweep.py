@@ -4,6 +4,7 @@ Each panel is reduced beside its read to ``q @ b``. The b's are merged by an inc
 each step discards is orthogonal to all that is kept, so the total error is known exactly.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,6 +20,7 @@ from lazycur._fit.panels import (
     compress,
     fill_gaps,
     leading_rows,
+    model_of,
     start_from,
 )
 from lazycur._linalg.completion import RowModel
@@ -61,6 +63,7 @@ class GapTally:
         self._dead_rows: list[Array] = []
         self._dead_columns = np.ones(length, bool)
         self._invented = self._gaps = 0.0
+        self._dead_at_first: int | None = None
 
     @staticmethod
     def report(filled: Filled) -> tuple[Any, ...]:
@@ -75,6 +78,9 @@ class GapTally:
         still_dead = np.zeros_like(self._dead_columns)
         still_dead[dead_columns] = True
         self._dead_columns &= still_dead
+        self._dead_at_first = (
+            len(dead_columns) if self._dead_at_first is None else self._dead_at_first
+        )
         self._invented, self._gaps = self._invented + sums[0], self._gaps + sums[1]
 
     @property
@@ -87,6 +93,11 @@ class GapTally:
         """The columns in which nothing was observed."""
         return np.flatnonzero(self._dead_columns)
 
+    @property
+    def revived(self) -> int:
+        """The columns that the first panel had no model of, and later ones have values in."""
+        return (self._dead_at_first or 0) - int(np.count_nonzero(self._dead_columns))
+
     def observed(self, total: float) -> float:
         """Return the energy of the observed entries, given that of the filled matrix."""
         return total - self._invented
@@ -97,6 +108,8 @@ class GapTally:
         The filled entries' part of the residual lies between none and about their share.
         """
         high = ErrorEstimate.of_energies(residual, self.observed(total))
+        if self.revived:  # zeros stood in for them, and count as misfit
+            return replace(high, low=0.0, exact=False)
         if not self._gaps:
             return high
         live = (shape[0] - len(self.dead_rows)) * (shape[1] - len(self.dead_columns))
@@ -124,10 +137,11 @@ def _reduce(recipe: _Recipe, block: Block) -> tuple[Any, ...]:
     found = compress(filled.block, recipe.start, recipe.width, rng)
     kept, learnt = recipe.kept, []
     if kept is None:  # the first panel, which teaches the others
-        start = start_from(found, recipe.width, rng)
+        s, vectors = leading_rows(found.b, len(found.b))
+        start = start_from(s, vectors, found.lost, recipe.width, rng)
         count = 2 * start.shape[1] if recipe.keep is None else recipe.keep
         kept = _worth_keeping(filled, found, count, rng)
-        learnt = [kept, start, *(filled.model or ())]
+        learnt = [kept, start, *model_of(filled, s, vectors, found.lost)]
     return *found, dense(filled.block[:, kept]), *GapTally.report(filled), *learnt
 
 
@@ -236,28 +250,45 @@ def sweep(
     pilot = np.union1d(at_hand[:step], spread(partition.count, max(0, step - len(at_hand)), rng))
     if not reader.grid.by_entry and reader.density < 1:
         pilot = np.arange(min(step, partition.count))  # neighbouring bands are one read
-    reader, merger, gaps = reader.with_gaps(), _Merger(reader, width), GapTally(length(columns))
     recipe = _Recipe(width, int(rng.integers(2**62)), keep)
-    cache = length(columns) < reader.shape[1]
+    swept = _sweep_from(reader.with_gaps(), columns, recipe, pilot, step, patient=False)
+    if isinstance(swept, Swept):
+        return swept
+    again = _sweep_from(
+        reader.with_gaps(), columns, recipe, np.union1d(pilot, swept), step, patient=True
+    )
+    assert isinstance(again, Swept)
+    return again
+
+
+def _sweep_from(
+    reader: Reader, columns: Index, recipe: _Recipe, pilot: Array, step: int, patient: bool
+) -> Swept | Array:
+    """Sweep; or unless ``patient``, return groups that have columns which the pilot took for missing."""
+    partition, merger, gaps = (
+        reader.grid.rows,
+        _Merger(reader, recipe.width),
+        GapTally(length(columns)),
+    )
+    cache, price = (
+        length(columns) < reader.shape[1],
+        reader.grid.price(slice(0, partition.size), columns),
+    )
 
     def job(rows: Index) -> Job:
         return Job(rows, columns, partial(_reduce, recipe), sparse=True, cache=cache)
 
     ((first, values),) = reader.map([job(partition.members(pilot))])
-    kept, start, *model = values[7:]
-    recipe = replace(
-        recipe, kept=kept, start=start, model=RowModel(model[0], float(model[1])) if model else None
-    )
+    kept, start, factors, noise = values[7:]
+    recipe = replace(recipe, kept=kept, start=start, model=RowModel(factors, float(noise)))
     kept_values = reader.allocate((partition.size, len(kept)), reader.dtype)
-
-    def take_in(rows: Index, values: tuple[Array, ...]) -> None:
-        merger.add(rows, values[0], values[1], float(values[2]))
+    later = reader.map(map(job, panels(reader, step, pilot)))
+    for done, (q, b, lost, values_kept, *report) in itertools.chain([(first, values[:7])], later):
+        merger.add(done.rows, q, b, float(lost))
         if len(kept):
-            kept_values[rows] = values[3]
-        gaps.add(rows, *values[4:7])
-
-    take_in(first.rows, values)
-    for done, values in reader.map(map(job, panels(reader, step, pilot))):
-        take_in(done.rows, values)
+            kept_values[done.rows] = values_kept
+        gaps.add(done.rows, *report)
+        if not patient and gaps.revived > length(columns) / 100 and reader.remaining > 3 * price:
+            return partition.touched(done.rows)
     left, s, right = merger.finish()
     return Swept(left, s, right, merger.lost, kept, kept_values, gaps)

@@ -13,6 +13,7 @@ from lazycur._fit.ridge import Sketch, fit_cross
 from lazycur._fit.skeleton import least_that
 from lazycur._linalg.dense import energy, rank_for, rounding_level, squared
 from lazycur._linalg.lowrank import LowRank, Singular
+from lazycur._linalg.qr import polish
 from lazycur._linalg.tall import materialise
 from lazycur._results.report import ErrorEstimate, no_indices
 from lazycur._types import Array
@@ -28,14 +29,13 @@ def fit_strips(rows: Lines, columns: Lines, goal: Goal, holdout: Holdout) -> Sin
     )
     if goal.rank is not None:
         model = model.truncated(max(2 * goal.rank + 10, goal.rows, goal.columns))
-    if (
-        2 * len(model.s) > min(sketch.values.shape[1] for sketch in sketches) > 0
-        and len(rows.groups) == 1
-    ):
-        return model  # hardly narrower than the sketches, so not worth the memory
+    if all(side.sample.is_one_svd for side in (rows, columns)):
+        return model  # mixing such sketches loses nothing, and storing the factors saves nothing
     left, right = (
         materialise(factor, columns.reader.allocate) for factor in (model.left, model.right)
     )
+    polish(left)
+    polish(right)
     return Singular(left, model.s, right)
 
 
@@ -76,9 +76,12 @@ class Verdict:
         """Estimate any model's error; ``beyond`` is what a better model adds to it."""
         on_columns = self._columns.sample.compare(model, no_indices())
         on_rows = self._rows.sample.compare(model.T, self._columns.indices)
-        known = self._lines._replace(
-            residual=on_columns[0] + on_rows[0], total=on_columns[1] + on_rows[1]
+        # What was filled in adds next to nothing to the residual, and must not add to the total.
+        totals = (
+            own[1] * (1 - side.scattered_share)
+            for own, side in ((on_columns, self._columns), (on_rows, self._rows))
         )
+        known = self._lines._replace(residual=on_columns[0] + on_rows[0], total=sum(totals))
         control = beyond and control_of(beyond, self._tiles, known)
         return estimate_error(self._tiles, self._tiles.predict(model), known, self._total, control)
 

@@ -2,18 +2,41 @@
 
 The model is probabilistic PCA: a row is a Gaussian combination of a few factors, plus noise. The
 noise level is estimated, and acts as the ridge; so the fit is exact where the data are, and a row
-with few observed entries is pulled towards zero, not blown up.
+with few observed entries is pulled towards zero, not blown up. Unlike alternating least squares,
+its EM lets factors that the data do not need die away.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from lazycur._linalg.dense import double, energy, rounding_level, svd
+from lazycur._linalg.dense import adjoint, double, energy, rounding_level, row_energies, svd
+from lazycur._linalg.sampling import spread
 from lazycur._types import Array
 
-_MOST_STEPS = 200
+_MOST_STEPS = 150
+_MOST_FITTED = 2048  # lines along the longer side
 _GRAM_ENTRIES = 1 << 19  # of the rows' normal equations, held at once
+
+
+def _batches(count: int, rank: int) -> Iterator[slice]:
+    step = max(1, _GRAM_ENTRIES // max(rank, 1) ** 2)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def _outer_products(rows: Array) -> Array:
+    return np.asarray(rows.conj()[:, :, None] * rows[:, None, :])
+
+
+def _masked_sums(observed: Array, matrices: Array) -> Array:
+    """Return, for each row of the mask, the sum of the matrices that it selects."""
+    flat = matrices.reshape(len(matrices), -1).view(float)
+    return (
+        np.asarray(observed.astype(float) @ flat)
+        .view(matrices.dtype)
+        .reshape(len(observed), *matrices.shape[1:])
+    )
 
 
 class RowModel(NamedTuple):
@@ -22,28 +45,29 @@ class RowModel(NamedTuple):
     factors: Array
     noise: float
 
+    def _equations(self, block: Array) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Yield each batch's normal equations, for factors of unit norm, and those norms."""
+        factors, rank = self.factors.astype(double(self.factors.dtype)), self.factors.shape[1]
+        floor = np.finfo(float).eps ** 2 * energy(factors) / len(factors) + np.finfo(float).tiny
+        norms = np.sqrt(row_energies(factors.T) + floor)
+        unit, ridge = (
+            np.ascontiguousarray(factors / norms),
+            np.diag((self.noise + floor) / norms**2 + 1e-15),
+        )
+        for part in _batches(len(block), rank):
+            observed = ~np.isnan(block[part])
+            grams = sum(
+                _masked_sums(observed[:, some], _outer_products(unit[some]))
+                for some in _batches(len(unit), rank)
+            )
+            yield part, grams + ridge, np.where(observed, block[part], 0) @ unit.conj(), norms
+
     def predict(self, block: Array) -> Array:
         """Return the expected value of each row, given its entries that are not NaN."""
-        factors, rank = self.factors, self.factors.shape[1]
-        observed = ~np.isnan(block)
-        floor = np.finfo(float).eps ** 2 * energy(factors) / len(factors) + np.finfo(float).tiny
-        # Columns are scaled to unit norm, which keeps the normal equations well conditioned.
-        norms = np.sqrt(np.einsum("pk,pk->k", factors, factors.conj()).real + floor)
-        unit = factors / norms
-        ridge = np.diag((self.noise + floor) / norms**2 + 1e-14)
-        right_sides = np.where(observed, block, 0) @ unit.conj()
-        scores = np.empty_like(right_sides)
-        step = max(1, _GRAM_ENTRIES // max(rank, 1) ** 2)
-        for start in range(0, len(block), step):
-            part = slice(start, start + step)
-            grams = np.zeros((len(observed[part]), rank, rank), unit.dtype) + ridge
-            for first in range(0, len(unit), step):
-                some = unit[first : first + step]
-                products = (some.conj()[:, :, None] * some[:, None, :]).reshape(len(some), -1)
-                seen = observed[part, first : first + step].astype(float)
-                grams += (seen @ products).reshape(grams.shape)
-            scores[part] = np.linalg.solve(grams, right_sides[part, :, None])[..., 0]
-        return np.asarray(scores @ unit.T)
+        scores = np.zeros((len(block), self.factors.shape[1]), double(block.dtype))
+        for part, grams, right_sides, norms in self._equations(block) if scores.size else ():
+            scores[part] = np.linalg.solve(grams, right_sides[..., None])[..., 0] / norms
+        return np.asarray(scores @ self.factors.T)
 
     def fill(self, block: Array) -> Array:
         """Return the block with its gaps filled. A row with nothing observed becomes zeros."""
@@ -52,6 +76,31 @@ class RowModel(NamedTuple):
         filled = np.array(block)
         filled[rows] = np.where(gaps[rows], self.predict(block[rows]), block[rows])
         return filled
+
+    def improved(self, block: Array) -> "RowModel":
+        """Take one step of EM, with the latent covariance refitted too, which makes it fast."""
+        (length, rank), observed = self.factors.shape, ~np.isnan(block)
+        values, scores = np.where(observed, block, 0), np.empty((len(block), rank), block.dtype)
+        doubts, moments = np.zeros((2, length, rank, rank), block.dtype)
+        covariance = np.zeros((rank, rank), block.dtype)
+        for part, grams, right_sides, norms in self._equations(block):
+            inverses = np.linalg.inv(grams)
+            scores[part] = (inverses @ right_sides[..., None])[..., 0] / norms
+            spreads = inverses.conj() * (self.noise / np.outer(norms, norms))
+            doubts += _masked_sums(observed[part].T, spreads)
+            moments += _masked_sums(observed[part].T, _outer_products(scores[part]))
+            covariance += spreads.sum(axis=0) + adjoint(scores[part]) @ scores[part]
+        slight = 1e-15 * len(block) * np.eye(rank)
+        factors = np.linalg.solve(moments + doubts + slight, (values.T @ scores.conj())[..., None])[
+            ..., 0
+        ]
+        doubted = np.vdot(factors, (doubts @ factors[..., None])[..., 0]).real
+        noise = (energy(observed * (values - scores @ factors.T)) + doubted) / np.count_nonzero(
+            observed
+        )
+        variances, directions = np.linalg.eigh(covariance.conj() / len(block))
+        u, s, _ = svd(factors @ (directions * np.sqrt(np.abs(variances))))
+        return RowModel(u * s, float(noise))
 
 
 def only_whole_lines(gaps: Array) -> bool:
@@ -62,49 +111,64 @@ def only_whole_lines(gaps: Array) -> bool:
 def fit_rows(
     block: Array, rank: int | None, tol: float | None, rng: np.random.Generator
 ) -> RowModel:
-    """Fit the observed entries at about ``rank``, or at the least rank that gives ``tol``."""
+    """Fit the observed entries at a little over ``rank``, or at a rank that gives ``tol``."""
     gaps = np.isnan(block)
-    rows, columns = ~gaps.all(axis=1), ~gaps.all(axis=0)
-    live = block[rows][:, columns].astype(double(block.dtype))
-    if not live.size:
-        return RowModel(np.zeros((block.shape[1], 0), live.dtype), 0.0)
-    # With as many factors as entries in a line, any filling would fit.
-    shortest = min(live.shape)
-    most = max(
-        1, shortest // 2 if rank is None else min(rank + 5, max(rank, shortest // 2), shortest - 1)
-    )
-    width = most if tol is None else min(8, most)
-    mean_square = energy(np.nan_to_num(live)) / np.count_nonzero(~np.isnan(live))
-    exact = rounding_level(block.dtype) ** 2 * mean_square
-    model = _alternate(live, width, exact, rng)
-    while width < most and model.noise > max((tol or 0) ** 2 * mean_square / 4, exact):
-        width = min(2 * width, most)
-        model, narrower = _alternate(live, width, exact, rng), model
-        if rank is None and width > 64 and model.noise > 0.8 * narrower.noise:
-            break  # the rest is noise
+    rows, columns = np.flatnonzero(~gaps.all(axis=1)), np.flatnonzero(~gaps.all(axis=0))
+    if not len(rows):
+        return RowModel(np.zeros((block.shape[1], 0), double(block.dtype)), 0.0)
+    live = block[np.ix_(rows, columns)].astype(double(block.dtype))
+    # The factors go along the shorter side, where there are many samples for each.
+    wide = len(rows) < len(columns)
+    tall = live.T if wide else live
+    model = _fit_tall(_sample_of(tall, rng), rank, tol, rounding_level(block.dtype), rng)
+    if wide:
+        left = np.linalg.qr(model.factors)[0]
+        u, s, _ = svd(model.predict(tall) @ left.conj())
+        model = RowModel(u * (s / np.sqrt(len(rows))), model.noise)
     factors = np.zeros((block.shape[1], model.factors.shape[1]), live.dtype)
     factors[columns] = model.factors
     return RowModel(factors, model.noise)
 
 
-def _alternate(block: Array, width: int, exact: float, rng: np.random.Generator) -> RowModel:
-    """Fill the rows and the columns in turn, refitting the factors to the filled matrix."""
-    count = np.count_nonzero(~np.isnan(block))
-    filled = np.nan_to_num(block) * (block.size / count)
+def _sample_of(block: Array, rng: np.random.Generator) -> Array:
+    """Return some rows, with more where those show little of a column."""
+    rows = spread(len(block), _MOST_FITTED, rng)
+    observed = ~np.isnan(block)
+    for column in np.flatnonzero(observed[rows].sum(axis=0) < 32):
+        rows = np.union1d(rows, np.flatnonzero(observed[:, column])[:32])
+    return block[rows]
+
+
+def _fit_tall(
+    block: Array, rank: int | None, tol: float | None, rounding: float, rng: np.random.Generator
+) -> RowModel:
+    # With as many factors as entries in a row, any filling would fit.
+    length = block.shape[1]
+    most = max(
+        1, length // 2 if rank is None else min(rank + 5, max(rank, length // 2), length - 1)
+    )
+    width = most if tol is None else min(8, most)
+    mean_square = energy(np.nan_to_num(block)) / np.count_nonzero(~np.isnan(block))
+    model = _by_em(block, width, rounding**2 * mean_square, rng)
+    while width < most and model.noise > max((tol or 0) / 2, 4 * rounding) ** 2 * mean_square:
+        width = min(2 * width, most)
+        model, narrower = _by_em(block, width, rounding**2 * mean_square, rng), model
+        if rank is None and width >= 32 and model.noise > 0.8 * narrower.noise:
+            break  # the rest is noise
+    return model
+
+
+def _by_em(block: Array, width: int, exact: float, rng: np.random.Generator) -> RowModel:
+    values = np.nan_to_num(block)
+    share = np.mean(~np.isnan(block))
     basis = rng.standard_normal((block.shape[1], width))
-    for _ in range(2):
-        basis = np.linalg.qr(filled.T @ np.linalg.qr(filled @ basis.conj())[0].conj())[0]
-    noise = 0.1 * energy(np.nan_to_num(block)) / count
-    noises = [np.inf, np.inf]
-    for step in range(_MOST_STEPS):
-        basis, s, _ = svd(filled @ basis.conj())
-        block, filled = block.T, filled.T
-        model = RowModel(basis * (s / np.sqrt(len(block))), noise)
-        settled = abs(noises[-2] - noise) <= 2e-3 * noise or noise <= exact
-        if step % 2 and (settled or step == _MOST_STEPS - 1):
+    for _ in range(3):
+        basis, s, _ = svd(values.T @ np.linalg.qr(values @ basis.conj())[0].conj())
+    model = RowModel(
+        basis * (s / share / np.sqrt(len(block))), 0.5 * energy(values) / share / block.size
+    )
+    for _ in range(_MOST_STEPS if model.noise else 0):
+        model, earlier = model.improved(block), model
+        if model.noise <= exact or model.noise > (1 - 1e-3) * earlier.noise:
             break
-        noises.append(noise)
-        predicted, gaps = model.predict(block), np.isnan(block)
-        filled = np.where(gaps, predicted, block)
-        noise = energy(filled - predicted) / max(count - width * len(block), count / 2)
     return model

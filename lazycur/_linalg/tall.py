@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from lazycur._linalg.dense import energy
 from lazycur._linalg.threads import parallel_map
 from lazycur._types import Array, DType, Index
 
@@ -138,3 +139,8 @@ def inner(a: Tall, b: Tall) -> Array:
 def per_row(function: Callable[[Array], Array], tall: Tall) -> Array:
     """Return one value for each row, from a function of a block of rows."""
     return np.concatenate(list(map_blocks(lambda rows: function(tall[rows]), tall)))
+
+
+def total_energy(tall: Tall) -> float:
+    """Return the squared Frobenius norm."""
+    return sum(map_blocks(lambda rows: energy(tall[rows]), tall), 0.0)

@@ -117,8 +117,10 @@ class Oracle:
 
     @property
     def T(self) -> "Oracle":
-        """The transpose. It shares this oracle's count of reads."""
-        return oracle_of(TransposedSource(self._source), self._ledger)
+        """The transpose. It shares this oracle's cache and count of reads."""
+        transposed = oracle_of(TransposedSource(self._source), self._ledger)
+        transposed._direct = self._direct.T
+        return transposed
 
     @cached_property
     def _direct(self) -> Reader:

@@ -14,6 +14,7 @@ from lazycur._fit.observations import draw_observations, observation_cost, of_en
 from lazycur._fit.options import check_choice, check_count
 from lazycur._oracle.indices import checked_positions
 from lazycur._oracle.reader import Reader
+from lazycur._results.cur import Skeleton
 from lazycur._types import Array
 from lazycur.cores._base import CoreMethod, Fitted
 
@@ -29,7 +30,9 @@ class _OnSample(CoreMethod):
     def _cost(self, reader: Reader, n_rows: int, n_columns: int, rank: int) -> Cost:
         return observation_cost(reader, n_columns, n_rows, self.samples)
 
-    def _middle(self, reader: Reader, bases: Bases, rank: int, rng: np.random.Generator) -> Array:
+    def _middle(
+        self, reader: Reader, skeleton: Skeleton, bases: Bases, rank: int, rng: np.random.Generator
+    ) -> Array:
         raise NotImplementedError
 
     def _fit(
@@ -39,7 +42,12 @@ class _OnSample(CoreMethod):
         bases = Bases.of(C, R, reader.allocate, rank if self._truncates_first else None)
         middle = np.zeros((bases.left.shape[1], bases.right.shape[1]))
         return Fitted(
-            bases.core(self._middle(reader, bases, rank, rng) if middle.size else middle, rank)[0]
+            bases.core(
+                self._middle(reader, selection.skeleton, bases, rank, rng)
+                if middle.size
+                else middle,
+                rank,
+            )[0]
         )
 
 
@@ -59,19 +67,24 @@ class Sampled(_OnSample):
         4 times the product. Near the product itself the fit blows up.
     distribution : {"leverage", "uniform"}
         ``"uniform"``, without replacement, is the paper's baseline.
+    reuse : bool
+        On a grid by entry, count the entries of C and R exactly, and draw only outside them.
+        That keeps the sum unbiased and lowers its variance. False is the paper's algorithm.
     """
 
     distribution: Literal["leverage", "uniform"] = "leverage"
+    reuse: bool = True
     name: ClassVar[str] = "sampled"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("distribution", self.distribution, ("leverage", "uniform"))
 
-    def _middle(self, reader: Reader, bases: Bases, rank: int, rng: np.random.Generator) -> Array:
-        return draw_observations(
-            reader, bases, self.samples, self.distribution == "leverage", rng
-        ).solve()
+    def _middle(
+        self, reader: Reader, skeleton: Skeleton, bases: Bases, rank: int, rng: np.random.Generator
+    ) -> Array:
+        by_leverage, known = self.distribution == "leverage", skeleton if self.reuse else None
+        return draw_observations(reader, bases, self.samples, by_leverage, rng, known).solve()
 
 
 @dataclass(frozen=True)
@@ -89,7 +102,9 @@ class Unbiased(_OnSample):
 
     name: ClassVar[str] = "unbiased"
 
-    def _middle(self, reader: Reader, bases: Bases, rank: int, rng: np.random.Generator) -> Array:
+    def _middle(
+        self, reader: Reader, skeleton: Skeleton, bases: Bases, rank: int, rng: np.random.Generator
+    ) -> Array:
         return draw_observations(reader, bases, self.samples, False, rng).right_side
 
 
@@ -167,7 +182,9 @@ class CurPlus(_OnSample):
         chunks = np.unique(grid.rows.group_of(i) * grid.columns.count + grid.columns.group_of(j))
         return Cost.fixed(min(len(chunks) * grid.chunk_size, grid.size))
 
-    def _middle(self, reader: Reader, bases: Bases, rank: int, rng: np.random.Generator) -> Array:
+    def _middle(
+        self, reader: Reader, skeleton: Skeleton, bases: Bases, rank: int, rng: np.random.Generator
+    ) -> Array:
         if self.entries is None:
             return draw_observations(reader, bases, self._count(reader, rank), False, rng).solve()
         i, j = self._positions(reader)

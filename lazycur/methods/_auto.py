@@ -12,7 +12,7 @@ from lazycur._oracle.jobs import GapsFound
 from lazycur._oracle.reader import Reader
 from lazycur.methods._base import Method
 from lazycur.methods._cross import Cross
-from lazycur.methods._one_pass import OnePass
+from lazycur.methods._one_pass import OnePass, fits_whole
 from lazycur.methods._rpcholesky import RPCholesky
 from lazycur.methods._strips import Strips
 
@@ -58,7 +58,9 @@ def _general(reader: Reader, goal: Goal) -> Method:
         return Strips() if strips.least <= one_pass.least else OnePass()
     if strips.usual > _MOST_OF_THE_MATRIX * size:
         return OnePass()
-    if reader.remaining < (1 + _MOST_OF_THE_MATRIX) * size:
+    # A streamed pass must choose its columns from a few bands, which hard data defeats.
+    choosy = goal.skeleton and not fits_whole(reader)
+    if choosy or reader.remaining < (1 + _MOST_OF_THE_MATRIX) * size:
         return Strips()
     return _Handover(_BoundedStrips(), OnePass())
 

@@ -79,16 +79,17 @@ def _choose(
 ) -> tuple[Selection, RowModel]:
     rows = np.concatenate([band.rows for band in bands])
     filled = fill_gaps(np.vstack([band.values for band in bands]), None, Width.of(goal), rng)
-    lesson, s = study_pilot(filled, goal, 0.8, rng)
-    projection = Projection(lesson, replace(goal, tol=goal.tol and 0.8 * goal.tol), rng)
+    aimed = replace(goal, tol=goal.tol and 0.8 * goal.tol)
+    lesson = study_pilot(filled, aimed, True, rng)
+    projection = Projection(lesson, aimed, rng)
     projection.add_pilot(rows, filled.block)
     chosen = projection.finish()
-    factors = lesson.vectors[lesson.columns].conj() * (s / np.sqrt(len(rows)))
-    model = RowModel(factors, lesson.noise / reader.shape[1])
-    C = Mapped(reader.unread_columns(lesson.columns), partial(_fill_observed, model))
+    columns = lesson.columns[chosen.columns]
+    model = lesson.model._replace(factors=lesson.model.factors[columns])
+    C = Mapped(reader.unread_columns(columns), partial(_fill_observed, model))
     findings = Findings(missing_columns=np.flatnonzero(filled.dead_columns))
     return Selection(
-        Skeleton(chosen.indices, lesson.columns, C, chosen.values), chosen.core, "auto", findings
+        Skeleton(chosen.indices, columns, C, chosen.values), chosen.core, "auto", findings
     ), model
 
 
@@ -111,19 +112,20 @@ def select_lazily(reader: Reader, goal: Goal, rng: np.random.Generator) -> Selec
     """Choose from some bands and test on others; while those fare clearly worse, take them in."""
     reader, partition = reader.with_gaps(), reader.grid.rows
     band_price = partition.largest * reader.shape[1]
-    unread = np.arange(partition.count)
-
-    def read(count: int) -> list[_Band]:
-        nonlocal unread
-        drawn = spread(len(unread), int(min(count, reader.remaining / band_price)), rng)
-        groups, unread = unread[drawn], np.delete(unread, drawn)
-        return _read_bands(reader, groups, goal, rng)
-
     least, usual = _first_bands(reader, goal)
-    bands = read(max(least, int(min(usual, reader.remaining / band_price / 2))))
+    affordable = int(min(reader.remaining / band_price, partition.count))
+    count = max(least, min(usual, affordable // 2))
+    # Evenly spaced and in turn, so that the tests lie between the bands that are fitted.
+    step = partition.count / min(2 * count, affordable)
+    groups = ((np.arange(min(2 * count, affordable)) + rng.random()) * step).astype(np.int64)
+    tested = groups[1::2][: len(groups) - count]
+    bands, unread = (
+        _read_bands(reader, np.setdiff1d(groups, tested), goal, rng),
+        np.setdiff1d(np.arange(partition.count), groups),
+    )
     while True:
         selection, model = _choose(reader, bands, goal, rng)
-        tests = read(min(len(bands), max(1, len(unread) // 2)))
+        tests = _read_bands(reader, tested, goal, rng)
         own, error = _test(selection, model, bands), _test(selection, model, tests)
         reader.report(error.value)
         # With so few bands, those that it was fitted to say something about the spread too.
@@ -139,6 +141,8 @@ def select_lazily(reader: Reader, goal: Goal, rng: np.random.Generator) -> Selec
         if cut_short:
             break
         bands += tests
+        drawn = spread(len(unread), int(min(len(bands), reader.remaining / band_price)), rng)
+        tested, unread = unread[drawn], np.delete(unread, drawn)
     return replace(
         selection, findings=replace(selection.findings, error=error, cut_short=cut_short)
     )

@@ -34,16 +34,21 @@ class Leverage(Method):
         ``"expected"`` is Expected(c): c on average. ``"distinct"`` draws until c are distinct.
     passes : int
         For the scores; at least 2.
+    score_rank : int, optional
+        The rank of the scores, where that is not the result's. The paper's core is not truncated,
+        which is ``rank=n_columns`` with this set to the target rank.
     """
 
     scheme: Literal["distinct", "exactly", "expected"] = "distinct"
     passes: int = 4
+    score_rank: int | None = None
     name: ClassVar[str] = "leverage"
     _own_core: ClassVar[cores.CoreMethod] = cores.Intersection()
 
     def __post_init__(self) -> None:
         check_choice("scheme", self.scheme, tuple(_SCHEMES))
         check_count("passes", self.passes, least=2)
+        check_count("score_rank", self.score_rank, optional=True)
 
     def _counts(self, reader: Reader, goal: Goal) -> tuple[int, int]:
         if self.scheme != "expected":
@@ -62,7 +67,10 @@ class Leverage(Method):
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
         draw = _SCHEMES[self.scheme]
-        scores = per_row(row_energies, leading_svd(reader, goal.first_rank, self.passes, rng).right)
+        scores = per_row(
+            row_energies,
+            leading_svd(reader, self.score_rank or goal.first_rank, self.passes, rng).right,
+        )
         columns = draw(scores, goal.columns, rng)
         C = reader.columns(columns.indices)
         rows = draw(leverage_scores(C), goal.rows, rng)

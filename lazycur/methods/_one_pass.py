@@ -1,5 +1,6 @@
 """One streaming pass: the default where the layout, or the size, leaves nothing to save."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -13,9 +14,12 @@ from lazycur._fit.sweep import GapTally, groups_per_panel, panels, sweep
 from lazycur._linalg.dense import energy, rank_for
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.sampling import spread
+from lazycur._linalg.tall import Picked
 from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
+from lazycur._results.report import no_indices
+from lazycur._types import Array
 from lazycur.methods._base import Method
 from lazycur.methods._lazy import lazy_cost, select_lazily
 
@@ -36,6 +40,24 @@ def _band_bytes(reader: Reader) -> int:
 def _groups_held(reader: Reader) -> int:
     """Return how many bands may be held at once."""
     return max(1, int(min(reader.memory / 8, _SMALL_BYTES) // _band_bytes(reader)))
+
+
+def fits_whole(reader: Reader) -> bool:
+    """Tell whether a pass takes the matrix in one piece."""
+    upright = reader.T if _by_columns(reader) else reader
+    return upright.grid.rows.count <= _groups_held(upright)
+
+
+def _pilots(reader: Reader, goal: Goal, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield sets of bands, each spread over the matrix, until there are none left."""
+    partition, count = reader.grid.rows, _groups_held(reader)
+    if count < partition.count:
+        count = min(count, max(_PILOT_GROUPS, -(-40 * Width.of(goal).first // partition.largest)))
+    count, unread = max(count, -(-2 * goal.rows // partition.largest)), np.arange(partition.count)
+    while len(unread):
+        drawn = spread(len(unread), count, rng)
+        yield unread[drawn]
+        unread = np.delete(unread, drawn)
 
 
 @dataclass(frozen=True)
@@ -99,7 +121,7 @@ class OnePass(Method):
         if _by_columns(reader):
             return self._factorise(reader.T, goal.T, rng).T
         count = reader.grid.rows.count
-        whole = count <= _groups_held(reader)
+        whole = fits_whole(reader)
         swept = sweep(
             reader,
             slice(0, reader.shape[1]),
@@ -123,20 +145,22 @@ class OnePass(Method):
         if self._is_lazy(reader, goal):
             return select_lazily(reader, goal, rng)
         reader, partition, width = reader.with_gaps(), reader.grid.rows, Width.of(goal)
-        everything = slice(0, reader.shape[1])
-        count = _groups_held(reader)
-        if count < partition.count:
-            count = min(count, max(_PILOT_GROUPS, -(-40 * width.first // partition.largest)))
-        pilot = spread(partition.count, max(count, -(-2 * goal.rows // partition.largest)), rng)
-        rows = partition.members(pilot)
-        filled = fill_gaps(reader.block(rows, everything), None, width, rng)
-        lesson, _ = study_pilot(filled, goal, 1.0 if len(pilot) == partition.count else 0.8, rng)
+        everything, gaps, read = slice(0, reader.shape[1]), GapTally(reader.shape[1]), no_indices()
+        reports = []
+        for pilot in _pilots(reader, goal, rng):  # empty bands say nothing, and add only zeros to C
+            rows, read = partition.members(pilot), np.concatenate([read, pilot])
+            filled = fill_gaps(reader.block(rows, everything), None, width, rng)
+            reports.append((rows, *GapTally.report(filled)))
+            if filled.block.any():
+                break
+        for report in reversed(reports):  # the pilot first
+            gaps.add(*report)
+        lesson = study_pilot(filled, goal, len(read) == partition.count, rng)
         C = reader.allocate((partition.size, len(lesson.columns)), reader.dtype)
-        projection, gaps = Projection(lesson, goal, rng), GapTally(reader.shape[1])
+        projection = Projection(lesson, goal, rng)
         C[rows] = projection.add_pilot(rows, filled.block)
-        gaps.add(rows, *GapTally.report(filled))
         reduce = partial(project_panel, lesson)
-        bands = panels(reader, groups_per_panel(reader, everything, width), pilot)
+        bands = panels(reader, groups_per_panel(reader, everything, width), read)
         for job, values in reader.map(
             Job(band, everything, reduce, sparse=True, cache=False) for band in bands
         ):
@@ -145,7 +169,8 @@ class OnePass(Method):
             gaps.add(job.rows, *values[6:])
         chosen = projection.finish()
         error = gaps.error(chosen.residual, chosen.total, reader.shape)
-        skeleton = Skeleton(chosen.indices, lesson.columns, C, chosen.values)
+        kept = C if len(chosen.columns) == len(lesson.columns) else Picked(C, chosen.columns)
+        skeleton = Skeleton(chosen.indices, lesson.columns[chosen.columns], kept, chosen.values)
         return Selection(
             skeleton,
             chosen.core,

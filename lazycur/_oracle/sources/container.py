@@ -92,15 +92,16 @@ class Container(ABC):
     def _is_sparse(self, node: Any) -> bool:
         return self._encoding(node) in ("csr_matrix", "csc_matrix")
 
-    def _candidates(self, path: str) -> Iterator[str]:
+    def candidates(self, path: str) -> Iterator[str]:
+        """Yield the paths of the matrices under a node. A root may lack metadata of its own."""
         node = self.node(path)
-        if node is None:
+        if node is None and path:
             return
         if hasattr(node, "shape") or self._is_sparse(node):
             if self._is_sparse(node) or is_matrix_like(node):
                 yield path
             return
-        attrs = self.attrs(node)
+        attrs = {} if node is None else self.attrs(node)
         ome = attrs.get("ome", attrs)
         if isinstance(ome, Mapping) and ome.get("multiscales"):
             levels = (level["path"] for image in ome["multiscales"] for level in image["datasets"])
@@ -109,9 +110,7 @@ class Container(ABC):
             yield join(path, "X")
         else:
             found = [
-                c
-                for name in sorted(self.children(path))
-                for c in self._candidates(join(path, name))
+                c for name in sorted(self.children(path)) for c in self.candidates(join(path, name))
             ]
             helpers = self._helpers(path)
             yield from [c for c in found if c not in helpers] or found
@@ -132,7 +131,7 @@ class Container(ABC):
         node = self.node(path)
         if node is None or not (hasattr(node, "shape") or self._is_sparse(node)):
             unknown = options.variable if node is None else None
-            candidates = list(self._candidates("" if node is None else path))
+            candidates = list(self.candidates("" if node is None else path))
             path = the_candidate(candidates, unknown, self.description)
             node = self.node(path)
             if node is None:

@@ -95,12 +95,13 @@ class ZarrSource(StoredSource):
     def read_region(self, region: tuple[slice, ...]) -> Any:
         """Read a slice."""
         if self._files:  # then the region is one chunk
-            position = tuple(
-                s.start // size for s, size in zip(region, self._files.shape, strict=True)
-            )
-            chunk = self._files.read(self._array.metadata.encode_chunk_key(position))
+            chunk = self._files.read(self._stored_key(region))
             if chunk is not None:
                 return chunk[tuple(slice(s.stop - s.start) for s in region)]
+        if self._shards and self._folder:  # then the region is within one shard
+            file = self._folder / self._stored_key(region)
+            if file.exists() and not file.stat().st_size:  # zarr would take it for absent
+                raise EOFError("the shard's file is empty")
         values = self._array[region]
         if self._folder and not self._folder.is_dir():  # zarr would give the fill value
             raise ReadError(f"the {self.describe()} has been removed; restore it and open it again")
@@ -151,13 +152,16 @@ class ZarrSource(StoredSource):
 
     def name_chunk(self, key: ChunkKey) -> str:
         """Name a chunk, and the key that it is stored under."""
+        stored = self._stored_key(self.unfolding.region(self.grid, key)) if self._shards else None
         position = self.chunk_position(key)
-        stored = position
-        if self._shards:
-            region = self.unfolding.region(self.grid, key)
-            stored = tuple(s.start // size for s, size in zip(region, self._shards, strict=True))
-        name = self._array.metadata.encode_chunk_key(stored)
+        name = stored or self._array.metadata.encode_chunk_key(position)
         return f"chunk {position} (key {name}) of the {self.describe()}"
+
+    def _stored_key(self, region: tuple[slice, ...]) -> str:
+        """Return the key of the shard, or of the regular chunk, that a region begins in."""
+        lengths = self._shards or self._array.chunks
+        position = tuple(s.start // size for s, size in zip(region, lengths, strict=True))
+        return str(self._array.metadata.encode_chunk_key(position))
 
     def for_workers(self) -> Source | None:
         """Return a copy that another process can read, avoiding what pickling gets wrong."""

@@ -78,7 +78,7 @@ class ZarrContainer(Container):
             return None
         where = self._root / path
         with suppress(FileNotFoundError, zarr.errors.NodeTypeValidationError):
-            return zarr.Array.open(where)
+            return zarr.Array(zarr.core.sync.sync(zarr.AsyncArray.open(where, None)))
         with suppress(FileNotFoundError):
             return zarr.Group(zarr.core.sync.sync(zarr.AsyncGroup.open(where, None, False)))
         return None
@@ -87,7 +87,7 @@ class ZarrContainer(Container):
         """List a group; where the store cannot, take the names from consolidated metadata."""
         group = self.node(path)
         names = []
-        if group is not None and group.store.supports_listing:
+        if self._root.store.supports_listing:
             with suppress(FileNotFoundError):
                 names = listed(self._root / path)
         if group is not None and not names:
@@ -143,7 +143,8 @@ def from_object(node: Any, options: Options) -> Source:
 
 def _from_root(root: StorePath, options: Options, secrets: tuple[str, ...]) -> Source:
     container = ZarrContainer(root, secrets)
-    if container.node("") is None and container.node(options.variable or "") is None:
+    absent = container.node("") is None and container.node(options.variable or "") is None
+    if absent and not any(container.candidates("")):
         raise FileNotFoundError(
             f"there is no zarr array or group at {container.description}; check the path"
         )

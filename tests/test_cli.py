@@ -1,0 +1,120 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import error_of, low_rank, stored
+
+import lazycur as lc
+from lazycur._cli import main
+
+MATRIX = low_rank(600, 600, 5, 1e-3)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    stored(MATRIX, (30, 30), "a.zarr")
+
+    def run(line, *more):
+        try:
+            status = main([*line.split(), *more])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize("kind", ["cur", "svd"])
+def test_decompose_describe_and_verify(run, kind):
+    status, out, err = run(f"{kind} a.zarr --rank 5 --seed 0 --output out.zarr")
+    result = lc.load("out.zarr")
+    assert (status, err) == (0, "") and out == f"{result.summary()}\nSaved to out.zarr\n"
+    facts = json.loads(run("info out.zarr --json")[1])
+    assert (facts["kind"], facts["rank"], facts["reads"]["chunks"]) == (
+        kind,
+        5,
+        result.reads.chunks,
+    )
+    assert json.loads(run("verify a.zarr out.zarr --json")[1])["error"]["value"] == pytest.approx(
+        error_of(result, MATRIX)
+    )
+    assert "largest entry" in run("verify a.zarr out.zarr")[1]
+
+
+def test_plan_and_info_describe_a_source(run):
+    assert "30 x 30, in a grid of 20 x 20" in run("info a.zarr")[1]
+    facts = json.loads(run("plan a.zarr -k 5 --json --memory", "2 gb", "--budget", "50 %")[1])
+    assert (
+        facts["method"] == "strips"
+        and 0 < facts["reads"]["fraction"] <= facts["expected"]["fraction"] < 0.5
+    )
+
+
+def test_source_options_reach_the_oracle(run):
+    values = low_rank(24, 35, 2).reshape(6, 4, 35) + 100
+    values[0, 0, 0] = -9
+    data = xr.Dataset(
+        {"t": (("time", "z", "x"), values), "u": (("time", "z", "x"), values)},
+        {"time": xr.date_range("2001", periods=6)},
+    )
+    data.to_netcdf("d.nc", engine="scipy")
+    assert "set --variable to one of 't', 'u'" in run("svd d.nc -k 2")[2]
+    source = "d.nc --variable t --row-dims time,z --missing -9 --center pass"
+    facts = json.loads(run(f"cur {source} -k 3 --n-rows 4 --json -o out")[1])
+    assert (
+        facts["shape"] == [24, 35]
+        and facts["missing_fraction"] > 0
+        and facts["row_labels"]["time"][0].startswith("2001")
+    )
+    assert json.loads(run(f"verify {source} out --json")[1])["error"]["value"] < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("cur missing.zarr -k 2", "does not exist"),
+        ("cur a.zarr", "give a rank"),
+        ("cur a.zarr -k two", "invalid int"),
+        ("cur a.zarr -k 9999", "the most is 600"),
+        ("cur a.zarr -k 2 --budget 1%", "least that works is --budget 0."),
+        ("svd a.zarr -k 2 --memory lots", "'512MB'"),
+        ("svd a.zarr -k 2 --method greedy", "invalid choice"),
+        ("svd a.zarr -k 2 -o a.zarr --overwrite", "never replaced"),
+        ("verify a.zarr a.zarr", "not a saved"),
+        ("", "required"),
+    ],
+)
+def test_errors_are_one_line_with_a_failing_status(run, line, words):
+    status, out, err = run(line)
+    assert (
+        status in (1, 2)
+        and not out
+        and err.count("\n") == 1
+        and err.startswith("lazycur: error:")
+        and words in err
+    )
+    np.testing.assert_array_equal(lc.as_oracle("a.zarr").rows([0]), MATRIX[:1])
+
+
+def test_a_missed_tolerance_is_a_one_line_warning(run):
+    status, out, err = run("svd a.zarr -k 2 --tol 1e-6 --json")
+    assert status == 0 and json.loads(out)["status"] == "rank_reached"
+    assert err.startswith("lazycur: warning:") and err.count("\n") == 1
+
+
+def test_neither_the_import_nor_the_help_loads_heavy_packages():
+    ran = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "lazycur", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    imported = {
+        line.rpartition("|")[2].strip().partition(".")[0] for line in ran.stderr.splitlines()
+    }
+    assert "verify" in ran.stdout and "numpy" in imported
+    assert not imported & {"dask", "distributed", "h5py", "matplotlib", "sklearn", "xarray", "zarr"}

@@ -1,0 +1,131 @@
+"""dask.distributed, on a cluster of two processes bound to the loopback address."""
+
+import os
+import signal
+import zipfile
+
+import dask.array as da
+import distributed
+import h5py
+import numpy as np
+import pytest
+import zarr
+from support import error_of, low_rank, stored
+
+import lazycur as lc
+
+pytestmark = pytest.mark.xdist_group("cluster")
+MATRIX = low_rank(6144, 6144, 10, 1e-3, 0.8, "f4")
+SMALL = low_rank(600, 500, 4, 1e-3)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with distributed.LocalCluster(**options) as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def array(tmp_path_factory):
+    return stored(MATRIX, (512, 512), tmp_path_factory.mktemp("cluster"))
+
+
+def assert_same(first, second):
+    np.testing.assert_array_equal(first.row_indices, second.row_indices)
+    np.testing.assert_array_equal(first.column_indices, second.column_indices)
+    assert first.error.value == pytest.approx(second.error.value, rel=1e-3)
+
+
+def test_workers_read_and_only_small_results_return(cluster, array, monkeypatch):
+    local, received, result = lc.cur(array, 10, rng=0), [], distributed.Future.result
+
+    def weighed(future):
+        outcome = result(future)
+        received.append(
+            sum(value.nbytes for value in outcome.values)
+            + sum(b.nbytes for b in outcome.fetched.values())
+        )
+        return outcome
+
+    monkeypatch.setattr(distributed.Future, "result", weighed)
+    with distributed.Client(cluster):
+        remote = lc.cur(array, 10, rng=0)
+    assert_same(local, remote)
+    assert remote.reads.chunks == local.reads.chunks + 1  # workers share no cache of the crossing
+    assert 0 < sum(received) - remote.C.nbytes - remote.R.nbytes < 0.1 * remote.reads.bytes
+
+
+def test_a_worker_killed_midway_changes_nothing(cluster, array):
+    local, killed = lc.cur(array, 10, rng=0), []
+    with distributed.Client(cluster) as client:
+        pids = list(client.run(os.getpid).values())
+
+        def kill_one(progress):
+            if progress.reads.chunks > 5 and not killed:
+                os.kill(pids[0], signal.SIGKILL)
+                killed.append(pids[0])
+
+        assert_same(local, lc.cur(array, 10, rng=0, progress=kill_one))
+        client.wait_for_workers(2)
+    assert killed
+
+
+def relative_path(folder):
+    stored(SMALL, (30, 25), folder / "a")
+    return zarr.open_array("a", mode="r")
+
+
+def writable_zip(folder):
+    store = zarr.storage.ZipStore(folder / "a.zip", mode="w")
+    return stored(SMALL, (30, 25), store)
+
+
+def hdf5(folder):
+    with h5py.File(folder / "a.h5", "w") as file:
+        file.create_dataset("a", data=SMALL, chunks=(30, 25))
+    return "a.h5"
+
+
+SOURCES = {
+    "relative path": relative_path,
+    "memory store": lambda folder: stored(SMALL, (30, 25)),
+    "writable zip": writable_zip,
+    "hdf5": hdf5,
+    "dask": lambda folder: da.from_array(SMALL, (30, 25)) + 0,
+    "full width": lambda folder: stored(SMALL, (30, 500), folder / "a"),
+    "standardized transpose": lambda folder: (
+        lc.standardize(stored(SMALL.T, (25, 30), folder / "a"), scale=1.0).T
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_no_source_falls_into_a_pickling_trap(cluster, name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    source = SOURCES[name](tmp_path)
+    local = lc.cur(source, 4, rng=0, memory="2MB")
+    with distributed.Client(cluster):
+        remote = lc.cur(source, 4, rng=0, memory="2MB")
+        assert lc.verify(source, remote).value == pytest.approx(error_of(local, SMALL))
+    assert_same(local, remote)
+    if name == "writable zip":
+        source.store.close()
+        assert len(zipfile.ZipFile(tmp_path / "a.zip").namelist()) == 401
+
+
+def test_persisted_lazy_and_spilled_arrays_work_there(cluster, tmp_path):
+    tall = low_rank(30_000, 30, 3)
+    with distributed.Client(cluster):
+        assert error_of(lc.svd(da.from_array(SMALL, 50).persist(), 4, rng=0), SMALL) < 1e-3
+        for options in ({"lazy": True}, {"memory": "1MB", "workdir": tmp_path / "w"}):
+            result = lc.cur(
+                stored(tall, (1000, 30), tmp_path / "a", overwrite=True), 3, rng=0, **options
+            )
+            np.testing.assert_array_equal(result.C.compute(), tall[:, result.column_indices])

@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import scipy.linalg
+from support import best_error, error_of, low_rank, stored, watched, with_spectrum
+
+import lazycur as lc
+from lazycur._fit.multipliers import KINDS, draw_multiplier
+from lazycur.methods import Subspace, _subspace
+
+
+def as_matrix(multiplier, size):
+    matrix = np.zeros((size, multiplier.values.shape[1]), multiplier.values.dtype)
+    matrix[multiplier.support] = multiplier.values[:]
+    return matrix
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The multipliers that a run draws, as dense matrices."""
+    matrices = []
+
+    def spy(reader, *arguments):
+        multiplier = draw_multiplier(reader, *arguments)
+        matrices.append(as_matrix(multiplier, reader.shape[1]))
+        return multiplier
+
+    monkeypatch.setattr(_subspace, "draw_multiplier", spy)
+    return matrices
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("algorithm", ["columns", "rows", "columns_rows", "rows_columns"])
+def test_algorithms_3_1_to_3_4_with_refinement_equal_their_transcriptions(
+    dtype, kind, algorithm, drawn
+):
+    matrix = low_rank(75, 61, 0, 1.0, dtype=dtype)
+    result = lc.svd(
+        matrix, 12, method=Subspace(kind, algorithm, "random", 4, 9, refinements=2), rng=0
+    )
+    upright, multipliers = matrix.T if algorithm.startswith("rows") else matrix, iter(drawn)
+    expected = np.zeros_like(upright)
+    for H in multipliers:
+        residual = upright - expected
+        F = next(multipliers).T if "_" in algorithm else np.eye(len(upright))
+        expected += residual @ H @ np.linalg.pinv(F @ residual @ H, 1e-10) @ F @ residual
+    assert error_of(result, expected.T if algorithm.startswith("rows") else expected) < 1e-9
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("kind", KINDS)
+def test_multipliers_have_their_structure(kind, dtype, drawn):
+    lc.svd(low_rank(20, 64, 2, dtype=dtype), 2, method=Subspace(kind, "columns", width=10), rng=0)
+    (H,) = drawn
+    assert (
+        set(np.count_nonzero(H, axis=0))
+        == {{"subpermutation": 1, "abridged_srht": 8}.get(kind, 64)}
+        or kind == "srft"
+    )
+    if kind in ("gaussian", "rademacher"):
+        assert abs(H.mean()) < 0.15 and abs(H.std() - 1) < 0.1
+    else:
+        np.testing.assert_allclose(H.conj().T @ H, np.eye(10), atol=1e-12)
+
+
+@pytest.mark.parametrize("second", ["leverage", "pivoting"])
+def test_both_sublinear_constructions_fit_coherent_rows(second, rng):
+    matrix = low_rank(2000, 1500, 5) * rng.pareto(1, (2000, 1)) + low_rank(2000, 1500, 0, 1e-2)
+    limit, failures = 2 * best_error(matrix, 5), 0
+    for seed in range(15):
+        result = lc.svd(matrix, 5, method=Subspace(second=second), rng=seed)
+        failures += error_of(result, matrix) > limit
+        assert result.reads.fraction < 0.06
+    assert failures <= 1
+
+
+def test_the_default_is_aligned_to_chunks():
+    matrix = low_rank(2000, 2000, 5, 1e-3)
+    array, store = watched(stored(matrix, (50, 50)))
+    result = lc.svd(array, 5, method="subspace", rng=0)
+    assert len(store.served) <= 4 * 40 + 24 and error_of(result, matrix) < 1.6 * best_error(
+        matrix, 5
+    )
+
+
+def test_abridged_srht_refines_about_as_well_as_gaussian():
+    matrix = with_spectrum(512, 512, np.concatenate([np.ones(20), 0.5 ** np.arange(1, 41)]))
+    errors = [
+        np.mean(
+            [
+                np.log(
+                    error_of(
+                        lc.svd(
+                            matrix,
+                            70,
+                            method=Subspace(kind, "rows_columns", "random", 5, 10, 13),
+                            rng=s,
+                        ),
+                        matrix,
+                    )
+                )
+                for s in range(5)
+            ]
+        )
+        for kind in ("abridged_srht", "gaussian")
+    ]
+    assert errors[1] < np.log(1e-8) and abs(errors[0] - errors[1]) < np.log(10)
+
+
+def test_the_a_posteriori_bound_holds_or_is_withheld():
+    matrix = low_rank(400, 300, 4, 1e-6)
+    result = lc.svd(matrix, 4, method=Subspace(algorithm="columns", width=4), rng=0)
+    ratio = np.linalg.norm(matrix - result.toarray(), 2) / scipy.linalg.svdvals(matrix)[4]
+    assert result.diagnostics["eta"] < 1 and ratio <= result.diagnostics["bound_factor"] < 1e3
+    noisy = lc.svd(low_rank(400, 300, 4, 1.0), 4, method="subspace", rng=0)
+    assert noisy.diagnostics["eta"] >= 1 and noisy.diagnostics["bound_factor"] == np.inf
