@@ -1,9 +1,10 @@
 """Run every benchmark, or those named: python examples/benchmarks/run.py [case ...]"""
 
 import arrays
+import calibration
 import kernels
 import stores
 from harness import run_cases
 
 if __name__ == "__main__":
-    run_cases([*stores.CASES, *kernels.CASES, *arrays.CASES])
+    run_cases([*stores.CASES, *kernels.CASES, *arrays.CASES, calibration.calibration])

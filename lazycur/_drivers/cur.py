@@ -22,6 +22,7 @@ from lazycur._oracle.sources.function import KernelSource
 from lazycur._oracle.workspace import Stored
 from lazycur._results.cur import CUR, Core, Skeleton
 from lazycur._results.psd import PsdCUR
+from lazycur._results.report import Status
 from lazycur._types import SeedLike
 from lazycur.cores import CoreMethod
 from lazycur.cores._base import Fitted
@@ -128,21 +129,36 @@ def _once(
     fitted = core_to_fit(method, core)
     if fitted is not None and not (fitted.name == selection.core_name == "projection"):
         selection = _without_missing(selection, gaps) if gaps else selection
-        rows, columns, _, _ = selection.skeleton
-        found = Fitted(Core(np.zeros((len(columns), 0)), np.zeros((len(rows), 0))))
-        if len(rows) and len(columns):
-            rank = goal.rank or min(len(rows), len(columns))
-            found = fitted._fit(
-                reader.reserving(holdout_cost(reader.grid).least), selection, rank, rng
-            )
-        selection = replace(selection, core=found.core, core_name=fitted.name, trace_error=None)
-        selection = with_findings(selection, error=found.error)
+        selection = _with_core(
+            reader.reserving(holdout_cost(reader.grid).least), selection, fitted, goal, rng
+        )
     assert selection.core is not None
     if selection.findings.error is None or gaps:  # an error on filled entries would flatter it
         selection = with_findings(
             selection, error=measure(reader, selection.skeleton.with_core(selection.core), rng)
         )
     return selection
+
+
+def _with_core(
+    reader: Reader, selection: Selection, core: CoreMethod, goal: Goal, rng: np.random.Generator
+) -> Selection:
+    n_rows, n_columns = map(len, selection.skeleton[:2])
+    rank = goal.rank or min(n_rows, n_columns)
+    if not (n_rows and n_columns):
+        found = Fitted(Core(np.zeros((n_columns, 0)), np.zeros((n_rows, 0))))
+    elif (
+        selection.core is not None
+        and core._cost(reader, n_rows, n_columns, rank).least > reader.remaining
+    ):
+        # A search by tol has outgrown what was set aside, so the method's own core must do.
+        return with_findings(selection, cut_short=Status.BUDGET_EXHAUSTED)
+    else:
+        found = core._fit(reader, selection, rank, rng)
+    return with_findings(
+        replace(selection, core=found.core, core_name=core.name, trace_error=None),
+        error=found.error,
+    )
 
 
 def _without_missing(selection: Selection, gaps: Findings) -> Selection:

@@ -96,6 +96,18 @@ def cost_after(reader: Reader, goal: Goal, method: Method, core: cores.CoreMetho
     )
 
 
+def _choose(reader: Reader, request: Request) -> tuple[Method, Cost]:
+    """Return the method for what a named core leaves of the budget, or else the cheapest."""
+    goal, options = request.goal, []
+    for reserve in (cost_after(reader, goal, Strips(), request.core).least, -math.inf):
+        method = request.method._resolve(reader.reserving(reserve), goal)
+        cost = method._cost(reader, goal).plus(cost_after(reader, goal, method, request.core))
+        if cost.least <= reader.remaining:
+            return method, cost
+        options.append((method, cost))
+    return min(options, key=lambda option: option[1].least)
+
+
 def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
     """Choose the method, and refuse a request that cannot fit its budget or its memory."""
     oracle, goal = resources.oracle, request.goal
@@ -103,9 +115,7 @@ def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
     session = Session(source, oracle._ledger, resources.memory, budget=resources.budget)
     reader = Reader(session, Workspace(resources.memory, None))
     request.core._check(reader)
-    rough = cost_after(reader, goal, Strips(), request.core)
-    method = request.method._resolve(reader.reserving(rough.least if goal.skeleton else 0), goal)
-    cost = method._cost(reader, goal).plus(cost_after(reader, goal, method, request.core))
+    method, cost = _choose(reader, request)
     rows, columns = method._counts(reader, goal)
     small = _SMALL_MATRICES * 8 * min(rows * columns, source.grid.size // 8)
     memory = max(cost.memory, 2 * source.held_bytes(source.grid.chunk_size), small)

@@ -93,7 +93,7 @@ def _information(lines: Lines, whitened: Tall, unread: Array) -> Array:
     for group in largest(gains, min(_MOST_COMPARED, int(unread.sum()))):
         s = np.linalg.svd(whitened[lines.partition.members([group])], compute_uv=False)
         gains[group] = np.log1p(s.astype(float) ** 2).sum()
-    return np.asarray(gains)
+    return np.asarray(gains * unread)
 
 
 def _is_smooth(crossing: Lines) -> bool:

@@ -196,6 +196,16 @@ def _draw_groups(
     return rows, columns, np.repeat(np.arange(len(strata)), counts), expected
 
 
+def _every_chunk(grid: Grid, rows: Aim, columns: Aim) -> tuple[Array, Array, Array, Array]:
+    """Return what `_draw_groups` does, for two tiles in each chunk that has not been seen."""
+    unseen = (
+        np.setdiff1d(np.arange(side.count), aim.seen)
+        for side, aim in zip(grid, (rows, columns), strict=True)
+    )
+    i, j = (np.repeat(groups, 2)[:, None] for groups in np.meshgrid(*unseen, indexing="ij"))
+    return i, j, np.arange(len(i)) // 2, np.full((len(i), 1, 1), 2.0)
+
+
 def draw_holdout(
     reader: Reader,
     rng: np.random.Generator,
@@ -213,11 +223,19 @@ def draw_holdout(
     if holdout_cost(grid, thoroughness).usual > reader.remaining:
         side = min(side, _LEAST_SIDE)
         count = max(LEAST_TILES, min(count, int(reader.remaining // (side**2 * grid.chunk_size))))
-    if len(rows.seen) == grid.rows.count or len(columns.seen) == grid.columns.count:
-        nothing = np.zeros((0, 1, 1), reader.dtype)
-        no_lines = np.zeros((0, 1), np.int64)
+    height, width = (
+        side.size - int(side.sizes(aim.seen).sum())
+        for side, aim in zip(grid, (rows, columns), strict=True)
+    )
+    unseen = (grid.rows.count - len(rows.seen)) * (grid.columns.count - len(columns.seen))
+    if not unseen:
+        nothing, no_lines = np.zeros((0, 1, 1), reader.dtype), np.zeros((0, 1), np.int64)
         return Holdout(no_lines, no_lines, nothing, nothing.real, nothing != 0, no_indices(), 0)
-    i, j, strata, expected = _draw_groups(grid, _strata(grid, rows, columns), count, side, rng)
+    few = unseen <= count or height * width <= min(_SIDE_IN_CHUNK**2, reader.remaining)
+    if few and not grid.by_entry:
+        i, j, strata, expected = _every_chunk(grid, rows, columns)
+    else:
+        i, j, strata, expected = _draw_groups(grid, _strata(grid, rows, columns), count, side, rng)
     weights = 1 / expected
     if grid.by_entry:
         values = reader.stacked_blocks(i, j)
@@ -229,10 +247,6 @@ def draw_holdout(
         weights = weights * row_weights[:, :, None] * column_weights[:, None, :]
         values = _read_in_chunks(reader, i, j)
     gaps = np.isnan(values)
-    height, width = (
-        side.size - int(side.sizes(aim.seen).sum())
-        for side, aim in zip(grid, (rows, columns), strict=True)
-    )
     return Holdout(i, j, np.where(gaps, 0, values), weights, gaps, strata, height * width)
 
 

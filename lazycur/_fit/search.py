@@ -78,6 +78,12 @@ class Search:
                 newer = self._draw(verdict.rank)
                 tiles = tiles.joined(newer)
                 verdict = self._judge(verdict.model, newer)
+                if (
+                    verdict.error.value > 1
+                ):  # too few of the old tiles were left to choose the ridge
+                    verdict = self._judge(
+                        fit_strips(self.rows, self.columns, self.goal, newer), newer
+                    )
                 if not (self._cut_short or self._satisfied(verdict)):
                     step = self._next_step(verdict)
             if step is not None:

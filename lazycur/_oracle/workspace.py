@@ -18,6 +18,7 @@ from lazycur._units import format_bytes
 
 #: The share of ``memory`` for tall factors. The rest is for the cache, jobs and small algebra.
 FACTOR_SHARE = 0.6
+_NEVER_SPILLED = 1 << 17  # bytes; a file would cost more than this to keep open
 _SPILL = re.compile(r"lazycur-factor-(\d+)-\w+\.zarr")
 
 
@@ -65,7 +66,7 @@ class Workspace:
         """Return an array of zeros, or None if it does not fit beside those still in use."""
         size = shape[0] * shape[1] * dtype.itemsize
         if (
-            size
+            size > _NEVER_SPILLED
             and size + sum(array.nbytes for array in self._held.values())
             > FACTOR_SHARE * self.memory
         ):

@@ -1,6 +1,8 @@
 """The default: a choice among the other methods, from metadata."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -27,7 +29,8 @@ class Auto(Method):
 
     `RPCholesky` for a matrix declared ``psd``. `Cross` for a tight ``tol`` on a grid by entry.
     Otherwise `Strips`, or `OnePass` where strips would be over half of the matrix. A search that
-    reaches half after all ends with one pass, if the budget and the memory allow.
+    reaches half after all ends with one pass, if the budget and the memory allow; and `Cross` gives
+    way to the others if it meets missing entries or ends far from ``tol``.
     """
 
     name: ClassVar[str] = "auto"
@@ -41,7 +44,7 @@ class Auto(Method):
         loosest = _LOOSEST_FOR_FORMULAS if reader.computed else _LOOSEST_FOR_DATA
         counted = goal.n_rows or goal.n_columns
         if reader.grid.by_entry and goal.tol is not None and goal.tol <= loosest and not counted:
-            return _Handover(Cross()._resolve(reader, eager), general)
+            return _Handover(Cross()._resolve(reader, eager), general, _LOOSEST_FOR_FORMULAS)
         return general
 
 
@@ -71,6 +74,7 @@ class _Handover(Method):
 
     first: Method
     then: Method
+    worst_error: float = math.inf  #: beyond this, the first method has met noise
     _takes_tol: ClassVar[bool] = True
     _self_contained: ClassVar[bool] = True
 
@@ -84,16 +88,21 @@ class _Handover(Method):
     def _explain(self, reader: Reader, goal: Goal) -> str:
         return self.first._explain(reader, goal)
 
-    def _either(self, run: Callable[[Method], Found]) -> Found:
-        try:
-            return run(self.first)
-        except (GapsFound, NotSublinear):
-            pass  # outside the handler, whose traceback holds the first method's arrays
+    def _either(self, reader: Reader, goal: Goal, run: Callable[[Method], Found]) -> Found:
+        with suppress(GapsFound, NotSublinear):
+            found = run(self.first)
+            assert found.findings.error is not None
+            if (
+                found.findings.error.value <= self.worst_error
+                or self.then._cost(reader, goal).least > reader.remaining
+            ):
+                return found
+            del found
         found = run(self.then)
         return with_findings(found, method=found.findings.method or self.then.name)
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
-        return self._either(lambda method: method._select(reader, goal, rng))
+        return self._either(reader, goal, lambda method: method._select(reader, goal, rng))
 
     def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
-        return self._either(lambda method: method._factorise(reader, goal, rng))
+        return self._either(reader, goal, lambda method: method._factorise(reader, goal, rng))
