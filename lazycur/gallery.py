@@ -34,8 +34,8 @@ def hilbert(n: int) -> Oracle:
 def cauchy(x: ArrayLike, y: ArrayLike) -> Oracle:
     """Return the Cauchy matrix ``1 / (x[i] - y[j])``, for real or complex nodes."""
     dtype = np.result_type(np.asarray(x), np.asarray(y), float)
-    nodes = (np.asarray(values, dtype).ravel() for values in (x, y))
-    return _singular_kernel(lambda X, Y: 1 / (X[:, None] - Y), *nodes, dtype=dtype)
+    x, y = (np.asarray(values, dtype).ravel() for values in (x, y))
+    return _singular_kernel(lambda X, Y: 1 / (X[:, None] - Y), x, y, dtype)
 
 
 def gravity(n: int, depth: float = 0.25) -> Oracle:
@@ -119,7 +119,7 @@ def _mixed(counters: Array) -> Array:
     """Scramble 64-bit counters into random-looking bits, by SplitMix64's finaliser."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         counters = (counters ^ (counters >> np.uint64(shift))) * np.uint64(factor)
-    return counters ^ (counters >> np.uint64(31))
+    return np.asarray(counters ^ (counters >> np.uint64(31)))
 
 
 def _normal_at(key: int, i: Array, j: Array) -> Array:
@@ -157,7 +157,7 @@ def factor_gaussian(
 
 
 def spikes(shape: tuple[int, int], count: int = 1, rng: SeedLike = None) -> Oracle:
-    """Return zeros with ``count`` ones at random places: the hard family of the thesis's appendix C.
+    """Return zeros with ``count`` ones at random places: the hard family of thesis appendix C.
 
     No sublinear method can find them.
     """

@@ -47,7 +47,7 @@ def chunk_map(result: Result, ax: Any = None) -> Any:
             else np.linspace(0, size, cells + 1)
         )
     colours = LinearSegmentedColormap.from_list("read", ["#f0f0f0", _READ])
-    lines = {"edgecolors": "white", "linewidth": 0.3} if max(coverage.shape) <= 100 else {}
+    lines = {"edgecolors": "white", "linewidth": 0.3} if max(coverage.shape) <= 40 else {}
     ax.pcolormesh(edges[1], edges[0], shade, cmap=colours, vmin=0, vmax=1, **lines)
     handles: list[Any] = [Patch(color=_READ, label="read")]
     if isinstance(result, CUR):

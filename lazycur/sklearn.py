@@ -184,7 +184,8 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         }
         if callable(self.kernel) and named:
             raise ValueError(
-                "a callable kernel takes its parameters from kernel_params, not gamma, coef0 or degree"
+                "a callable kernel takes its parameters from kernel_params, not gamma, "
+                "coef0 or degree"
             )
         if not callable(self.kernel) and self.kernel not in KERNEL_PARAMS:
             raise ValueError(

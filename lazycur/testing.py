@@ -34,7 +34,8 @@ def assert_reads(
     __tracebackhide__ = True
     if not isinstance(oracle, Oracle):
         raise TypeError(
-            f"only an Oracle counts reads; wrap the {type(oracle).__name__} with as_oracle, and use that throughout"
+            f"only an Oracle counts reads; wrap the {type(oracle).__name__} with as_oracle, "
+            "and use that throughout"
         )
     given = {"entries": max_entries, "chunks": max_chunks, "fraction": max_fraction}
     limits = {name: limit for name, limit in given.items() if limit is not None}

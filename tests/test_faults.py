@@ -182,7 +182,8 @@ SERVER = """
             continue
         if line.startswith("run"):
             slowly = lambda _: time.sleep(0.002)
-            result = lc.cur(f"{folder}/a", 8, rng=0, memory="400kB", workdir=f"{folder}/w", progress=slowly)
+            limits = {"memory": "400kB", "workdir": f"{folder}/w"}
+            result = lc.cur(f"{folder}/a", 8, rng=0, progress=slowly, **limits)
         else:
             result = lc.load(f"{folder}/new")
         result.save(f"{folder}/out", overwrite=True)

@@ -25,8 +25,32 @@ RESULTS = {
     "rank 0": lambda: lc.cur(np.zeros((5, 4)), 2),
     "diagnostics": lambda: lc.svd(MATRIX, 2, method="subspace", rng=0),
 }
-FACTS = "shape dtype rank method status error reads history diagnostics missing_fraction core trace_error".split()
-ARRAYS = "C U R s Vh row_indices column_indices missing_rows missing_columns landmarks".split()
+FACTS = [
+    "shape",
+    "dtype",
+    "rank",
+    "method",
+    "status",
+    "error",
+    "reads",
+    "history",
+    "diagnostics",
+    "missing_fraction",
+    "core",
+    "trace_error",
+]
+ARRAYS = [
+    "C",
+    "U",
+    "R",
+    "s",
+    "Vh",
+    "row_indices",
+    "column_indices",
+    "missing_rows",
+    "missing_columns",
+    "landmarks",
+]
 
 
 @pytest.fixture
@@ -55,7 +79,8 @@ def test_a_result_comes_back_whole(kind, tmp_path):
 def test_a_result_of_a_lambda_loads_in_a_new_process(tmp_path):
     result = lc.cur(lc.from_function(lambda i, j: 1 / (1 + i + j), (500, 400)), 6, rng=0)
     result.save(tmp_path / "r")
-    code = "import sys, json, lazycur as lc; r = lc.load(sys.argv[1]); print(json.dumps([r.row_indices.tolist(), r.C.sum(), r.block(7, 9).item()]))"
+    code = "import sys, json, lazycur as lc; r = lc.load(sys.argv[1]); "
+    code += "print(json.dumps([r.row_indices.tolist(), r.C.sum(), r.block(7, 9).item()]))"
     rows, total, entry = json.loads(
         subprocess.check_output([sys.executable, "-c", code, tmp_path / "r"])
     )

@@ -1,4 +1,4 @@
-"""How often the 95% interval holds the true error: python examples/benchmarks/calibration.py [runs]"""
+"""How often the 95% interval holds the true error. The argument is the runs for each cell."""
 
 import os
 import sys
@@ -99,7 +99,8 @@ def calibration(runs=50):
     names = SYNTHETIC + list(REAL) * ("LAZYCUR_DATA" in os.environ)
     print(f"\n### Coverage of the 95% interval in {2 * runs * len(names)} runs\n")
     print(
-        "| family | by entry | estimate / truth | chunked | estimate / truth |\n|---|--:|--:|--:|--:|"
+        "| family | by entry | estimate / truth | chunked | estimate / truth "
+        "|\n|---|--:|--:|--:|--:|"
     )
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as processes:
         for line in processes.map(study, names, [runs] * len(names)):

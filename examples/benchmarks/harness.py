@@ -65,7 +65,8 @@ def _in_child(name, contender, arguments, repeats):
 def measure(name, contender, *arguments, repeats=3):
     """Return the best of some runs. ``contender(*arguments)`` sets up, and gives (work, judge).
 
-    Only ``work()`` is timed. The peak is the whole process's, imports included, after the first run.
+    Only ``work()`` is timed. The peak is the whole process's, imports included, after the first
+    run.
     """
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         return process.submit(_in_child, name, contender, arguments, repeats).result()

@@ -31,7 +31,8 @@ def far_field(kernel, size, function):
         i, j = np.random.default_rng(1).choice(size, (2, 3000), replace=False)
         exact = kernel(x[i], y[j])
         error = np.linalg.norm(result.block(i, j) - exact) / np.linalg.norm(exact)
-        note = f"rank {result.rank}; {result.reads.entries / (result.rank * 2 * size):.2f} r (m + n) entries"
+        lines = result.reads.entries / (result.rank * 2 * size)
+        note = f"rank {result.rank}; {lines:.2f} r (m + n) entries"
         return {"read": result.reads.fraction, "error": error / 1e-8, "note": note}
 
     return lambda: getattr(lc, function)(oracle, tol=1e-8, rng=0), judge

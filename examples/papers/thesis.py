@@ -1,4 +1,4 @@
-"""Luan's thesis, section 3.5: refining Algorithm 3.4 with abridged SRHT and Gaussian multipliers."""
+"""Luan's thesis, section 3.5: refining Algorithm 3.4 with abridged SRHT and with Gaussians."""
 
 import numpy as np
 import scipy.linalg

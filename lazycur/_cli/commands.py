@@ -156,7 +156,7 @@ def _info(arguments: Namespace) -> Summary:
         ("chunks", "{} x {}, in a grid of {} x {}".format(*oracle.chunks, *grid)),
         ("one pass", format_bytes(source.pass_bytes)),
     ]
-    facts = {
+    facts: dict[str, Any] = {
         "kind": "source",
         "shape": oracle.shape,
         "dtype": str(oracle.dtype),

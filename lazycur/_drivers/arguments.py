@@ -109,7 +109,8 @@ def _checked_goal(goal: Goal, shape: tuple[int, int]) -> Goal:
         check_above("tol", goal.tol, 0)
         if goal.tol >= 1:
             raise ValueError(
-                f"tol is a relative error, which the zero matrix has at 1; it must be below 1, not {goal.tol}"
+                "tol is a relative error, which the zero matrix has at 1; it must be below 1, "
+                f"not {goal.tol}"
             )
     counts: list[int | None] = []
     for name, count, most in (

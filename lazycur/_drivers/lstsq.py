@@ -41,7 +41,8 @@ def double_sided_lstsq(
     (m, n), left, right = resources.oracle.shape, dense(C), dense(R)
     if left.ndim != 2 or right.ndim != 2 or left.shape[0] != m or right.shape[1] != n:
         raise ValueError(
-            f"for a {m} x {n} source, C must be ({m}, d1) and R (d2, {n}); they are {left.shape} and {right.shape}"
+            f"for a {m} x {n} source, C must be ({m}, d1) and R (d2, {n}); "
+            f"they are {left.shape} and {right.shape}"
         )
     dtype = np.result_type(
         resources.oracle.dtype, working_dtype(left.dtype), working_dtype(right.dtype)
@@ -54,10 +55,10 @@ def double_sided_lstsq(
             )
         sizes.append(float(np.abs(factor).max(initial=0)) or 1.0)
     with running(resources, 0.0, False, rng, rescaling=True) as run:
-        talls = (
+        left, right = (
             np.asarray(f, dtype) / size for f, size in zip((left, right.T), sizes, strict=True)
         )
-        bases = Bases.of(*talls, run.reader.allocate)
+        bases = Bases.of(left, right, run.reader.allocate)
         middle = np.zeros((bases.left.shape[1], bases.right.shape[1]))
         if middle.size:
             middle = run.attempt(

@@ -144,12 +144,15 @@ def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
         least = round_up(plan.reads.fraction)
         raise BudgetError(
             f"a budget of {format_passes(resources.budget)} is too small; the least that works is "
-            f"budget={least:g} ({format_passes(least)}, {format_bytes(round_up(plan.reads.bytes))}). {plan.note}"
+            f"budget={least:g} ({format_passes(least)}, "
+            f"{format_bytes(round_up(plan.reads.bytes))}). {plan.note}"
         )
     if memory > resources.memory:
         raise MemoryLimitError(
-            f"{format_bytes(resources.memory)} of memory is too little for this rank and these chunks; "
-            f"set memory='{format_bytes(round_up(memory))}' or more, or lower the rank, or use smaller chunks"
+            f"{format_bytes(resources.memory)} of memory is too little for this rank and these "
+            "chunks; "
+            f"set memory='{format_bytes(round_up(memory))}' or more, or lower the rank, "
+            "or use smaller chunks"
         )
     return plan, method
 

@@ -161,7 +161,8 @@ def _status(
         return Status.RANK_REACHED, f"tol={tol:g} was not met: {reached}; raise rank or tol"
     return (
         Status.STALLED,
-        f"tol={tol:g} is out of reach: {reached}, and more work stopped helping; raise tol, or give a rank",
+        f"tol={tol:g} is out of reach: {reached}, and more work stopped helping; raise tol, "
+        "or give a rank",
     )
 
 
@@ -198,7 +199,7 @@ def running(
     request: Request | None = None,
     rescaling: bool = False,
 ) -> Iterator[Run]:
-    """Set up a run. One with a ``request`` is a decomposition: it rescales, and keeps a checkpoint."""
+    """Set up a run. With a ``request`` it rescales, and keeps a checkpoint in any workdir."""
     display = Display(progress)
     seed = int(np.random.default_rng(rng).integers(2**63))
     journal, finished = None, False

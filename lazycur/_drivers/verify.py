@@ -64,14 +64,16 @@ def verify(
         result = load(result, memory=memory)
     if not isinstance(result, Result):
         raise TypeError(
-            f"result must come from cur, svd or load, not be a {type(result).__name__}; the source goes first"
+            f"result must come from cur, svd or load, not be a {type(result).__name__}; "
+            "the source goes first"
         )
     if result.shape != resources.oracle.shape:
         raise ValueError(
             f"the result is {result.shape} and the source {resources.oracle.shape}; "
             "open the source as it was for the result, with the same variable and row_dims"
         )
-    model, band = result._model, [None, None]
+    model = result._model
+    band: list[Any] = [None, None]
 
     def reducer(tile: Tile) -> Reducer:
         if band[0] is not tile.rows:  # the tiles of one band come together

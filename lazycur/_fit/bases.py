@@ -23,6 +23,6 @@ class Bases(NamedTuple):
         return cls(*orthonormal(columns, allocate, rank), *orthonormal(rows, allocate, rank))
 
     def core(self, middle: Array, rank: int | None) -> tuple[Core, Array]:
-        """Return the core of ``left @ middle @ right.T`` cut at ``rank``, and its singular values."""
+        """Return the core of ``left @ middle @ right.T`` at ``rank``, and its spectrum."""
         u, s, vh = truncated_svd(middle, rank, self.left.dtype)
         return Core(self.left_mix @ u * s, self.right_mix @ vh.T), s

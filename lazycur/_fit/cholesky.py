@@ -16,21 +16,27 @@ from lazycur._results.psd import symmetric_skeleton
 from lazycur._results.report import ErrorEstimate, Status, no_indices
 from lazycur._types import Array
 
-_REMEDY = "drop psd=True, or mend the matrix"
+
+def _not_psd(evidence: str) -> ValueError:
+    return ValueError(
+        f"the matrix is not symmetric (Hermitian) positive semidefinite: {evidence}; "
+        "drop psd=True, or mend the matrix"
+    )
 
 
 def require_psd(reader: Reader, name: str, n_rows: int | None, n_columns: int | None) -> None:
     """Refuse what a method for positive semidefinite matrices cannot take."""
     if reader.shape[0] != reader.shape[1]:
         raise ValueError(
-            f"method={name!r} is for positive semidefinite matrices, and the shape is {reader.shape}; use 'cross'"
+            f"method={name!r} is for positive semidefinite matrices, "
+            f"and the shape is {reader.shape}; use 'cross'"
         )
     if n_rows is not None and n_columns is not None and n_rows != n_columns:
         raise ValueError(f"method={name!r} takes the same rows as columns; give only n_columns")
 
 
 class Cholesky:
-    """The factor ``C @ root`` of the pivots so far. Signs that the matrix is not as declared raise."""
+    """The factor ``C @ root`` of the pivots so far. Signs of a false ``psd`` raise."""
 
     def __init__(self, reader: Reader, expected: int) -> None:
         self.reader, self.store = reader, ColumnStore(reader, expected)
@@ -40,9 +46,7 @@ class Cholesky:
         self._slack = 30 * np.sqrt(np.finfo(reader.dtype).eps) * float(np.abs(diagonal).max())
         if (odd := np.abs(diagonal - np.abs(diagonal)) > self._slack).any():
             at = int(np.argmax(odd))
-            raise ValueError(
-                f"the matrix is not positive semidefinite: diagonal entry ({at}, {at}) is {diagonal[at] / reader.scale}; {_REMEDY}"
-            )
+            raise _not_psd(f"diagonal entry ({at}, {at}) is {diagonal[at] / reader.scale}")
         self.pivots, self.root = no_indices(), np.zeros((0, 0), double(reader.dtype))
         self.residuals = np.maximum(self.diagonal, 0)
         #: Residuals below this are rounding error.
@@ -62,9 +66,7 @@ class Cholesky:
         asymmetry = np.abs(block - adjoint(block))
         if asymmetry.max(initial=0) > self._slack:
             i, j = indices[list(np.unravel_index(asymmetry.argmax(), asymmetry.shape))]
-            raise ValueError(
-                f"the matrix is not symmetric (Hermitian), so not positive semidefinite: entries ({i}, {j}) and ({j}, {i}) disagree; {_REMEDY}"
-            )
+            raise _not_psd(f"entries ({i}, {j}) and ({j}, {i}) disagree")
         if (wrong := np.abs(block.diagonal() - self.diagonal[indices]) > self._slack).any():
             at = indices[np.argmax(wrong)]
             raise ValueError(
@@ -94,9 +96,7 @@ class Cholesky:
         """Take a new residual diagonal, which in a positive semidefinite matrix is not negative."""
         at = int(np.argmin(residuals))
         if residuals[at] < -self._slack:
-            raise ValueError(
-                f"the matrix is not positive semidefinite: elimination leaves a negative diagonal entry at ({at}, {at}); {_REMEDY}"
-            )
+            raise _not_psd(f"elimination leaves a negative diagonal entry at ({at}, {at})")
         # A negative one shows the true level of the noise, and pivots below that would magnify it.
         self.floor = np.maximum(self.floor, -8 * residuals[at])
         self.residuals = np.maximum(residuals, 0)
@@ -104,13 +104,13 @@ class Cholesky:
     def draw_test(self, rng: np.random.Generator, thoroughness: float) -> Holdout:
         """Read test entries, aimed at where the matrix and the residual are large."""
         weights = normalised(self.residuals) + normalised(np.maximum(self.diagonal, 0))
-        aims = (Aim(side.totals(weights)) for side in self.reader.grid)
-        return draw_holdout(self.reader, rng, *aims, thoroughness=thoroughness, complete=True)
+        rows, columns = (Aim(side.totals(weights)) for side in self.reader.grid)
+        return draw_holdout(self.reader, rng, rows, columns, thoroughness, complete=True)
 
     def error_of(
         self, holdout: Holdout, count: int, root: Array, residuals: Array | None = None
     ) -> ErrorEstimate:
-        """Estimate the error of the first pivots; check it against the bound that ``residuals`` give."""
+        """Estimate the error of the first pivots; ``residuals`` bound each entry of it."""
         pivots = self.pivots[:count]
         model = symmetric_skeleton(pivots, self.store.get(pivots)).with_core(
             Core(root, root.conj())
@@ -123,13 +123,8 @@ class Cholesky:
             excess = (np.abs(holdout.values - predicted) - 1.01 * bounds) * ~holdout.gaps
             if excess.max(initial=0) > 2 * self._slack:
                 tile, down, across = np.unravel_index(excess.argmax(), excess.shape)
-                at = holdout.rows[tile, down], holdout.columns[tile, across]
-                raise ValueError(
-                    "the matrix is not symmetric positive semidefinite: entry ({}, {}) is further from the approximation than its diagonal allows; ".format(
-                        *at
-                    )
-                    + _REMEDY
-                )
+                i, j = holdout.rows[tile, down], holdout.columns[tile, across]
+                raise _not_psd(f"entry ({i}, {j}) is larger than the residual's diagonal allows")
         error = estimate_error(holdout, predicted)
         self.reader.report(error.value)
         return error

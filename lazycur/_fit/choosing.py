@@ -11,7 +11,7 @@ from lazycur._linalg.dense import (
     rounding_level,
     row_energies,
 )
-from lazycur._linalg.qr import invert_triangular
+from lazycur._linalg.qr import invert_triangular, r_only
 from lazycur._linalg.sampling import distinct, largest, normalised, spread
 from lazycur._linalg.selection import pivoted_qr
 from lazycur._linalg.tall import Product, Tall, map_blocks, per_row
@@ -27,8 +27,8 @@ _MOST_COMPARED = 64  # strips whose gain is worked out in full
 def first_strips(lines: Lines, count: int, rng: np.random.Generator) -> Array:
     """Spread the first strips along the axis; a single one is near a third from either end.
 
-    On smooth data the next go to the ends, and later ones halve the gaps. From a third they are then
-    evenly spaced at 4, 7 and 13 strips; from anywhere else, only at 9 or 17.
+    On smooth data the next go to the ends, and later ones halve the gaps. From a third they are
+    then evenly spaced at 4, 7 and 13 strips; from anywhere else, only at 9 or 17.
     """
     groups = lines.partition.count
     lines.exposure += count / groups
@@ -42,7 +42,8 @@ def next_strips(
 ) -> Array:
     """Choose unread strips: thin ones at random by leverage, others by the information they add.
 
-    Up to half are taken from ``blind``, where a test has found what the crossing strips do not show.
+    Up to half are taken from ``blind``, where a test has found what the crossing strips do not
+    show.
     """
     partition = lines.partition
     unread = np.ones(partition.count, bool)
@@ -70,7 +71,7 @@ def next_strips(
 
 
 def pivot_lines(lines: Lines, crossing: Lines, count: int, rank: int) -> Array:
-    """Return unread single lines of large volume in the crossing ones, which a random draw can miss."""
+    """Return unread single lines of large volume in the crossing ones, which a draw can miss."""
     sample = crossing.sample
     s, mixes = sample.spectrum
     width, damping = (
@@ -121,7 +122,7 @@ def _splitting_a_gap(gains: Array, unread: Array) -> int:
 
 
 def _novelty(lines: Lines, crossing: Lines, rank: int, also: Array) -> Tall:
-    """Return the crossing strips' basis, whitened by its part on the strips read, or ``also`` chosen.
+    """Return the crossing strips' basis, whitened by its part on those read or ``also`` chosen.
 
     A large row is one that those strips say little about, so its prediction is in doubt. The basis
     goes far beyond the rank: cut near it, the error on a smooth kernel stays flat.
@@ -133,7 +134,7 @@ def _novelty(lines: Lines, crossing: Lines, rank: int, also: Array) -> Tall:
     mix = vectors[:, :count] / np.maximum(1e-8 * s[:count], 0.1 * s[max(count - 1, 0)])
     read = np.concatenate([lines.indices, as_array(lines.partition.members(also))])
     held = np.vstack([np.eye(count), sketch[read].astype(double(sketch.dtype)) @ mix])
-    return Product(sketch, mix @ invert_triangular(np.linalg.qr(held, mode="r")))
+    return Product(sketch, mix @ invert_triangular(r_only(held)))
 
 
 def doubts(lines: Lines, crossing: Lines, rank: int) -> Array:

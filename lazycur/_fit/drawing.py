@@ -81,7 +81,7 @@ class Columns(NamedTuple):
 def residual_energies(reader: Reader, held: Columns) -> Array:
     """Return each column's squared distance from the span of those ``held``, in one pass."""
     coordinates, energies = coordinates_in(reader, orthonormal(held.values, reader.allocate)[0])
-    residuals = energies - per_row(row_energies, coordinates)
+    residuals: Array = energies - per_row(row_energies, coordinates)
     # The subtraction hides what is below rounding level; such columns stay barely eligible.
     residuals = np.maximum(residuals, rounding_level(reader.dtype) * energies)
     residuals[held.indices] = 0

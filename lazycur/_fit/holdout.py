@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._fit.goal import Cost
-from lazycur._linalg.dense import row_energies
+from lazycur._linalg.dense import row_energies, squared
 from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.sampling import normalised, systematic
 from lazycur._linalg.tall import Tall, map_blocks
@@ -46,7 +46,7 @@ class Holdout:
     @cached_property
     def roots(self) -> Array:
         """The roots of the weights, with 0 where missing."""
-        return np.sqrt(self.weights * ~self.gaps).astype(self.values.real.dtype)
+        return np.asarray(np.sqrt(self.weights * ~self.gaps), self.values.real.dtype)
 
     def gather(self, model: LowRank) -> tuple[Array, Array]:
         """Return a model's factors at each tile, ready to be multiplied."""
@@ -62,6 +62,11 @@ class Holdout:
         weighted = (self.roots * values).reshape(len(values), math.prod(values.shape[1:]))
         with np.errstate(over="ignore"):
             return row_energies(weighted).astype(np.float64)
+
+    def telling_entries(self) -> float:
+        """Return the effective number of entries behind the estimate of the matrix's norm."""
+        shares = normalised(squared(self.roots * self.values).ravel().astype(float))
+        return float(1 / (shares @ shares))
 
     def outside(self, rows: Array, columns: Array, shape: tuple[int, int]) -> "Holdout":
         """Return the test of what lies outside some rows and columns, and any left out before."""

@@ -12,7 +12,7 @@ from lazycur._fit.sweep import sweep
 from lazycur._linalg.completion import fit_rows
 from lazycur._linalg.dense import adjoint, energy, numerical_rank, row_energies
 from lazycur._linalg.lowrank import LowRank
-from lazycur._linalg.qr import right_singular
+from lazycur._linalg.qr import r_only, right_singular
 from lazycur._linalg.sampling import spread
 from lazycur._linalg.tall import (
     Mapped,
@@ -73,7 +73,7 @@ class Sample:
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
-        """The singular values of the weighted sketch, and the mixes of its columns that give them."""
+        """The singular values of the weighted sketch, and the mixes that give them."""
         weights = self.weights
         s, vectors = (
             right_singular(Mapped(self.sketch, lambda block: block * weights), 4 * self._rank)
@@ -109,16 +109,18 @@ class Sample:
         return np.vstack([rows if basis is None else adjoint(basis) @ rows for basis, rows in at])
 
     def compare(self, model: LowRank, skipped: Array) -> tuple[float, float]:
-        """Return the energy of a model's residual on these columns, and their own, less some rows."""
-        skipped, height, maps = np.sort(skipped), self.sketch.shape[0], []
+        """Return a model's squared error on these columns, and their energy, less some rows."""
+        skipped, height = np.sort(skipped), self.sketch.shape[0]
+        maps: list[tuple[Tall, Array | None, Array]] = []
         lost = 0.0
         for part in self._parts:
             right = model.right[part.lines]
             if part.basis is None or len(part.held) == len(part.lines):
                 maps.append((part.values, None, model.right[part.held]))
             else:  # in coordinates of the span of both
-                r = np.linalg.qr(np.hstack([part.basis, right]), mode="r")
-                maps.append((part.compact, *np.hsplit(r, [part.basis.shape[1]])))
+                r = r_only(np.hstack([part.basis, right]))
+                own, modelled = np.hsplit(r, [part.basis.shape[1]])
+                maps.append((part.compact, own, modelled))
                 lost += part.lost * (1 - len(skipped) / height)
 
         def on_block(rows: slice) -> Array:
@@ -142,7 +144,7 @@ class Sample:
 
 
 class Lines:
-    """Whole strips of columns: held as they are where narrow, compressed as they arrive where wide."""
+    """Whole strips of columns: held as they are if narrow, compressed on arrival if wide."""
 
     sample: Sample
 
@@ -238,9 +240,10 @@ class Lines:
         together = SideBySide([tall for talls in stored for tall in talls])
         dead = per_row(lambda block: np.isnan(block).all(axis=1), together)
         self.dead_rows, live = np.flatnonzero(dead), np.flatnonzero(~dead)
-        gaps = sum(
-            map_blocks(lambda rows: np.isnan(together[rows][~dead[rows]]).sum(axis=0), together)
+        counts = map_blocks(
+            lambda rows: np.isnan(together[rows][~dead[rows]]).sum(axis=0), together
         )
+        gaps = np.sum(list(counts), axis=0)
         if np.isin(gaps, (0, len(live))).all():
             filled = Mapped(together, np.nan_to_num)
         else:
@@ -270,7 +273,7 @@ class Lines:
         )
 
     def strips_that_revive(self, spare: float) -> Array:
-        """Probe some rows that look missing throughout, in other strips; return one where they are not."""
+        """Probe rows that look missing throughout; return a strip in which they have values."""
         grid, unread = self.reader.grid, np.setdiff1d(np.arange(self.partition.count), self.groups)
         if grid.by_entry or not len(self.dead_rows) or not len(unread):
             return no_indices()
@@ -293,7 +296,7 @@ class Lines:
         return np.array(alive[:1], np.int64)
 
     def determines_rows(self, rank: int) -> bool:
-        """Tell whether, gaps being random, even the unluckiest row has ``rank`` observed entries."""
+        """Tell whether, gaps being random, even an unlucky row has ``rank`` observed entries."""
         share = self.scattered_share
         observed = len(self.indices) * (1 - share)
         return (
@@ -303,7 +306,7 @@ class Lines:
         )
 
     def tails(self, rank: int) -> tuple[float, float]:
-        """Estimate the matrix's energy beyond a rank from these columns': in all, and as a share."""
+        """Estimate from these columns the energy beyond a rank: in all, and as a share."""
         sample, count, size = self.sample, len(self.indices), self.partition.size
         # Fitting a few columns takes up more of their noise than fitting them all does, and what
         # was filled in has none.

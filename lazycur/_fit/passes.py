@@ -40,7 +40,8 @@ def multiply(reader: Reader, x: Any, support: Index | None = None) -> Image:
     jobs = (
         Job(t.rows, t.columns, partial(_times, x[t.column_positions]), sparse=True) for t in tiles
     )
-    band, covered = 0, 0
+    band: Any = 0
+    covered = 0
     for job, (product, row_sums) in reader.map(jobs):
         band, covered = band + product, covered + length(job.columns)
         energies[job.rows] += row_sums
@@ -90,7 +91,7 @@ def gaussian_tall(reader: Reader, height: int, width: int, rng: np.random.Genera
 
 
 def leading_svd(reader: Reader, rank: int, passes: int, rng: np.random.Generator) -> Singular:
-    """Return the leading singular triplets by subspace iteration, in ``passes`` passes (2 or more)."""
+    """Return the leading singular triplets by subspace iteration, in two or more passes."""
     side = reader.T if passes % 2 else reader  # so that the last pass projects the columns
     width = min(2 * rank + 10, *reader.shape)
     image = multiply(side, gaussian_tall(side, side.shape[1], width, rng)).values

@@ -47,7 +47,7 @@ class _Side:
         self._evenly, self._exposure = 0.0, np.zeros(0)  # how often a line would have been drawn
 
     def draw(self, count: int, forced: Array, rng: np.random.Generator) -> Array:
-        """Return new lines for the block: ``forced`` ones, and a draw that favours high leverage."""
+        """Return new lines for the block: ``forced`` ones, and a draw by leverage."""
         size = self.partition.size
         if len(self.active) + count >= size:
             drawn, self._evenly = np.arange(size), math.inf
@@ -207,7 +207,7 @@ class Pivoting:
             )
             rank = _needed(weighted[np.ix_(i, j)], weighted[:, j], weighted[i], weighted, allowed)
             lines = max(self._block.shape)
-            # Ten times the rank where that is cheap beside the lines themselves, and at least three.
+            # Ten times the rank where that is cheap beside the lines, and at least three.
             wanted = min(
                 max(3 * rank, min(10 * rank, int(math.sqrt(rank * (m + n) / 8)))),
                 max(m, n),
@@ -227,7 +227,7 @@ class Pivoting:
         return self.rows.active[i[:rank]], self.columns.active[j[:rank]]
 
     def _validated(self, i: Array, j: Array, allowed: float) -> int:
-        """Count the pivots that a fresh block needs. It is cheaper to learn now than from the test."""
+        """Count the pivots that a fresh block needs; the test would tell it at more cost."""
         reader, (m, n) = self._reader, self._reader.shape
         rows, columns = (
             spread(size, 3 * max(self._block.shape) // 2, self._rng) for size in (m, n)
@@ -271,14 +271,14 @@ class Pivoting:
             aims.append(
                 Aim(side.partition.totals(energies), doubts=side.partition.totals(side.leverage))
             )
-        holdout = draw_holdout(reader, self._rng, *aims, _THOROUGHNESS, complete=True)
+        holdout = draw_holdout(reader, self._rng, aims[0], aims[1], _THOROUGHNESS, complete=True)
         predicted = holdout.predict(skeleton.with_core(core))
         error, total = estimate_error(holdout, predicted), float(holdout.sums(holdout.values).sum())
         reader.report(error.value)
         return Interpolant(skeleton, core, error, holdout, holdout.values - predicted, total)
 
     def _worst(self, found: Interpolant, count: int) -> tuple[Array, Array]:
-        """Return the rows and columns of the worst test entries, one from each of the worst tiles."""
+        """Return the rows and columns of the worst test entries, at most one from a tile."""
         holdout = found.holdout
         errors = (squared(found.misfit) * (holdout.weights > 0)).reshape(len(holdout.rows), -1)
         tiles = largest(errors.max(axis=1), count)

@@ -186,7 +186,7 @@ class Projection:
         return candidates, basis.T @ vectors.conj() * s
 
     def _drop_spare_columns(self, allowed: float) -> Array:
-        """Keep only columns that add something; for ``tol``, that leaves most of the slack for the rows."""
+        """Keep the columns that add something, leaving most of ``allowed`` for the rows."""
         goal, kept = self._goal, np.arange(self._r.shape[1])
         if goal.n_columns is None and len(kept):
             kept = forward_selection(self._r, triangular_factor(self._b.T).T, len(kept))

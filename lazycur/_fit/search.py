@@ -17,6 +17,7 @@ from lazycur._types import Array
 
 #: Single lines read at first, for each unit of rank. With the test, that is under 6 k (m + n).
 _LINES_PER_RANK = 5.3
+_FEW_ENTRIES = 300
 _CLOSE_TO_BEST = 1.13
 _CLOSE_BY_ENTRY = 2.0  # single lines gain too slowly on noise to go on for less
 _PATIENCE_LINES, _PATIENCE_STRIPS = 1024, 12  # an error can stay flat for this long, then drop
@@ -138,7 +139,7 @@ class Search:
                 )
 
     def _revive(self, rank: int) -> bool:
-        """Read a strip in which lines that seemed missing throughout have values, if one is found."""
+        """Read a strip, if there is one, with values in lines that seemed missing throughout."""
         for lines, crossing in ((self.columns, self.rows), (self.rows, self.columns)):
             spare = self.reader.remaining - lines.strip_price - self._test_cost.least
             if len(groups := lines.strips_that_revive(spare)):
@@ -156,9 +157,17 @@ class Search:
         reader, rank = self.reader, max(rank, self.goal.first_rank)
         aims = self._aim(self.rows, self.columns, rank), self._aim(self.columns, self.rows, rank)
         tiles = draw_holdout(reader, self._rng, *aims)
-        seen = tiles.values.any() or any(np.any(aim.energies) for aim in aims)
-        if not seen and 2 * holdout_cost(reader.grid, 4).usual < reader.remaining:  # look harder
-            return draw_holdout(reader, self._rng, *aims, thoroughness=4)
+        # Look harder where nothing has been seen, or where a few entries make up the whole test.
+        thoroughness = 0.0
+        if not (tiles.values.any() or any(np.any(aim.energies) for aim in aims)):
+            thoroughness = 4
+        elif reader.grid.by_entry and tiles.values.size and tiles.telling_entries() < _FEW_ENTRIES:
+            thoroughness = min(8, 0.6 * rank * sum(reader.shape) / self._test_cost.usual - 1)
+        if (
+            thoroughness > 1
+            and 2 * holdout_cost(reader.grid, thoroughness).usual < reader.remaining
+        ):
+            return draw_holdout(reader, self._rng, *aims, thoroughness=thoroughness)
         return tiles
 
     def _judge(self, model: Singular, tiles: Holdout) -> Verdict:
@@ -193,14 +202,16 @@ class Search:
         share = (
             0.5 if self.reader.grid.by_entry else 0.2 if lines.max() < _PATIENCE_LINES / 2 else 0.3
         )
-        step = np.minimum(np.maximum(1, (share * read).astype(int)), counts - read)
+        step: Array = np.minimum(np.maximum(1, (share * read).astype(int)), counts - read)
         if self.reader.grid.by_entry or not step.all():
             return step
         shortfalls = verdict.shortfalls()
         if shortfalls.max() > max(0.3, 8 * shortfalls.min()):  # one side alone is to blame
-            return step * (shortfalls == shortfalls.max())
+            return np.where(shortfalls == shortfalls.max(), step, 0)
         behind = lines < lines.max() / 2
-        return step * behind if behind.any() and not len(verdict.blind_spots()) else step
+        return (
+            np.where(behind, step, 0) if behind.any() and not len(verdict.blind_spots()) else step
+        )
 
     def _next_step(self, verdict: Verdict) -> Array | None:
         """Return the strips to read next, or None to stop."""

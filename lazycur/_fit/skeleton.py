@@ -68,7 +68,7 @@ class Candidates(NamedTuple):
         sizes = row_energies(self.coordinates.T) + self.outside
         sizes[chosen] = 0
         return np.concatenate(
-            [chosen, largest(sizes, min(count - len(chosen), np.count_nonzero(sizes)))]
+            [chosen, largest(sizes, min(count - len(chosen), int(np.count_nonzero(sizes))))]
         )
 
 
@@ -94,7 +94,7 @@ def pick_lines(
 
 
 def shortlist(coordinates: Tall, count: int, rng: np.random.Generator) -> Array:
-    """Return the rows worth choosing ``count`` from: all, or those of most leverage and a spread."""
+    """Return the rows worth choosing ``count`` from: all, or high leverage and a spread."""
     height, most = coordinates.shape[0], max(_MOST_CANDIDATES, 8 * count)
     if height <= most:
         return np.arange(height)

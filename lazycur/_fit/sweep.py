@@ -264,7 +264,7 @@ def sweep(
 def _sweep_from(
     reader: Reader, columns: Index, recipe: _Recipe, pilot: Array, step: int, patient: bool
 ) -> Swept | Array:
-    """Sweep; or unless ``patient``, return groups that have columns which the pilot took for missing."""
+    """Sweep; or unless ``patient``, return groups with columns that the pilot lacks."""
     partition, merger, gaps = (
         reader.grid.rows,
         _Merger(reader, recipe.width),

@@ -99,8 +99,9 @@ class Verdict:
     def best(self) -> float:
         """An estimate of the least error possible at the rank.
 
-        The strips' own distance from that rank tells it for noisy data. For a smooth kernel they are
-        far closer than the matrix is; but what a fuller model explains, no truncation can avoid.
+        The strips' own distance from that rank tells it for noisy data. For a smooth kernel they
+        are far closer than the matrix is; but what a fuller model explains, no truncation can
+        avoid.
         """
         total = energy(self.model.s) / max(1 - self.full_error.value**2, 1e-3)
         estimates = []
@@ -136,7 +137,7 @@ class Verdict:
         return np.maximum(shares, 0) / avoidable if avoidable > 0 else np.zeros(2)
 
     def blind_spots(self) -> Array:
-        """Return column groups where the test found much that the model has no hint of, worst first."""
+        """Return column groups where the test found what the model has no hint of, worst first."""
         tiles, partition = self._tiles, self._columns.partition
         if not tiles.values.size:
             return no_indices()

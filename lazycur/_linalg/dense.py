@@ -19,7 +19,8 @@ def double(dtype: DTypeLike) -> DType:
 
 def rounding_level(dtype: DTypeLike) -> float:
     """Return the relative size below which a component is taken for rounding error."""
-    return 16 * float(np.finfo(np.dtype(dtype)).eps)
+    checked: DType = np.dtype(dtype)
+    return 16 * float(np.finfo(checked).eps)
 
 
 def squared(a: Array) -> Array:

@@ -19,7 +19,7 @@ from lazycur._types import Array
 
 
 class Basis(NamedTuple):
-    """An orthonormal basis ``Q = tall @ mix`` of a matrix's range, with ``tall = Q @ coordinates``."""
+    """An orthonormal basis ``Q = tall @ mix``, with ``tall = Q @ coordinates``."""
 
     mix: Array
     coordinates: Array
@@ -57,6 +57,11 @@ def invert_triangular(r: Array) -> Array:
     return np.asarray(trtri(r)[0]) if r.size else r
 
 
+def r_only(a: Array) -> Array:
+    """Return the R of a Householder QR."""
+    return np.asarray(np.linalg.qr(a, mode="r"))
+
+
 def triangular_factor(tall: Tall, loss: float = 0.0) -> Array:
     """Return the R of ``tall = Q R``, in double precision.
 
@@ -77,8 +82,8 @@ def triangular_factor(tall: Tall, loss: float = 0.0) -> Array:
         if condition < 8:
             return np.asarray(correction @ r)
     r = np.zeros((0, tall.shape[1]), dtype)
-    for part in map_blocks(lambda rows: np.linalg.qr(tall[rows].astype(dtype), mode="r"), tall):
-        r = np.linalg.qr(np.vstack([r, part]), mode="r") if len(r) else part
+    for part in map_blocks(lambda rows: r_only(tall[rows].astype(dtype)), tall):
+        r = r_only(np.vstack([r, part])) if len(r) else part
     return r
 
 
@@ -108,7 +113,7 @@ def right_singular(tall: Tall, needed: int) -> tuple[Array, Array]:
 
 
 def orthonormal(tall: Tall, allocate: Allocate, rank: int | None = None) -> tuple[Tall, Array]:
-    """Return a stored orthonormal basis Q of the leading range, and the mix with ``tall @ mix = Q``.
+    """Return a stored orthonormal basis Q of the leading range, and the mix that gives it.
 
     Where ``tall`` is ill-conditioned, a product with Q is accurate and one with ``tall`` that is
     then mixed is not.

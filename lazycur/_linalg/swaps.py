@@ -47,7 +47,9 @@ class Swaps:
         """Return a candidate and a place whose swap gains over ``least``, and the new generator."""
         ratios = self.ratios(rows, diagonal, least)
         ratios[taken] = 0
-        for at in largest(ratios.ravel(), min(np.count_nonzero(ratios > least), 4 * len(taken))):
+        for at in largest(
+            ratios.ravel(), min(int(np.count_nonzero(ratios > least)), 4 * len(taken))
+        ):
             candidate, place = divmod(int(at), ratios.shape[1])
             generator = self.generator.copy()
             generator[place], generator[:, place] = rows[candidate], rows[candidate].conj()
@@ -66,10 +68,11 @@ class Swaps:
 class ProjectiveSwaps(Swaps):
     """The swaps of a generator whose volume is the product of only its r largest eigenvalues.
 
-    Dropping i leaves eigenvalues L, and adding j is a rank-one update y of them. Raising those below
-    the r-th to the r-th can only raise the result, so ``1 + sum(|y|**2 / max(L, L[r]))`` bounds the
-    gain. Where that does not rule a swap out, the gain is a contour integral of the secular function
-    along the vertical line through ``L[r]``, which by interlacing parts the r largest from the rest.
+    Dropping i leaves eigenvalues L, and adding j is a rank-one update y of them. Raising those
+    below the r-th to the r-th can only raise the result, so ``1 + sum(|y|**2 / max(L, L[r]))``
+    bounds the gain. Where that does not rule a swap out, the gain is a contour integral of the
+    secular function along the vertical line through ``L[r]``, which by interlacing parts the r
+    largest from the rest.
     """
 
     def __init__(self, generator: Array, rank: int) -> None:

@@ -136,7 +136,7 @@ def inner(a: Tall, b: Tall) -> Array:
     return total
 
 
-def per_row(function: Callable[[Array], Array], tall: Tall) -> Array:
+def per_row(function: Callable[[Array], Any], tall: Tall) -> Array:
     """Return one value for each row, from a function of a block of rows."""
     return np.concatenate(list(map_blocks(lambda rows: function(tall[rows]), tall)))
 

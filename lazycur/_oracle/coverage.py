@@ -23,11 +23,8 @@ class _Bins:
 
     def tally(self, groups: Index) -> Array:
         if isinstance(groups, slice):
-            return np.maximum(
-                np.minimum(self._edges[1:], groups.stop)
-                - np.maximum(self._edges[:-1], groups.start),
-                0,
-            )
+            edges = np.minimum(np.maximum(self._edges, groups.start), groups.stop)
+            return np.asarray(edges[1:] - edges[:-1])
         return np.bincount(self.of(groups), minlength=self.count)
 
 

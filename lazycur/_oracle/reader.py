@@ -229,7 +229,7 @@ class Reader:
             yield Job(compact(rows), compact(columns), pick, batch, asked=len(batch))
 
     def stacked_blocks(self, i: Array, j: Array) -> Array:
-        """Return the small blocks ``i[t]`` by ``j[t]``, for a grid by entry; repeats are allowed."""
+        """Return the small blocks ``i[t]`` by ``j[t]``, for a grid by entry, repeats allowed."""
         shape = (len(i), i.shape[1], j.shape[1])
         if self._session.source.pointwise:
             rows, columns = np.broadcast_arrays(i[:, :, None], j[:, None, :])

@@ -9,7 +9,7 @@ from lazycur._errors import ReadError
 
 R = TypeVar("R")
 
-#: Seconds before each further attempt. With one read in 20 failing, one chunk in 64 million is lost.
+#: Seconds before each further attempt. If one read in 20 fails, one in 64 million fails them all.
 BACK_OFF = (0.02, 0.05, 0.15, 0.4, 1.0)
 _LASTING = (PermissionError, FileNotFoundError, NotImplementedError)
 _URL_SECRETS = (

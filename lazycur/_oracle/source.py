@@ -133,7 +133,7 @@ class Source:
         return plain_labels(self.grid.shape)
 
     def identity(self) -> str | None:
-        """Return text that tells this source from others across runs, or None if only values can."""
+        """Return text that tells this source from others, or None if only its values can."""
         return None
 
     def describe(self) -> str:
@@ -165,6 +165,13 @@ def as_csr(matrix: Any) -> Any:
 def is_sparse(matrix: Any) -> bool:
     """Tell whether this is a sparse matrix of SciPy's or of the ``sparse`` package."""
     return scipy.sparse.issparse(matrix) or hasattr(matrix, "to_scipy_sparse")
+
+
+def unmasked(values: Any) -> Any:
+    """Return values with NaN in place of any that are masked."""
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
 
 
 def dense(block: Block) -> Array:

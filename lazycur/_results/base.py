@@ -15,6 +15,7 @@ from lazycur._oracle.indices import as_array, checked_index, length
 from lazycur._oracle.labels import Labels
 from lazycur._oracle.limits import require_fit
 from lazycur._oracle.reads import Reads
+from lazycur._oracle.source import dense, unmasked
 from lazycur._results.display import as_html, as_text
 from lazycur._results.factors import among, as_dask, blanked, times, transposed_times
 from lazycur._results.labelling import DatasetBuilder
@@ -104,7 +105,7 @@ class Result(LinearOperator):  # type: ignore[misc]
         return self._report.diagnostics
 
     def _product(self, model: LowRank, x: Any, skipped: Array, undefined: Array) -> Array:
-        x = np.asarray(x.toarray() if scipy.sparse.issparse(x) else x)
+        x = dense(x)
         if len(skipped):
             x = x.copy()
             x[skipped] = 0
@@ -221,7 +222,7 @@ class Result(LinearOperator):  # type: ignore[misc]
         raise NotImplementedError
 
     def to_xarray(self) -> Any:
-        """Return the factors as an ``xarray.Dataset``, in the source's dimensions and coordinates."""
+        """Return the factors as an ``xarray.Dataset``, with the source's labels."""
         builder = DatasetBuilder(self.labels)
         self._add_factors(builder)
         facts = {"method": self.method, "status": str(self.status), "error": self.error.value}
@@ -264,10 +265,8 @@ class Result(LinearOperator):  # type: ignore[misc]
 def _as_rows(values: Any, width: int, name: str) -> Any:
     if scipy.sparse.issparse(values):
         rows = scipy.sparse.csr_array(values.reshape(-1, values.shape[-1]))
-    elif np.ma.isMaskedArray(values):
-        rows = np.atleast_2d(values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan))
     else:
-        rows = np.atleast_2d(np.asarray(values))
+        rows = np.atleast_2d(np.asarray(unmasked(values)))
     if rows.ndim != 2 or rows.shape[1] != width:
         raise ValueError(
             f"{name} must have shape (count, {width}), not {np.shape(values)}; "

@@ -22,8 +22,22 @@ from lazycur._oracle.sources.zarr_store import listed
 HEADER = "lazycur"
 #: What a result of any kind may hold.
 MEMBERS = frozenset(
-    "U s Vh C R core_left core_right row_indices column_indices landmarks "
-    "missing_rows missing_columns coverage labels".split()
+    [
+        "U",
+        "s",
+        "Vh",
+        "C",
+        "R",
+        "core_left",
+        "core_right",
+        "row_indices",
+        "column_indices",
+        "landmarks",
+        "missing_rows",
+        "missing_columns",
+        "coverage",
+        "labels",
+    ]
 )
 
 
@@ -54,11 +68,13 @@ def _check_replaceable(name: str, entries: list[str], root: bytes | None, overwr
         complete = header.get("complete")
     except (AttributeError, KeyError, TypeError, ValueError):
         raise FileExistsError(
-            f"{name} exists and is not a lazycur result, so it is never replaced; save to another path"
+            f"{name} exists and is not a lazycur result, so it is never replaced; "
+            "save to another path"
         ) from None
     if foreign := sorted(set(entries) - MEMBERS):
         raise FileExistsError(
-            f"{name} holds {foreign[0]!r}, which is no part of a result; move that, or save to another path"
+            f"{name} holds {foreign[0]!r}, which is no part of a result; move that, "
+            "or save to another path"
         )
     if complete and not overwrite:
         raise FileExistsError(f"{name} already holds a result; pass overwrite=True to replace it")
@@ -72,7 +88,9 @@ def check_target(
         where = zarr.storage.StorePath(store_to_load(path, storage_options))
         root = sync((where / "zarr.json").get())
         if (entries := listed(where)) or root:
-            _check_replaceable(redact(str(path)), entries, root and root.to_bytes(), overwrite)
+            _check_replaceable(
+                redact(str(path)), entries, root.to_bytes() if root else None, overwrite
+            )
         return
     target = Path(path).expanduser().resolve()
     held = target if target.exists() else _set_aside(target)
@@ -92,7 +110,7 @@ def new_group(
 ) -> Iterator[Any]:
     """Yield an empty group, marked incomplete, that is at ``path`` once the block ends."""
     check_target(path, overwrite, storage_options)
-    unfinished = {HEADER: {"complete": False}}
+    unfinished: dict[str, Any] = {HEADER: {"complete": False}}
     if not is_url(path):
         with _staged(Path(path).expanduser().resolve()) as staging:
             yield zarr.create_group(LocalStore(staging), zarr_format=3, attributes=unfinished)

@@ -138,6 +138,7 @@ class PsdCUR(CUR):
 def _checked_shift(regularization: float) -> float:
     if not 0 < regularization < np.inf:
         raise ValueError(
-            f"regularization must be positive, as a low-rank matrix has no inverse; it is {regularization}"
+            "regularization must be positive, as a low-rank matrix has no inverse; "
+            f"it is {regularization}"
         )
     return float(regularization)

@@ -47,7 +47,8 @@ def save(
         secrets = secrets_of(None, storage_options)
         text, cause = describe_failure(error, secrets)
         failure = OSError(
-            f"could not save to {redact(str(path), secrets)} ({text}); check the room and the permissions there"
+            f"could not save to {redact(str(path), secrets)} ({text}); "
+            "check the room and the permissions there"
         )
         failure.errno = getattr(error, "errno", None)
     else:

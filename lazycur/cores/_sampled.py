@@ -91,8 +91,8 @@ class Sampled(_OnSample):
 class Unbiased(_OnSample):
     """CUR-E, a baseline of Xu, Jin and Zhou: ``pinv(C) @ E @ pinv(R)``, truncated at the rank.
 
-    E holds uniformly sampled entries, scaled so that its mean is the matrix. Its variance makes this
-    far worse than `CurPlus` on the same entries.
+    E holds uniformly sampled entries, scaled so that its mean is the matrix. Its variance makes
+    this far worse than `CurPlus` on the same entries.
 
     Parameters
     ----------
@@ -117,7 +117,8 @@ class CurPlus(_OnSample):
     Parameters
     ----------
     samples : int, optional
-        Entries to draw uniformly; by default about ``4 * r**2 * ln(r)``, and at least ``10 * r**2``.
+        Entries to draw uniformly; by default about ``4 * r**2 * ln(r)``, and at least ``10 *
+        r**2``.
     entries : (i, j) or (i, j, values), optional
         The entries to fit, in place of a sample. With their values, nothing is read for them.
     """

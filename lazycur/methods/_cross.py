@@ -27,9 +27,9 @@ class Cross(Method):
     """Cross approximation on maximal volume, for matrices without noise. It makes no pass.
 
     With a ``rank`` it is Algorithm 4.1 of the thesis: rows of maximal volume in the columns, then
-    columns in the rows, in turn. The generator is ``n_rows`` x ``n_columns``; where that exceeds the
-    rank, the volume is the projective one (Algorithm 4.2). The core is the canonical nucleus. At a
-    generator of locally maximal volume, Theorems 4.1 and 4.2 bound every entry of the error.
+    columns in the rows, in turn. The generator is ``n_rows`` x ``n_columns``; where that exceeds
+    the rank, the volume is the projective one (Algorithm 4.2). The core is the canonical nucleus.
+    At a generator of locally maximal volume, Theorems 4.1 and 4.2 bound every entry of the error.
 
     With a ``tol``, the rank grows in blocks of pivots, which are chosen on a sampled submatrix
     before they are read in full. It claims convergence only on fresh test entries, and otherwise

@@ -38,8 +38,8 @@ class Deterministic(Method):
     ``memory``, and the work is cubic: it refuses more than 50 million entries, or a shorter side
     above 2,500.
 
-    Where the slides are silent: adaptive sampling is derandomised by conditional expectations, which
-    meets the same bound as enumerating pairwise independent hashes, in far less time.
+    Where the slides are silent: adaptive sampling is derandomised by conditional expectations,
+    which meets the same bound as enumerating pairwise independent hashes, in far less time.
     """
 
     name: ClassVar[str] = "deterministic"
@@ -48,7 +48,8 @@ class Deterministic(Method):
     def _resolve(self, reader: Reader, goal: Goal) -> Method:
         if min(reader.shape) > _MOST_SHORT_SIDE or reader.grid.size > _MOST_ENTRIES:
             raise ValueError(
-                f"method='deterministic' is limited to {_MOST_ENTRIES:,} entries and a shorter side of "
+                f"method='deterministic' is limited to {_MOST_ENTRIES:,} entries and a shorter "
+                "side of "
                 f"{_MOST_SHORT_SIDE:,}, and the shape is {reader.shape}; use 'optimal' or 'greedy'"
             )
         return super()._resolve(reader, goal)
@@ -72,7 +73,7 @@ class Deterministic(Method):
 
 
 def _choose(lines: Tall, vectors: Array, count: int) -> Array:
-    """Choose among the rows of ``lines``, given orthonormal ``vectors`` that nearly span its columns."""
+    """Choose rows of ``lines``, given orthonormal ``vectors`` that nearly span its columns."""
     if not vectors.shape[1]:
         return np.empty(0, np.int64)
     projected = inner(vectors, lines)
@@ -87,8 +88,8 @@ def _choose(lines: Tall, vectors: Array, count: int) -> Array:
 def _herd(residual: Tall, vectors: Array, chosen: Array, count: int) -> Array:
     """Derandomise adaptive sampling.
 
-    Its proof averages independent draws of ``conj(v_i) e_i / p_i`` to estimate ``V^H E``. Taking each
-    time the draw that keeps the running error least does no worse than the expectation.
+    Its proof averages independent draws of ``conj(v_i) e_i / p_i`` to estimate ``V^H E``. Taking
+    each time the draw that keeps the running error least does no worse than the expectation.
     """
     energies = per_row(row_energies, residual).astype(float)
     energies[chosen] = 0
@@ -101,23 +102,21 @@ def _herd(residual: Tall, vectors: Array, chosen: Array, count: int) -> Array:
         drift = np.zeros_like(mean)
         for _ in range(4 * (count - len(taken))):
             drift -= mean
-            overlaps = map_blocks(
-                lambda rows: (
-                    np.einsum(
-                        "tk,tk->t", residual[rows] @ adjoint(drift), vectors[rows].conj()
-                    ).real
-                ),
-                residual,
-            )
-            best = int(
-                np.argmin(
-                    np.where(eligible, own + 2 * weights * np.concatenate(list(overlaps)), np.inf)
-                )
-            )
+            growth = own + 2 * weights * _overlaps(residual, vectors, drift)
+            best = int(np.argmin(np.where(eligible, growth, np.inf)))
             drift += weights[best] * np.outer(vectors[best].conj(), residual[best : best + 1][0])
             taken[best] = None
             if len(taken) == count:
                 break
     energies[list(taken)] = 0
-    rest = largest(energies, min(count - len(taken), np.count_nonzero(energies)))
+    rest = largest(energies, min(count - len(taken), int(np.count_nonzero(energies))))
     return np.array([*taken, *rest], np.int64)
+
+
+def _overlaps(residual: Tall, vectors: Array, drift: Array) -> Array:
+    """Return the inner product of the running error with each row's draw, before its weight."""
+
+    def of_block(rows: slice) -> Array:
+        return np.asarray(np.vecdot(vectors[rows], residual[rows] @ adjoint(drift)).real)
+
+    return np.concatenate(list(map_blocks(of_block, residual)))

@@ -25,9 +25,9 @@ class Greedy(Method):
     """Finds the leading subspaces in full passes, then the columns and rows that best span them.
 
     Forward selection, improved by swaps, picks the columns that best span the 2 k leading singular
-    vectors, scaled by their values. One more pass projects the matrix on those columns; the rows are
-    picked to span that projection, which also gives the optimal core. With reading C and R, that is
-    at most six passes.
+    vectors, scaled by their values. One more pass projects the matrix on those columns; the rows
+    are picked to span that projection, which also gives the optimal core. With reading C and R,
+    that is at most six passes.
 
     Parameters
     ----------

@@ -27,14 +27,15 @@ _PASSES = 7
 class Optimal(Method):
     """Boutsidis and Woodruff's CUR in input-sparsity time: seven passes, and one for the core.
 
-    A sparse embedding gives approximate right singular vectors. Columns are drawn by their leverage,
-    thinned by BSS sampling, and topped up by adaptive sampling. The same is done for the rows, from
-    the best rank-k subspace within the columns' span. The core has rank k. With O(k / eps) rows and
-    columns, the squared error is within 1 + eps of the best, with constant probability.
+    A sparse embedding gives approximate right singular vectors. Columns are drawn by their
+    leverage, thinned by BSS sampling, and topped up by adaptive sampling. The same is done for the
+    rows, from the best rank-k subspace within the columns' span. The core has rank k. With O(k /
+    eps) rows and columns, the squared error is within 1 + eps of the best, with constant
+    probability.
 
     Where the slides are silent: the embedding has 20 k + 20 rows; 16 k ln(20 k) are drawn by
-    leverage; BSS keeps half of those wanted, between k + 1 and 4 k, or pivoted QR does if only k are
-    wanted. Departures: residual norms, the rank-k subspace and the core are computed exactly in
+    leverage; BSS keeps half of those wanted, between k + 1 and 4 k, or pivoted QR does if only k
+    are wanted. Departures: residual norms, the rank-k subspace and the core are computed exactly in
     passes, not from further sketches, and adaptive draws are without replacement.
     """
 

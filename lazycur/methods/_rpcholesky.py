@@ -159,7 +159,8 @@ def _thin(complement: Array, positions: Array, thresholds: Array, most: int) -> 
     Returns their positions, and the upper Cholesky factor of their submatrix.
     """
     factor = np.zeros((min(most, len(complement)), len(complement)), complement.dtype)
-    residuals, accepted = complement.diagonal().real.copy(), []
+    residuals = complement.diagonal().real.copy()
+    accepted: list[int] = []
     for position, threshold in zip(positions.tolist(), thresholds, strict=True):
         if residuals[position] > threshold and len(accepted) < len(factor):
             done = factor[: len(accepted)]

@@ -33,9 +33,9 @@ class SPSD(Method):
     ``(1 + xi) (K + 1) / (K - r + 1)`` times singular value r + 1 (Theorems 4.5 and 4.6). It reads
     the diagonal and the columns that it tries. The result is a `PsdCUR`.
 
-    Departures: the best swap is taken, not the first; the volume ratios come from formulas, which for
-    r < K are a bound and a quadrature, confirmed by the eigenvalues; and swaps are tried among the most promising indices, on
-    just their part of each column, between scans of them all.
+    Departures: the best swap is taken, not the first; the volume ratios come from formulas, which
+    for r < K are a bound and a quadrature, confirmed by the eigenvalues; and swaps are tried among
+    the most promising indices, on just their part of each column, between scans of them all.
 
     Parameters
     ----------
@@ -69,10 +69,8 @@ class SPSD(Method):
         cholesky = Cholesky(reader, 3 * order)
         _pivot_greedily(cholesky, order)
         # With fewer pivots the matrix is of that rank, and any of its generators is exact.
-        finished = (
-            len(cholesky.pivots) < rank
-            or not cholesky.usable().any()
-            and len(cholesky.pivots) == rank
+        finished = len(cholesky.pivots) < rank or (
+            not cholesky.usable().any() and len(cholesky.pivots) == rank
         )
         finished = finished or self._swap(cholesky, rank)
         generator = cholesky.columns[cholesky.pivots].astype(double(reader.dtype))
@@ -90,7 +88,7 @@ class SPSD(Method):
     def _swap(self, cholesky: Cholesky, rank: int) -> bool:
         """Swap until the volume is locally maximal; return whether the budget allowed that."""
         reader = cholesky.reader.reserving(holdout_cost(cholesky.reader.grid).least)
-        size = _ACTIVE if rank == len(cholesky.pivots) else _ACTIVE // 4
+        size = _ACTIVE if rank == len(cholesky.pivots) else _ACTIVE // 8
         while True:
             pivots = cholesky.pivots = cholesky.store.ordered(cholesky.pivots)
             swaps = swaps_of(cholesky.columns[pivots].astype(double(reader.dtype)), rank)

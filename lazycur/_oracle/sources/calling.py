@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from lazycur._errors import EvaluationError
+from lazycur._oracle.source import dense, unmasked
 from lazycur._types import Array, DType
 
 #: Evaluates rows against columns, or pairs of them.
@@ -61,9 +61,7 @@ def checked_values(
     returned: Any, i: Array, j: Array, paired: bool, dtype: DType | None, name: str, remedy: str
 ) -> Array:
     """Return what users' code returned as an array, if it has the very shape that was asked for."""
-    if np.ma.isMaskedArray(returned):
-        returned = returned.astype(np.result_type(returned.dtype, np.float32)).filled(np.nan)
-    values = np.asarray(returned.toarray() if scipy.sparse.issparse(returned) else returned)
+    values = dense(unmasked(returned))
     shape = (len(i),) if paired else (len(i), len(j))
     where = f"for the request that begins at entry ({i[0]}, {j[0]})"
     if values.shape != shape:

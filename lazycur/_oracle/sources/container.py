@@ -48,7 +48,7 @@ def label_values(values: Any) -> Array:
     values = np.asarray(values)
     if values.dtype.kind in "OSTV":
         return np.array([text(v) for v in values.ravel()], dtype=str).reshape(values.shape)
-    return values.astype(values.dtype.newbyteorder("="))
+    return np.asarray(values, values.dtype.newbyteorder("="))
 
 
 class Container(ABC):

@@ -73,7 +73,8 @@ def _open_array(array: Any, metadata: Metadata, options: Options) -> Source:
         return zarr_store.from_object(array, options)
     if options.variable is not None:
         raise ValueError(
-            f"variable= picks an array from a group or a file; a {type(array).__name__} is one array, so drop it"
+            "variable= picks an array from a group or a file; "
+            f"a {type(array).__name__} is one array, so drop it"
         )
     if _is_a(array, "dask.array", "Array"):
         from lazycur._oracle.sources.dask_array import DaskSource

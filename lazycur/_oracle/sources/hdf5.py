@@ -87,9 +87,9 @@ class Hdf5Container(Container):
         for name in node.attrs:
             with suppress(OSError, TypeError):
                 attrs[name] = node.attrs[name]
-        if getattr(node, "shape", None) and node.dtype.kind == "f":
-            if np.isclose(float(node.fillvalue), NETCDF_FILL):
-                attrs.setdefault("_FillValue", node.fillvalue)
+        floats = getattr(node, "shape", None) and node.dtype.kind == "f"
+        if floats and np.isclose(float(node.fillvalue), NETCDF_FILL):
+            attrs.setdefault("_FillValue", node.fillvalue)
         return attrs
 
     def dims(self, array: Any) -> Sequence[str] | None:

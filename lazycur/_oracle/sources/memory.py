@@ -43,9 +43,9 @@ class ArraySource(StoredSource):
         """Read a block."""
         if self._matrix is None:
             return self.read_entries(as_array(rows)[:, None], as_array(columns))
-        if isinstance(rows, slice) and not isinstance(columns, slice):
-            if self._matrix.flags.c_contiguous:  # take() is faster, but copies any other layout
-                return self.decode(self._matrix[rows].take(columns, axis=1))
+        scattered = isinstance(rows, slice) and not isinstance(columns, slice)
+        if scattered and self._matrix.flags.c_contiguous:  # take() would copy any other layout
+            return self.decode(self._matrix[rows].take(columns, axis=1))
         return self.decode(self._matrix[outer(rows, columns)])
 
     def read_entries(self, i: Array, j: Array) -> Array:

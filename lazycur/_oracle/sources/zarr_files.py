@@ -40,7 +40,7 @@ class ChunkFiles:
 
 
 def _is_plain(store: Any) -> bool:
-    """Tell whether reading the files is just what the store would do; a test may count its reads."""
+    """Tell whether reading the files is all that the store does; a test may count its reads."""
     get = getattr(store.get, "__code__", None)
     return (
         type(store) is LocalStore
