@@ -4,11 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from lazycur._fit.goal import Goal
 from lazycur._fit.skeleton import Candidates
-from lazycur._linalg.completion import RowModel, fit_rows, only_whole_lines
 from lazycur._linalg.dense import (
     adjoint,
     double,
@@ -23,6 +21,7 @@ from lazycur._linalg.qr import right_singular, thin_qr
 from lazycur._types import Array, Block
 
 _MOST_ITERATIONS = 5
+_ROUGH_STRIDE = 11  # shares no factor with the usual periods of data
 _FRESH_COLUMNS = 3  # random ones, so that a start from other rows is blind to nothing
 _RESIDUAL_ENTRIES = 1 << 17  # at a time, so that it stays in the processor's cache
 
@@ -85,14 +84,29 @@ def residual_energy(block: Block, left: Array, right: Array) -> float:
     return total
 
 
-def project(block: Block, q: Array) -> Compressed:
+def energy_left(
+    block: Block, left: Array, right: Array, total: float, kept: float, rough: bool
+) -> float:
+    """Return what a projection, ``left @ right``, leaves; it keeps ``kept`` of ``total``.
+
+    Where rounding spoils the subtraction, the residual is formed; if ``rough``, on only some rows,
+    so long as they agree with the subtraction.
+    """
+    lost, rounding = total - kept, float(np.finfo(block.dtype).eps) * total
+    if lost >= 1e4 * rounding:
+        return lost
+    if rough and isinstance(block, np.ndarray) and len(block) >= 2 * _ROUGH_STRIDE:
+        some = slice(None, None, _ROUGH_STRIDE)
+        estimate = residual_energy(block[some], left[some], right) * len(block) / len(left[some])
+        if lost < estimate + 30 * rounding:
+            return estimate
+    return residual_energy(block, left, right)
+
+
+def project(block: Block, q: Array, rough: bool = False) -> Compressed:
     """Project a block on orthonormal columns."""
     b = np.asarray(adjoint(q) @ block)
-    total = block_energy(block)
-    lost = total - energy(b)
-    if lost < 1e4 * np.finfo(block.dtype).eps * total:  # too much of it is rounding
-        lost = residual_energy(block, q, b)
-    return Compressed(q, b, lost)
+    return Compressed(q, b, energy_left(block, q, b, block_energy(block), energy(b), rough))
 
 
 def compress(
@@ -169,68 +183,3 @@ def start_from(
     size = len(vectors)
     count = min(width.needed(s, lost, vectors.dtype), size)
     return widened(vectors[:, : max(0, count - _FRESH_COLUMNS)], size, count, vectors.dtype, rng)
-
-
-class Filled(NamedTuple):
-    """A block without gaps, and what was missing."""
-
-    block: Block
-    dead_rows: Array  #: a mask of the rows in which nothing was observed
-    dead_columns: Array
-    invented: float  #: the energy of what was filled in
-    gaps: int  #: entries filled in, outside dead lines
-    model: RowModel | None
-
-
-def model_of(filled: Filled, s: Array, vectors: Array, lost: float) -> RowModel:
-    """Return the model that fills other rows' gaps, given a pilot's `leading_rows`."""
-    if filled.model is not None:
-        return filled.model
-    height, length = filled.block.shape
-    factors = vectors.conj() * (s / np.sqrt(height)) * ~filled.dead_columns[:, None]
-    return RowModel(factors.astype(vectors.dtype), lost / (height * length))
-
-
-def fill_gaps(
-    block: Block, model: RowModel | None, width: Width, rng: np.random.Generator
-) -> Filled:
-    """Fill a block's gaps from ``model``, or from its own fit if that explains it much better."""
-    height, length = block.shape
-    if not np.isnan(block_energy(block)):
-        return Filled(block, np.zeros(height, bool), np.zeros(length, bool), 0.0, 0, model)
-    if scipy.sparse.issparse(block):
-        return _fill_sparse(scipy.sparse.csr_array(block), model, width, rng)
-    gaps = np.isnan(block)
-    dead_rows, dead_columns = gaps.all(axis=1), gaps.all(axis=0)
-    filled = np.where(gaps, 0, block)
-    modelled = np.zeros(length, bool) if model is None else model.factors.any(axis=1)
-    if only_whole_lines(gaps) and not (dead_columns & modelled).any():
-        return Filled(filled, dead_rows, dead_columns, 0.0, 0, model)
-    predicted = np.zeros(block.shape) if model is None else model.predict(block)
-    misfit = energy(np.where(gaps, 0, filled - predicted))
-    expected = 4 * model.noise * np.count_nonzero(~gaps) if model else 0
-    poor = misfit > expected + 100 * rounding_level(block.dtype) ** 2 * energy(filled)
-    if model is None or (poor and height > 2 * width.first):
-        model = fit_rows(block, width.rank, width.tol, rng)
-        predicted = np.where(dead_columns, predicted, model.predict(block))
-    invented = predicted[gaps]
-    filled[gaps] = invented
-    return Filled(
-        filled, dead_rows, dead_columns, energy(invented), int(np.count_nonzero(invented)), model
-    )
-
-
-def _fill_sparse(
-    block: Block, model: RowModel | None, width: Width, rng: np.random.Generator
-) -> Filled:
-    """Make it dense a band at a time; only stored entries can be missing, so it stays as sparse."""
-    step = max(4 * width.first, (1 << 22) // block.shape[1])
-    bands, dead_rows, dead_columns, invented, gaps = [], [], np.ones(block.shape[1], bool), 0.0, 0
-    for start in range(0, block.shape[0], step):
-        part = fill_gaps(block[start : start + step].toarray(), model, width, rng)
-        bands.append(scipy.sparse.csr_array(part.block))
-        dead_rows.append(part.dead_rows)
-        dead_columns &= part.dead_columns
-        invented, gaps, model = invented + part.invented, gaps + part.gaps, part.model
-    filled = scipy.sparse.vstack(bands, format="csr")
-    return Filled(filled, np.concatenate(dead_rows), dead_columns, invented, gaps, model)

@@ -9,20 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lazycur._fit.gaps import Filled, GapTally, fill_gaps, model_of
 from lazycur._fit.goal import Goal
 from lazycur._fit.panels import (
-    Filled,
     Width,
     column_candidates,
     compress,
-    fill_gaps,
     leading_rows,
-    model_of,
     project,
     residual_energy,
 )
 from lazycur._fit.skeleton import Candidates, core_from, pick_lines, prefix_errors
-from lazycur._fit.sweep import GapTally
 from lazycur._linalg.completion import RowModel
 from lazycur._linalg.dense import adjoint, energy, rounding_level
 from lazycur._linalg.qr import thin_qr, triangular_factor
@@ -47,6 +44,7 @@ class Lesson:
     model: RowModel
     width: Width
     seed: int
+    rough: bool = False  #: whether a residual may be summed over only some rows
 
 
 def study_pilot(filled: Filled, goal: Goal, whole: bool, rng: np.random.Generator) -> Lesson:
@@ -106,7 +104,7 @@ def project_filled(lesson: Lesson, block: Block, watch: bool = True) -> tuple[An
     """Do `project_panel`'s work on a block without gaps."""
     values = dense(block[:, lesson.columns])
     q, r = thin_qr(values)
-    _, b, lost = project(block, q)
+    _, b, lost = project(block, q, lesson.rough)
     unusual = np.empty(0, np.intp)
     if watch and len(b):
         outside = residual_energy(b, b @ lesson.vectors, adjoint(lesson.vectors))

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._fit.estimate import with_interval
+from lazycur._fit.gaps import fill_gaps
 from lazycur._fit.goal import Cost, Findings, Goal, Selection
-from lazycur._fit.panels import Width, fill_gaps
+from lazycur._fit.panels import Width
 from lazycur._fit.projection import Projection, study_pilot
 from lazycur._linalg.completion import RowModel
 from lazycur._linalg.dense import energy, rounding_level

@@ -1,16 +1,17 @@
 """One streaming pass: the default where the layout, or the size, leaves nothing to save."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
+from lazycur._fit.gaps import GapTally, fill_gaps
 from lazycur._fit.goal import Cost, Factorisation, Findings, Goal, Selection
-from lazycur._fit.panels import Width, fill_gaps
+from lazycur._fit.panels import Width
 from lazycur._fit.projection import Projection, project_panel, study_pilot
-from lazycur._fit.sweep import GapTally, groups_per_panel, panels, sweep
+from lazycur._fit.sweep import groups_per_panel, is_large, panels, sweep
 from lazycur._linalg.dense import energy, rank_for
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.sampling import spread
@@ -62,14 +63,15 @@ def _pilots(reader: Reader, goal: Goal, rng: np.random.Generator) -> Iterator[Ar
 
 @dataclass(frozen=True)
 class OnePass(Method):
-    """Streams the matrix once, in bands of whole rows or whole columns. The error is exact.
+    """Streams the matrix once, in bands of whole rows or whole columns.
 
     For an SVD, each band is compressed beside its read and merged by an incremental SVD. For a CUR,
     the columns are chosen from a few bands; the pass keeps them and projects on them; then the rows
     are chosen, and the core is the optimal one. With ``lazy=True`` the pass is left out.
 
     A matrix of up to about 100 MB is taken whole, and every row and column is a candidate. In a
-    larger one, a column that matters only outside the first bands can be overlooked.
+    larger one, a column that matters only outside the first bands can be overlooked. The error is
+    exact for a small matrix, and within 3% for a large one.
     """
 
     name: ClassVar[str] = "pass"
@@ -133,9 +135,9 @@ class OnePass(Method):
         s, total = swept.s, energy(swept.s) + swept.lost
         rank = min(len(s), goal.rank or len(s))
         if goal.tol is not None:
-            allowed = 0.99 * goal.tol**2 * swept.gaps.observed(total)
+            allowed = (0.94 if swept.rough else 0.99) * goal.tol**2 * swept.gaps.observed(total)
             rank = min(rank, rank_for(s, allowed - swept.lost))
-        error = swept.gaps.error(swept.lost + energy(s[rank:]), total, reader.shape)
+        error = swept.gaps.error(swept.lost + energy(s[rank:]), total, reader.shape, swept.rough)
         findings = Findings(error, None, swept.gaps.dead_rows, swept.gaps.dead_columns)
         return Factorisation(Singular(swept.left, s, swept.right).truncated(rank), findings)
 
@@ -159,8 +161,10 @@ class OnePass(Method):
         C = reader.allocate((partition.size, len(lesson.columns)), reader.dtype)
         projection = Projection(lesson, goal, rng)
         C[rows] = projection.add_pilot(rows, filled.block)
-        reduce = partial(project_panel, lesson)
-        bands = panels(reader, groups_per_panel(reader, everything, width), read)
+        single = np.finfo(reader.dtype).bits == 32  # double precision seldom needs the residual
+        rough = single and is_large(reader, everything) and len(read) < partition.count
+        reduce = partial(project_panel, replace(lesson, rough=rough))
+        bands = panels(reader, groups_per_panel(reader, everything, 5 * len(lesson.columns)), read)
         for job, values in reader.map(
             Job(band, everything, reduce, sparse=True, cache=False) for band in bands
         ):
@@ -168,7 +172,7 @@ class OnePass(Method):
             projection.add(job.rows, *values[1:6])
             gaps.add(job.rows, *values[6:])
         chosen = projection.finish()
-        error = gaps.error(chosen.residual, chosen.total, reader.shape)
+        error = gaps.error(chosen.residual, chosen.total, reader.shape, rough)
         kept = C if len(chosen.columns) == len(lesson.columns) else Picked(C, chosen.columns)
         skeleton = Skeleton(chosen.indices, lesson.columns[chosen.columns], kept, chosen.values)
         return Selection(

@@ -20,7 +20,7 @@ from lazycur._types import Array
 from lazycur.methods._base import Method
 
 _ACTIVE = 1000
-_SCANNED_AT_ONCE = 1024
+_SCANNED_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
