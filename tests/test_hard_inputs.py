@@ -276,8 +276,8 @@ def test_signs_agree_between_seeds(kind):
         matrix = lc.gallery.gravity(500)
         whole = matrix.rows(slice(None))
     first, *others = (lc.svd(matrix, 4, rng=seed) for seed in range(5))
-    for result in others:
-        np.testing.assert_allclose(result.Vh, first.Vh, atol=1e-3)
+    for result in others:  # a flipped sign would give -1
+        assert np.vecdot(result.Vh, first.Vh).real.min() > 0.99
     leading = first.Vh[
         range(4),
         np.argmax(np.abs(first.Vh) >= 0.9 * np.abs(first.Vh).max(axis=1, keepdims=True), axis=1),

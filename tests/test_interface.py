@@ -22,14 +22,18 @@ def signature(function):
 
 
 def describe_class(name, cls):
-    # Results are made by the library, so their constructors are not public.
-    hidden = issubclass(cls, lc.Result | lc.Standardized | enum.Enum | Exception)
+    # These are made by the library, so their constructors are not public.
+    hidden = issubclass(
+        cls, lc.Result | lc.Standardized | lc.Plan | lc.Progress | enum.Enum | Exception
+    )
     bases = (base.__name__ for base in cls.__mro__[1:-1] if not base.__name__.startswith("_"))
     yield f"{name}{'' if hidden else signature(cls)} < {next(bases, 'object')}"
-    members = {field.name: None for field in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else {}
-    for base in reversed(cls.__mro__):
-        members |= vars(base) if base.__module__.startswith("lazycur") else {}
-    for member, value in sorted(members.items()):
+    members = (
+        {field.name: None for field in dataclasses.fields(cls)}
+        if dataclasses.is_dataclass(cls)
+        else {}
+    )
+    for member, value in sorted((members | dict(vars(cls))).items()):
         if member.startswith(("_", "set_")):  # scikit-learn adds set_* methods
             continue
         if isinstance(value, str):

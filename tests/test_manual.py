@@ -79,7 +79,9 @@ def test_the_chosen_bands_beat_evenly_spaced_ones(example):
     assert names["result"].reads.fraction < 0.2
 
 
-@pytest.mark.parametrize(("name", "most"), [("far_field_block.py", 1e-4), ("kernel_ridge.py", 0.03)])
+@pytest.mark.parametrize(
+    ("name", "most"), [("far_field_block.py", 1e-4), ("kernel_ridge.py", 0.03)]
+)
 def test_the_kernel_examples_match_their_known_answers(example, name, most):
     assert example(name)[0]["error"] < most
 

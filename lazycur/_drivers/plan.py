@@ -14,7 +14,7 @@ from lazycur._fit.options import check_choice
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.reads import Reads
 from lazycur._oracle.session import Session
-from lazycur._oracle.workspace import FACTOR_SHARE, Workspace
+from lazycur._oracle.workspace import Workspace, factor_room
 from lazycur._results.display import as_html, as_text
 from lazycur._units import format_bytes, format_passes, round_up
 from lazycur.methods import Method, Strips
@@ -135,7 +135,7 @@ def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
         as_reads(max(cost.least, min(cost.usual, reader.remaining))),
         memory,
         factor_bytes,
-        factor_bytes > FACTOR_SHARE * resources.memory,
+        factor_bytes > factor_room(resources.memory),
         oracle.shape,
         oracle.chunks,
         str(oracle.dtype),

@@ -21,7 +21,7 @@ from lazycur._oracle.journal import Journal
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.session import Rescale, Session
 from lazycur._oracle.workspace import Workspace
-from lazycur._results.report import Report, Status
+from lazycur._results.report import Report, Status, allowing_for_rounding
 from lazycur._types import SeedLike
 from lazycur._version import __version__
 
@@ -87,7 +87,7 @@ class Run:
         assert findings.error is not None
         if session.entries_seen and session.gaps_seen == session.entries_seen:
             raise ValueError("every entry that was read is missing; check variable= and missing=")
-        error = findings.error.allowing_for(rounding_level(oracle.dtype) / 2)
+        error = allowing_for_rounding(findings.error, rounding_level(oracle.dtype) / 2)
         status, complaint = _status(goal, findings, rank, rounding_level(oracle.dtype))
         if not session.peak:
             error = findings.error if error.exact else replace(error, high=1.0)

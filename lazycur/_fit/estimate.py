@@ -11,7 +11,7 @@ from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.qr import gram
 from lazycur._linalg.tall import Product, Tall
 from lazycur._oracle.reader import Reader
-from lazycur._results.report import ErrorEstimate, no_indices
+from lazycur._results.report import ErrorEstimate, exact_error, no_indices
 from lazycur._types import Array
 
 # Squared errors are skewed: a sample that misses the few large ones also looks steady. These
@@ -100,7 +100,7 @@ def with_interval(
     residual: float, total: float, residual_parts: Array, total_parts: Array, strata: Array
 ) -> ErrorEstimate:
     """Return the error from two estimated energies, and the random parts that each is a sum of."""
-    value = ErrorEstimate.of_energies(residual, total).value
+    value = exact_error(residual, total).value
     spread = np.zeros(2)
     if len(strata) and residual and total:
         # The delta method, on the logarithm of the ratio.

@@ -10,7 +10,7 @@ from lazycur._fit.panels import Width, block_energy
 from lazycur._linalg.completion import RowModel, fit_rows, only_whole_lines
 from lazycur._linalg.dense import energy, rounding_level
 from lazycur._oracle.indices import as_array
-from lazycur._results.report import ErrorEstimate, no_indices
+from lazycur._results.report import ErrorEstimate, exact_error, no_indices
 from lazycur._types import Array, Block, Index
 
 _ROUGHNESS = 1.03
@@ -144,7 +144,7 @@ class GapTally:
         The filled entries' part of the residual lies between none and about their share. A
         ``rough`` residual was summed over only some of each panel.
         """
-        high = ErrorEstimate.of_energies(residual, self.observed(total))
+        high = exact_error(residual, self.observed(total))
         if rough:
             high = ErrorEstimate(high.value, high.value / _ROUGHNESS, high.value * _ROUGHNESS)
         if self.revived:  # zeros stood in for them, and count as misfit

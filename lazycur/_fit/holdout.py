@@ -29,6 +29,7 @@ from lazycur._types import Array
 LEAST_TILES = 8
 _SIDE_IN_CHUNK = 64
 _LEAST_SIDE = 8
+_MEMORY_PER_TEST_ENTRY = 512  # bytes; its copies then take about a tenth of the memory
 
 
 @dataclass(frozen=True)
@@ -245,19 +246,21 @@ def draw_holdout(
     if grid.by_entry:
         values = reader.stacked_blocks(i, j)
     else:
-        (i, row_weights), (j, column_weights) = (
-            _within(grid.rows, i, rng),
-            _within(grid.columns, j, rng),
-        )
+        affordable = math.isqrt(reader.memory // (_MEMORY_PER_TEST_ENTRY * len(i)))
+        side = min(_SIDE_IN_CHUNK, max(affordable, 2 * _LEAST_SIDE))
+        i, row_weights = _within(grid.rows, i, side, rng)
+        j, column_weights = _within(grid.columns, j, side, rng)
         weights = weights * row_weights[:, :, None] * column_weights[:, None, :]
         values = _read_in_chunks(reader, i, j)
     gaps = np.isnan(values)
     return Holdout(i, j, np.where(gaps, 0, values), weights, gaps, strata, height * width)
 
 
-def _within(partition: Partition, groups: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def _within(
+    partition: Partition, groups: Array, side: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """Draw lines within each group, and say how many lines each stands for; padding for none."""
-    side = min(partition.largest, _SIDE_IN_CHUNK)
+    side = min(partition.largest, side)
     lines, weights = np.empty((len(groups), side), np.int64), np.zeros((len(groups), side))
     for tile, group in enumerate(groups):
         members = as_array(partition.members(group))

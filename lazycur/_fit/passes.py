@@ -14,7 +14,7 @@ from lazycur._oracle.indices import length
 from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.source import dense
-from lazycur._results.report import ErrorEstimate
+from lazycur._results.report import ErrorEstimate, exact_error
 from lazycur._types import Array, Block, Index
 
 
@@ -79,7 +79,7 @@ def error_by_subtraction(total: float, s: Array, reader: Reader) -> ErrorEstimat
     """Return the error of a projection with singular values ``s``, unless rounding hides it."""
     residual = total - energy(s)
     resolved = residual > 1e4 * np.finfo(reader.dtype).eps * total or not total
-    return ErrorEstimate.of_energies(residual, total) if resolved else None
+    return exact_error(residual, total) if resolved else None
 
 
 def gaussian_tall(reader: Reader, height: int, width: int, rng: np.random.Generator) -> Tall:

@@ -32,6 +32,7 @@ from lazycur._types import Array, Block, Index
 
 #: The share of ``tol`` that a pilot must meet, since other rows will fare worse.
 _MARGIN = 0.8
+_FAR_LARGER = 1e4  # in energy; the pilot's rows could rebuild such rows only with huge weights
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Lesson:
     columns: Array
     vectors: Array  #: the pilot's leading right vectors, conjugated
     noise: float  #: its energy outside them, for each row
+    size: float  #: its whole energy, for each row
     model: RowModel
     width: Width
     seed: int
@@ -78,6 +80,7 @@ def study_pilot(filled: Filled, goal: Goal, whole: bool, rng: np.random.Generato
         columns,
         vectors,
         noise,
+        filled.energy / len(block),
         model_of(filled, s, vectors, found.lost),
         Width.of(goal),
         int(rng.integers(2**62)),
@@ -111,7 +114,7 @@ def project_filled(lesson: Lesson, block: Block, watch: bool = True) -> tuple[An
         expected = 2 * lesson.noise * block.shape[0] + 100 * rounding_level(b.dtype) ** 2 * energy(
             b
         )
-        if outside > expected:
+        if outside > expected or energy(b) > _FAR_LARGER * lesson.size * block.shape[0]:
             unusual = pivoted_qr(q.T, len(b))
     return values, r, b, lost, unusual, dense(block[unusual])
 

@@ -12,9 +12,7 @@ from lazycur._fit.lines import Lines
 from lazycur._fit.ridge import Sketch, fit_cross
 from lazycur._fit.skeleton import least_that
 from lazycur._linalg.dense import energy, rank_for, rounding_level, squared
-from lazycur._linalg.lowrank import LowRank, Singular
-from lazycur._linalg.qr import polish
-from lazycur._linalg.tall import materialise
+from lazycur._linalg.lowrank import LowRank, Singular, stored
 from lazycur._results.report import ErrorEstimate, no_indices
 from lazycur._types import Array
 
@@ -31,12 +29,7 @@ def fit_strips(rows: Lines, columns: Lines, goal: Goal, holdout: Holdout) -> Sin
         model = model.truncated(max(2 * goal.rank + 10, goal.rows, goal.columns))
     if all(side.sample.is_one_svd for side in (rows, columns)):
         return model  # mixing such sketches loses nothing, and storing the factors saves nothing
-    left, right = (
-        materialise(factor, columns.reader.allocate) for factor in (model.left, model.right)
-    )
-    polish(left)
-    polish(right)
-    return Singular(left, model.s, right)
+    return stored(model, columns.reader.allocate)
 
 
 class Verdict:

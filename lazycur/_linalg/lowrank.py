@@ -4,21 +4,23 @@ The product uses the plain transpose, ``left @ right.T``, for complex matrices t
 the matrix then only swaps the factors, so one piece of code serves rows and columns.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from lazycur._linalg.dense import adjoint, truncated_svd
-from lazycur._linalg.qr import polish, triangular_factor
+from lazycur._linalg.qr import polished, triangular_factor
 from lazycur._linalg.tall import (
     Allocate,
     Mapped,
+    Picked,
     Product,
     SideBySide,
     Tall,
     map_blocks,
     materialise,
     row_blocks,
+    some_columns,
 )
 from lazycur._types import Array, Index
 
@@ -66,26 +68,20 @@ class Singular(NamedTuple):
         if rank >= len(self.s):
             return self
         first = slice(0, rank)
-        return Singular(_some(self.left, first), self.s[first], _some(self.right, first))
+        return Singular(
+            some_columns(self.left, first), self.s[first], some_columns(self.right, first)
+        )
 
     def beyond(self, rank: int) -> "Singular":
         """Return the terms that truncating at ``rank`` discards."""
         rest = slice(rank, len(self.s))
-        return Singular(_some(self.left, rest), self.s[rest], _some(self.right, rest))
+        return Singular(some_columns(self.left, rest), self.s[rest], some_columns(self.right, rest))
 
     def product(self) -> LowRank:
         """Return the same matrix with ``s`` folded into the left factor."""
         if isinstance(self.left, Product):
             return LowRank(Product(self.left.tall, self.left.mix * self.s), self.right)
         return LowRank(Product(self.left, np.diag(self.s)), self.right)
-
-
-def _some(tall: Tall, columns: slice) -> Tall:
-    if isinstance(tall, np.ndarray):
-        return tall[:, columns]
-    if isinstance(tall, Product):
-        return Product(tall.tall, tall.mix[:, columns])
-    return Product(tall, np.eye(tall.shape[1])[:, columns])
 
 
 def _range(tall: Tall, loss: float) -> tuple[Array, Array]:
@@ -108,24 +104,35 @@ def recompress(matrix: LowRank, rank: int | None = None, loss: float = 0.0) -> S
     return Singular(Product(matrix.left, left_mix @ u), s, Product(matrix.right, right_mix @ vh.T))
 
 
+def stored(matrix: Singular, allocate: Allocate) -> Singular:
+    """Compute the factors and store them, orthonormal to rounding."""
+    left, right = (polished(materialise(f, allocate))[0] for f in (matrix.left, matrix.right))
+    kept = slice(0, min(left.shape[1], right.shape[1]))
+    return Singular(some_columns(left, kept), matrix.s[kept], some_columns(right, kept))
+
+
 def finalise(matrix: Singular, allocate: Allocate = np.empty) -> Singular:
-    """Store the factors, orthonormal to rounding and with the sign rule applied.
+    """Store the factors, with the sign rule applied.
 
     In each right singular vector, the first entry that reaches nine tenths of the largest
     magnitude is real and positive. Asking for the very largest would leave the sign of an
     antisymmetric vector to rounding.
     """
-    right = materialise(matrix.right, allocate)
+    left, s, right = stored(matrix, allocate)
     phases = _phases(right)
-    polish(right, phases.conj())
-    rotated = (
-        matrix.left
-        if isinstance(matrix.left, Product)
-        else Product(matrix.left, np.eye(len(phases)))
-    )
-    left = materialise(Product(rotated.tall, rotated.mix * phases), allocate)
-    polish(left)
-    return Singular(left, matrix.s.astype(np.finfo(left.dtype).dtype), right)
+    left, right = _turned(left, phases, allocate), _turned(right, phases.conj(), allocate)
+    return Singular(left, s.astype(np.finfo(left.dtype).dtype), right)
+
+
+def _turned(tall: Tall, phases: Array, allocate: Allocate) -> Tall:
+    """Multiply stored columns by ``phases``, in place unless some were dropped."""
+    if isinstance(tall, np.ndarray):
+        for _ in map_blocks(lambda rows: np.multiply(tall[rows], phases, out=tall[rows]), tall):
+            pass
+        return tall
+    in_place = cast(Allocate, lambda shape, dtype: tall)
+    turned = Mapped(tall, lambda block: block * phases)
+    return materialise(turned, allocate if isinstance(tall, Picked) else in_place)
 
 
 def _phases(tall: Tall) -> Array:

@@ -14,8 +14,11 @@ from lazycur._linalg.tall import (
     map_blocks,
     materialise,
     per_row,
+    some_columns,
 )
 from lazycur._types import Array
+
+_LEAST_PIVOT = 0.05  # of a column that should have length 1
 
 
 class Basis(NamedTuple):
@@ -119,25 +122,29 @@ def orthonormal(tall: Tall, allocate: Allocate, rank: int | None = None) -> tupl
     then mixed is not.
     """
     mix = basis_of(tall, rank).mix
-    q = materialise(Product(tall, mix), allocate)
-    return q, mix @ polish(q)
+    q, correction = polished(materialise(Product(tall, mix), allocate))
+    return q, mix @ correction
 
 
-def polish(q: WritableTall, phases: Array | None = None) -> Array:
-    """Make nearly orthonormal columns orthonormal and turn them by ``phases``, in place.
+def polished(q: WritableTall) -> tuple[Tall, Array]:
+    """Make nearly orthonormal columns orthonormal in place; return them, and the mix that did it.
 
-    Returns what they were multiplied by.
+    The columns come in falling order of weight. Rounding can feign the last few, most of all where
+    rows repeat. They then add no direction, and are dropped.
     """
     overlaps = gram(q)
-    correction = np.eye(len(overlaps))
-    if np.abs(overlaps - correction).max(initial=0) > 64 * np.finfo(q.dtype).eps:
-        # Triangular, so that each column is corrected only by the more important ones.
-        correction = invert_triangular(np.linalg.cholesky(overlaps, upper=True))
-    elif phases is None:
-        return correction
-    correction = correction if phases is None else correction * phases
+    width = len(overlaps)
+    if np.abs(overlaps - np.eye(width)).max(initial=0) <= 64 * np.finfo(q.dtype).eps:
+        return q, np.eye(width)
+    # Triangular, so that each column is corrected only by the more important ones.
+    (potrf,) = scipy.linalg.get_lapack_funcs(("potrf",), (overlaps,))
+    r, failed_at = potrf(overlaps)
+    pivots = r.diagonal().real[: failed_at - 1 if failed_at else width]
+    count = int(np.argmin(np.append(pivots > _LEAST_PIVOT, False)))
+    correction = np.zeros_like(overlaps)
+    correction[:count, :count] = invert_triangular(r[:count, :count])
     materialise(Product(q, correction), lambda shape, dtype: q)
-    return correction
+    return some_columns(q, slice(0, count)), correction[:, :count]
 
 
 def thin_qr(a: Array) -> tuple[Array, Array]:

@@ -91,6 +91,17 @@ class SideBySide:
         return np.hstack(blocks) if len(blocks) > 1 else np.asarray(blocks[0])
 
 
+def some_columns(tall: Tall, columns: slice) -> Tall:
+    """Return a run of columns, without computing them."""
+    if len(range(tall.shape[1])[columns]) == tall.shape[1]:
+        return tall
+    if isinstance(tall, np.ndarray):
+        return tall[:, columns]
+    if isinstance(tall, Product):
+        return Product(tall.tall, tall.mix[:, columns])
+    return Picked(tall, np.arange(tall.shape[1])[columns])
+
+
 def block_height(width: int) -> int:
     """Return the rows in a block: a power of two, so that blocks of any two widths nest."""
     return 1 << max(10, (_BLOCK_ENTRIES // max(width, 8)).bit_length() - 1)

@@ -16,10 +16,14 @@ from lazycur._linalg.tall import WritableTall, block_height
 from lazycur._types import Array, DType, Index
 from lazycur._units import format_bytes
 
-#: The share of ``memory`` for tall factors. The rest is for the cache, jobs and small algebra.
-FACTOR_SHARE = 0.6
+_TEMPORARIES = 8 << 20  # bytes, of the blocks being worked on
 _NEVER_SPILLED = 1 << 17  # bytes; a file would cost more than this to keep open
 _SPILL = re.compile(r"lazycur-factor-(\d+)-\w+\.zarr")
+
+
+def factor_room(memory: int) -> float:
+    """Return the bytes for tall factors. The rest is for the cache, jobs and small algebra."""
+    return max(0.6 * memory - _TEMPORARIES, 0.3 * memory)
 
 
 class Stored:
@@ -65,11 +69,9 @@ class Workspace:
     ) -> Array | None:
         """Return an array of zeros, or None if it does not fit beside those still in use."""
         size = shape[0] * shape[1] * dtype.itemsize
-        if (
-            size > _NEVER_SPILLED
-            and size + sum(array.nbytes for array in self._held.values())
-            > FACTOR_SHARE * self.memory
-        ):
+        if size > _NEVER_SPILLED and size + sum(
+            array.nbytes for array in self._held.values()
+        ) > factor_room(self.memory):
             return None
         array = np.zeros(shape, dtype, order="F" if by_column else "C")
         self._held[id(array)] = array

@@ -18,7 +18,7 @@ from lazycur._oracle.labels import AxisLabels, Coordinate, Labels, plain_labels
 from lazycur._oracle.limits import default_memory, process_memory
 from lazycur._oracle.reads import Reads
 from lazycur._oracle.retry import redact, with_retries
-from lazycur._oracle.workspace import FACTOR_SHARE
+from lazycur._oracle.workspace import factor_room
 from lazycur._results.cur import CUR, Core, Skeleton
 from lazycur._results.factors import among
 from lazycur._results.psd import PsdCUR
@@ -59,7 +59,7 @@ def load(
     FormatError
         If the result is incomplete, damaged, absurdly large, or from a later format.
     """
-    room = FACTOR_SHARE * (default_memory() if memory is None else parse_bytes(memory, "memory"))
+    room = factor_room(default_memory() if memory is None else parse_bytes(memory, "memory"))
     saved = _Saved(path, storage_options)
     try:
         return _result(saved, saved.header(), room)

@@ -47,23 +47,24 @@ class ErrorEstimate:
     exact: bool = False
     max_abs: float | None = None
 
-    @classmethod
-    def of_energies(cls, residual: float, total: float) -> "ErrorEstimate":
-        """Return the exact error, from the squared norms of the residual and of the matrix."""
-        value = float(np.sqrt(max(residual, 0) / total)) if total else np.inf if residual else 0.0
-        return cls(value, value, value, exact=True)
-
-    def allowing_for(self, rounding: float) -> "ErrorEstimate":
-        """Widen the interval by the rounding error of the sums behind it, and of the factors."""
-        low, high = max(0.0, 0.999 * self.low - rounding), 1.001 * self.high + rounding
-        return replace(self, low=low, high=high)
-
     def __float__(self) -> float:
         return self.value
 
     def __str__(self) -> str:
         interval = "exact" if self.exact else f"95%: {self.low:.3g} to {self.high:.3g}"
         return f"{self.value:.3g} ({interval})"
+
+
+def exact_error(residual: float, total: float) -> ErrorEstimate:
+    """Return the error from the squared norms of the residual and of the matrix."""
+    value = float(np.sqrt(max(residual, 0) / total)) if total else np.inf if residual else 0.0
+    return ErrorEstimate(value, value, value, exact=True)
+
+
+def allowing_for_rounding(error: ErrorEstimate, rounding: float) -> ErrorEstimate:
+    """Widen the interval by the rounding error of the sums behind it, and of the factors."""
+    low, high = max(0.0, 0.999 * error.low - rounding), 1.001 * error.high + rounding
+    return replace(error, low=low, high=high)
 
 
 def no_indices() -> Array:
