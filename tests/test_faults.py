@@ -9,6 +9,7 @@ import subprocess
 import sys
 import textwrap
 import time
+import traceback
 
 import dask.array as da
 import numpy as np
@@ -34,6 +35,20 @@ def test_passing_faults_change_nothing(options, wrap):
     result = lc.cur(wrap(flaky), 8, rng=0)
     assert same(result, lc.cur(wrap(array), 8, rng=0))
     assert options or wrap is da.from_zarr or result.reads.chunks == len(store.served)
+
+
+def test_a_fault_inside_an_exception_group_is_retried_and_keeps_its_secret():
+    attempts = []
+
+    def fail(block):
+        attempts.append(block.shape)
+        raise ExceptionGroup("tasks failed", [ConnectionError("https://me:" + "hush@example.org")])
+
+    array = da.ones((4, 4)).map_blocks(fail, meta=np.ones((0, 0)))
+    with pytest.raises(lc.ReadError, match=r"6 attempts \(ConnectionError") as caught:
+        lc.as_oracle(array).rows([0])
+    assert len(attempts) == 6
+    assert "hush" not in "".join(traceback.format_exception(caught.value))
 
 
 def test_a_lasting_fault_names_its_chunk_and_is_not_cached():

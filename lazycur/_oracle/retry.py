@@ -2,6 +2,7 @@
 
 import re
 import time
+import traceback
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -29,15 +30,19 @@ def redact(text: str, secrets: tuple[str, ...] = ()) -> str:
     return text
 
 
+def _first_leaf(error: BaseException) -> BaseException:
+    """Look inside the exception groups that concurrent requests fail with."""
+    return _first_leaf(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+
+
 def describe_failure(
     error: BaseException, secrets: tuple[str, ...] = ()
 ) -> tuple[str, BaseException | None]:
     """Return an error's text without credentials, and the error itself if it is safe to chain."""
-    text = f"{type(error).__name__}: {error}"
-    link: BaseException | None = error
-    while link is not None and redact(str(link), secrets) == str(link):
-        link = link.__cause__ or link.__context__
-    return " ".join(redact(text, secrets).split()), error if link is None else None
+    leaf = _first_leaf(error)
+    text = redact(f"{type(leaf).__name__}: {leaf}", secrets)
+    chained = "".join(traceback.format_exception(error, limit=0))
+    return " ".join(text.split()), error if redact(chained, secrets) == chained else None
 
 
 def with_retries(
@@ -55,7 +60,8 @@ def with_retries(
         except (MemoryError, ReadError):
             raise
         except Exception as error:
-            lasting = isinstance(error, _LASTING) or not isinstance(error, passing)
+            leaf = _first_leaf(error)
+            lasting = isinstance(leaf, _LASTING) or not isinstance(leaf, passing)
             text, cause = describe_failure(error, secrets)
         if lasting or attempts > len(BACK_OFF):
             # Raised outside the handler, or the original would be attached as its context.

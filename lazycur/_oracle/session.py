@@ -168,6 +168,8 @@ class Session:
             self._count(done, outcome)
             if self._journal:
                 self._journal.record(done.order.job, outcome)
+            if self._on_read:  # it may raise, so never while jobs are being abandoned
+                self._on_read()
         self._mark(done.order)
         self.entries_seen += done.job.size
         self.gaps_seen += outcome.gaps
@@ -211,8 +213,6 @@ class Session:
         self.ledger.add(reads)
         for key, block in outcome.fetched.items():
             self._cache.put(key, block)
-        if self._on_read:
-            self._on_read()
 
     def _mark(self, order: Order) -> None:
         if order.job.pointwise:

@@ -26,8 +26,10 @@ _BAND_BYTES = 1 << 20
 class _Member:
     """One array of the archive."""
 
-    def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
-        self._stream = archive.open(f"{name}.npy")
+    def __init__(self, path: Path, name: str) -> None:
+        # A handle of its own: in some Pythons, members that share one seek to the wrong place.
+        with zipfile.ZipFile(path) as archive:
+            self._stream = archive.open(f"{name}.npy")
         version = np.lib.format.read_magic(self._stream)
         formats = np.lib.format
         header = (
@@ -55,19 +57,19 @@ class _Member:
 def from_path(path: Path, options: Options) -> Source:
     """Return the source in an archive."""
     refuse_chunks(options, "an .npz archive")
-    archive = zipfile.ZipFile(path)
-    names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+    with zipfile.ZipFile(path) as archive:
+        names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
     if {"format", "shape", "data"} <= set(names):
         with np.load(path) as small:
             layout, shape = text(small["format"].item()), tuple(map(int, small["shape"]))
         if layout not in ("csr", "csc") or len(shape) != 2:  # no part of these stands alone
             return SparseSource(scipy.sparse.load_npz(path), Metadata(), options)
-        parts = [_Member(archive, part) for part in PARTS]
+        parts = [_Member(path, part) for part in PARTS]
         what = f"sparse matrix in {path}"
         return CompressedSource(parts, shape, layout == "csr", Metadata(), options, what)
     name = options.variable
     if name is None or name not in names:
-        candidates = [name for name in names if is_matrix_like(_Member(archive, name))]
+        candidates = [name for name in names if is_matrix_like(_Member(path, name))]
         name = the_candidate(candidates, options.variable, str(path))
-    member = _Member(archive, name)
+    member = _Member(path, name)
     return SlicedSource(member, member.chunks, Metadata(), options, f"array {name} in {path}")
