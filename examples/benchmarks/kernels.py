@@ -169,8 +169,9 @@ def maxvol():
         rows = [
             measure("one LU", choose_rows, shape, "lu"),
             measure("`maxvol`", choose_rows, shape, "lazycur"),
-            measure("teneva", choose_rows, shape, "teneva", repeats=3 if shape[0] < 10**6 else 1),
         ]
+        if shape[0] <= 20_000:  # teneva forms a square permutation matrix: 8 TB at a million rows
+            rows.append(measure("teneva", choose_rows, shape, "teneva"))
         table("maxvol on a Gaussian {:,} x {}".format(*shape), rows, 0, "largest coefficient")
 
 
