@@ -40,10 +40,8 @@ cases = (
 for ax, (name, matrix, chunks, rank, n_rows, counts) in zip(panels(2), cases, strict=True):
     with tempfile.TemporaryDirectory() as folder:
         array = zarr.create_array(folder, data=matrix, chunks=chunks)
-        singles = [rank, *np.linspace(counts[0] / 2, counts[-1], 5).astype(int)]
-        singles = np.array(
-            [run(matrix, array, 1, rank, n_rows, c) for c in sorted(singles) if c >= rank]
-        )
+        ladder = np.geomspace(rank, counts[-1], round(10 * np.log(counts[-1] / rank))).astype(int)
+        singles = np.array([run(matrix, array, 1, rank, n_rows, c) for c in ladder])
         blocks = np.array([run(matrix, array, None, rank, n_rows, c) for c in counts])
     for count, block in zip(counts, blocks, strict=True):
         # The cheapest run of single columns that is as accurate, or else the most accurate.
