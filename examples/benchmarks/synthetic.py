@@ -12,7 +12,7 @@ from zarr.storage import MemoryStore
 RANK, NOISE = 20, 1e-3
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=8)
 def _factor(side, number, height, dtype):
     values = np.random.default_rng([side, number]).standard_normal((height, RANK))
     return (values * 0.8 ** (np.arange(RANK) * side)).astype(dtype)
