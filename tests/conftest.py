@@ -25,6 +25,16 @@ os.environ.update(
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="run every seed, not the first fifth")
+
+
+@pytest.fixture
+def seeds(request):
+    """Give the seeds for a claim about so many runs: all of them only with --thorough."""
+    return lambda count: range(count if request.config.getoption("thorough") else count // 5)
+
+
 @pytest.fixture(scope="session")
 def data():
     if "LAZYCUR_DATA" not in os.environ:

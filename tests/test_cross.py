@@ -90,15 +90,15 @@ def _steep_corner(rng):
         _steep_corner,
     ],
 )
-def test_convergence_is_never_claimed_falsely(make, rng):
+def test_convergence_is_never_claimed_falsely(make, rng, seeds):
     matrix, statuses = make(rng), Counter()
     oracle = lc.from_function(lambda i, j: matrix[i, j], matrix.shape)
-    for seed in range(100):
+    for seed in seeds(100):
         with unwarned():
             result = (lc.cur, lc.svd)[seed % 2](oracle, tol=1e-8, rng=seed)
         statuses[result.status] += 1
         assert result.status != "converged" or error_of(result, matrix) <= 1e-7, seed
-    assert statuses["converged"] >= 98
+    assert statuses["converged"] >= 0.98 * statuses.total()
 
 
 def test_a_diagonal_is_not_mistaken_for_nothing():

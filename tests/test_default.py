@@ -47,16 +47,16 @@ def true_error(result, matrix):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_quarter_of_the_chunks_comes_close_to_the_best(family):
+def test_a_quarter_of_the_chunks_comes_close_to_the_best(family, seeds):
     matrix = FAMILIES[family]()
     best, runs = best_error(matrix, 20), []
-    for seed in range(20):
+    for seed in seeds(20):
         result = lc.svd(lc.as_oracle(matrix, chunks=(64, 64)), 20, rng=seed)
         truth = true_error(result, matrix)
         assert 0.5 < result.error.value / truth < 2
         runs.append((truth <= 1.25 * best and result.reads.chunks <= 1024, covers(result, truth)))
-    met, covered = np.sum(runs, axis=0)
-    assert met >= 19 and covered >= 18
+    met, covered = np.mean(runs, axis=0)
+    assert met >= 0.95 and covered >= 0.9
 
 
 @cache
@@ -125,18 +125,18 @@ def test_chunks_that_span_an_axis_cost_one_pass(decompose, chunks, memory, goal)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", REAL_MATRICES)
-def test_real_matrices_match_pivoted_qr_from_a_sample(data, name):
+def test_real_matrices_match_pivoted_qr_from_a_sample(data, name, seeds):
     matrix = real_matrix(data, name)
     reference = optimal_core_error(matrix, greedy_pivots(matrix.T, 20), greedy_pivots(matrix, 20))
-    allowed, covered = 6 * 20 * sum(matrix.shape), 0
-    for seed in range(10):
+    allowed, covered = 6 * 20 * sum(matrix.shape), []
+    for seed in seeds(10):
         result = lc.cur(matrix, 20, rng=seed)
         truth = true_error(result, matrix)
         assert truth <= (1.15 if name == "basehock" else 1.10) * reference
         assert result.reads.entries <= (allowed if allowed <= matrix.size / 2 else matrix.size)
         assert 0.5 < result.error.value / truth < 2
-        covered += covers(result, truth)
-    assert covered >= 9
+        covered.append(covers(result, truth))
+    assert np.mean(covered) >= 0.9
 
 
 @pytest.mark.parametrize("decompose", [lc.cur, lc.svd])

@@ -209,7 +209,7 @@ SERVER = """
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 @pytest.mark.parametrize("what", ["run", "save"])
-def test_sigkill_at_random_moments_loses_nothing(what, tmp_path, rng):
+def test_sigkill_at_random_moments_loses_nothing(what, tmp_path, rng, seeds):
     array = stored(low_rank(6000, 40, 8, 1e-3), (50, 40), tmp_path / "a")
     new, old = lc.cur(array, 8, rng=0, memory="400kB"), lc.cur(array, 2, rng=0)
     new.save(tmp_path / "new")
@@ -229,7 +229,7 @@ def test_sigkill_at_random_moments_loses_nothing(what, tmp_path, rng):
             return time.monotonic() - start
 
         duration, ranks = attempt(None), []
-        for _ in range(20):
+        for _ in seeds(20):
             old.save(tmp_path / "out", overwrite=True)
             attempt(rng.uniform(0, 0.8 * duration))
             found = lc.load(tmp_path / "out")

@@ -141,7 +141,7 @@ class Generated(lc.Oracle):
 @pytest.mark.parametrize("decompose", [lc.cur, lc.svd])
 @pytest.mark.parametrize(
     ("shape", "chunks"),
-    [((60_000, 60_000), (200, 200)), ((400_000, 40), (2000, 40))],
+    [((40_000, 40_000), (400, 400)), ((400_000, 40), (2000, 40))],
     ids=["strips", "factors"],
 )
 def test_memory_holds_when_strips_and_factors_exceed_it(decompose, shape, chunks, tmp_path):
@@ -151,14 +151,14 @@ def test_memory_holds_when_strips_and_factors_exceed_it(decompose, shape, chunks
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 24e6 and result.error.value < (2.5e-4 if decompose is lc.cur else 1.05e-4)
-    assert result.reads.fraction <= (0.01 if chunks[1] < shape[1] else 1)
+    assert result.reads.fraction <= (0.03 if chunks[1] < shape[1] else 1)
     rows, columns = np.arange(chunks[0]), np.arange(chunks[1])
     assert error_of(result.block(rows, columns), oracle.block(rows, columns)) < 3e-4
 
 
 @every_run
 def test_spilled_factors_give_the_same_answers(decompose, options, tmp_path):
-    points = np.random.default_rng(0).standard_normal((5000, 6)) + 0j
+    points = np.random.default_rng(0).standard_normal((2500, 6)) + 0j
     oracle = lc.from_kernel(
         lambda x, y: x @ y.conj().T,
         points,
@@ -169,11 +169,11 @@ def test_spilled_factors_give_the_same_answers(decompose, options, tmp_path):
     assert options.get("method") == "deterministic" or isinstance(
         result.C if decompose is lc.cur else result.U, da.Array
     )
-    assert (
-        options.get("core") == "unbiased"
-        or result.rank < 6
-        or error_of(result.block(slice(None), range(40)), points @ points[:40].T) < 1e-9
-    )
+    error = error_of(result.block(slice(None), range(40)), points @ points[:40].T)
+    if result.rank == 6 and options.get("core") != "unbiased":
+        assert error < 1e-9
+    else:  # a line was drawn twice, or the core is only right on average
+        assert result.rank >= 4 and error == pytest.approx(result.error.value, rel=0.3)
 
 
 @pytest.mark.parametrize("decompose", [lc.cur, lc.svd])

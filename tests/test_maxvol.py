@@ -36,6 +36,12 @@ def test_no_swap_gains_more_than_tol(dtype, count, rng):
             assert volume(matrix[[*np.delete(rows, place), row]]) <= 1.001 * volume(matrix[rows])
 
 
+def test_a_gain_too_slight_for_single_precision_is_found(rng):
+    matrix = rng.uniform(-1, 1, (100_000, 1))
+    matrix[[0, 1]] = [[2], [2 + 2e-8]]
+    assert lc.maxvol(matrix, tol=1 + 1e-9).tolist() == [1]
+
+
 def test_a_singular_start_is_no_obstacle(rng):
     matrix = np.zeros((100_000, 6))
     matrix[:, :3] = rng.standard_normal(3)

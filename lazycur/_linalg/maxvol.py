@@ -4,6 +4,8 @@ Swaps are made among the few rows with the largest coefficients, which fit in th
 cache. All the rows are scanned only to renew that active set, and to confirm the end.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg
 
@@ -69,7 +71,7 @@ def dominant_rows(
 def _maximise(tall: Tall, chosen: Array, count: int, tol: float) -> Array:
     dtype = double(tall.dtype)
     for _ in range(_MOST_SCANS):
-        gains = _best_gains(tall, chosen, adding=len(chosen) < count)
+        gains = _best_gains(tall, chosen, tol, adding=len(chosen) < count)
         gains[chosen] = -1
         wanted = largest(gains, max(_active_size(tall.shape[1]), count))
         if len(chosen) == count and gains[wanted[0]] <= tol:
@@ -98,7 +100,7 @@ def _swap_ratios(whitened: Array, q: Array) -> Array:
     return np.asarray(kept + squared(whitened @ adjoint(q)))
 
 
-def _best_gains(tall: Tall, chosen: Array, adding: bool) -> Array:
+def _best_gains(tall: Tall, chosen: Array, tol: float, adding: bool) -> Array:
     """Return for each row the most that it can raise the volume by, added or swapped in."""
     q, inverse = _whitening(tall[chosen].astype(double(tall.dtype)))
     if adding:
@@ -106,8 +108,21 @@ def _best_gains(tall: Tall, chosen: Array, adding: bool) -> Array:
     if len(chosen) > tall.shape[1]:
         return np.sqrt(per_row(lambda block: _swap_ratios(block @ inverse, q).max(axis=1), tall))
     solve = (inverse @ adjoint(q)).T.copy()
-    # Transposed, since NumPy reduces along a long axis far faster than along many short ones.
-    return per_row(lambda block: np.abs(solve @ block.T).max(axis=0), tall)
+    return per_row(partial(_largest_coefficients, solve, tol), tall)
+
+
+def _largest_coefficients(solve: Array, tol: float, block: Array) -> Array:
+    """Work in single precision, and again in double where rounding could decide about ``tol``."""
+    single = np.complex64 if np.iscomplexobj(solve) else np.float32
+    with np.errstate(all="ignore"):
+        rows = block.astype(single, copy=False)
+        # Transposed, since NumPy reduces along a long axis far faster than along many short ones.
+        gains = np.abs(solve.astype(single) @ rows.T).max(axis=0).astype(float)
+        bound = np.sqrt(row_energies(block).astype(float) * row_energies(solve).max())
+        sure = np.abs(gains - tol) > 2 * (len(solve) + 2) * np.finfo(single).eps * bound
+    if len(unsure := np.flatnonzero(~(sure & np.isfinite(gains)))):
+        gains[unsure] = np.abs(solve @ block[unsure].T).max(axis=0)
+    return np.asarray(gains)
 
 
 def _swap_square(block: Array, count: int, tol: float) -> Array:

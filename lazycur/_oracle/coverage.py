@@ -45,7 +45,7 @@ class Coverage:
         """Count the chunks at ``(row_groups[t], column_groups[t])``."""
         cells = self._rows.of(as_array(row_groups)) * self._columns.count
         cells += self._columns.of(as_array(column_groups))
-        self._counts += np.bincount(cells, minlength=self._counts.size).reshape(self._counts.shape)
+        np.add.at(self._counts.reshape(-1), cells, 1.0)
 
     def passes(self) -> Array:
         """Return how many times over each cell was read."""
