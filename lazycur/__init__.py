@@ -1,14 +1,13 @@
 """CUR and low-rank approximation of matrices too large to read."""
 
 from lazycur import cores, methods
-from lazycur._drivers.cur import cur
-from lazycur._drivers.lstsq import double_sided_lstsq
-from lazycur._drivers.maxvol import maxvol
-from lazycur._drivers.plan import Plan, plan
-from lazycur._drivers.progress import Progress
-from lazycur._drivers.standardize import Standardized, standardize
-from lazycur._drivers.svd import svd
-from lazycur._drivers.verify import verify
+from lazycur._api.cur import cur
+from lazycur._api.lstsq import double_sided_lstsq
+from lazycur._api.maxvol import maxvol
+from lazycur._api.plan import Plan, plan
+from lazycur._api.standardize import Standardized, standardize
+from lazycur._api.svd import svd
+from lazycur._api.verify import verify
 from lazycur._errors import (
     AccuracyWarning,
     BudgetError,
@@ -26,6 +25,7 @@ from lazycur._results.loading import load
 from lazycur._results.psd import PsdCUR
 from lazycur._results.report import ErrorEstimate, Status
 from lazycur._results.svd import SVD
+from lazycur._run.progress import Progress
 from lazycur._version import __version__
 
 __all__ = [

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from lazycur._fit.options import check_above, check_count
+from lazycur._checks import check_above, check_count
 from lazycur._oracle.constructors import from_function, from_kernel
 from lazycur._oracle.oracle import Oracle
 from lazycur._oracle.source import checked_shape

@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from lazycur._drivers.cur import cur
+from lazycur._api.cur import cur
+from lazycur._checks import check_count
 from lazycur._errors import import_extra
-from lazycur._fit.options import check_count
 from lazycur._linalg.sampling import spread
 from lazycur._oracle.constructors import as_oracle, from_kernel
 from lazycur._oracle.indices import as_array

@@ -18,10 +18,10 @@ from support import (
 )
 
 import lazycur as lc
-from lazycur._fit import drawing
 from lazycur._linalg.sampling import distinct, systematic
 from lazycur._linalg.sparsification import dual_set_weights
 from lazycur._oracle.grid import Partition
+from lazycur._sketching import drawing
 from lazycur.methods import Adaptive, Block, Leverage
 
 P = np.array([0.4, 0.25, 0.2, 0.1, 0.05, 0.0])

@@ -4,8 +4,8 @@ import scipy.linalg
 from support import best_error, error_of, low_rank, stored, watched, with_spectrum
 
 import lazycur as lc
-from lazycur._fit.multipliers import KINDS, draw_multiplier
 from lazycur.methods import Subspace, _subspace
+from lazycur.methods._subspace.multipliers import KINDS, draw_multiplier
 
 
 def as_matrix(multiplier, size):

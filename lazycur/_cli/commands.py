@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from lazycur._drivers.cur import cur
-from lazycur._drivers.plan import plan
-from lazycur._drivers.standardize import standardize
-from lazycur._drivers.svd import svd
-from lazycur._drivers.verify import verify
+from lazycur._api.cur import cur
+from lazycur._api.plan import plan
+from lazycur._api.standardize import standardize
+from lazycur._api.svd import svd
+from lazycur._api.verify import verify
 from lazycur._oracle.constructors import as_oracle
 from lazycur._oracle.oracle import Oracle
 from lazycur._oracle.reads import Reads

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from lazycur._drivers.arguments import CORES, METHODS
+from lazycur._run.arguments import CORES, METHODS
 from lazycur._version import __version__
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import DTypeLike
 
-from lazycur._types import Array, DType
+from lazycur._types import Array, Block, DType
 
 
 def adjoint(a: Array) -> Array:
@@ -40,6 +40,11 @@ def energy(a: Array) -> float:
         ),
         0.0,
     )
+
+
+def block_energy(block: Block) -> float:
+    """Return the squared Frobenius norm of a dense or sparse block."""
+    return energy(block if isinstance(block, np.ndarray) else block.data)
 
 
 def row_energies(a: Array) -> Array:

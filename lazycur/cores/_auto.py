@@ -5,12 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from lazycur._fit.goal import Cost, Selection
-from lazycur._fit.holdout import Aim, draw_holdout, group_energies, holdout_cost
-from lazycur._fit.ridge import Sketch, fit_cross
+from lazycur._estimation.holdout import Aim, draw_holdout, group_energies, holdout_cost
+from lazycur._goal import Cost, Selection
 from lazycur._linalg.tall import Product
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Core
+from lazycur._skeleton.ridge import Sketch, fit_cross
 from lazycur.cores._base import CoreMethod, Fitted
 
 

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from lazycur._fit.goal import Cost, Selection
+from lazycur._goal import Cost, Selection
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Core
 from lazycur._results.report import ErrorEstimate

@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from lazycur._fit.goal import Cost, Selection
-from lazycur._fit.skeleton import canonical_core
+from lazycur._goal import Cost, Selection
 from lazycur._oracle.reader import Reader
+from lazycur._skeleton.selection import canonical_core
 from lazycur.cores._base import CoreMethod, Fitted
 
 

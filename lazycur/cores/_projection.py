@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from lazycur._fit.bases import Bases
-from lazycur._fit.goal import Cost, Selection
-from lazycur._fit.passes import error_by_subtraction, project_both
+from lazycur._goal import Cost, Selection
 from lazycur._oracle.reader import Reader
+from lazycur._skeleton.bases import Bases
+from lazycur._sketching.passes import error_by_subtraction, project_both
 from lazycur.cores._base import CoreMethod, Fitted
 
 

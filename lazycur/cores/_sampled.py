@@ -8,15 +8,15 @@ from typing import ClassVar, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lazycur._fit.bases import Bases
-from lazycur._fit.goal import Cost, Selection
-from lazycur._fit.observations import draw_observations, observation_cost, of_entries
-from lazycur._fit.options import check_choice, check_count
+from lazycur._checks import check_choice, check_count
+from lazycur._goal import Cost, Selection
 from lazycur._oracle.indices import checked_positions
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
+from lazycur._skeleton.bases import Bases
 from lazycur._types import Array
 from lazycur.cores._base import CoreMethod, Fitted
+from lazycur.cores._least_squares import draw_observations, observation_cost, of_entries
 
 
 @dataclass(frozen=True)

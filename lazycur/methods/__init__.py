@@ -7,16 +7,16 @@ from lazycur.methods._adaptive import Adaptive
 from lazycur.methods._auto import Auto
 from lazycur.methods._base import Method
 from lazycur.methods._block import Block
-from lazycur.methods._cross import Cross
+from lazycur.methods._cross.method import Cross
 from lazycur.methods._deterministic import Deterministic
 from lazycur.methods._greedy import Greedy
 from lazycur.methods._leverage import Leverage
-from lazycur.methods._one_pass import OnePass
+from lazycur.methods._one_pass.method import OnePass
 from lazycur.methods._optimal import Optimal
-from lazycur.methods._rpcholesky import RPCholesky
-from lazycur.methods._spsd import SPSD
-from lazycur.methods._strips import Strips
-from lazycur.methods._subspace import Subspace
+from lazycur.methods._psd.rpcholesky import RPCholesky
+from lazycur.methods._psd.spsd import SPSD
+from lazycur.methods._strips.method import Strips
+from lazycur.methods._subspace.method import Subspace
 from lazycur.methods._uniform import Uniform
 
 __all__ = [

@@ -6,11 +6,11 @@ from typing import ClassVar
 import numpy as np
 
 from lazycur import cores
-from lazycur._fit.drawing import Columns, add_adaptively
-from lazycur._fit.goal import Cost, Goal, Selection
-from lazycur._fit.options import check_count
+from lazycur._checks import check_count
+from lazycur._goal import Cost, Goal, Selection
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
+from lazycur._sketching.drawing import Columns, add_adaptively
 from lazycur.methods._base import Method
 
 

@@ -8,15 +8,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from lazycur._fit.goal import Cost, Factorisation, Found, Goal, Selection, with_findings
-from lazycur._fit.search import NotSublinear
+from lazycur._goal import Cost, Factorisation, Found, Goal, Selection, with_findings
 from lazycur._oracle.jobs import GapsFound
 from lazycur._oracle.reader import Reader
 from lazycur.methods._base import Method
-from lazycur.methods._cross import Cross
-from lazycur.methods._one_pass import OnePass, fits_whole
-from lazycur.methods._rpcholesky import RPCholesky
-from lazycur.methods._strips import Strips
+from lazycur.methods._cross.method import Cross
+from lazycur.methods._one_pass.method import OnePass, fits_whole
+from lazycur.methods._psd.rpcholesky import RPCholesky
+from lazycur.methods._strips.method import Strips
+from lazycur.methods._strips.search import NotSublinear
 
 _MOST_OF_THE_MATRIX = 0.5
 # Interpolation is the cheapest way to a tolerance, unless that is near a floor of noise.

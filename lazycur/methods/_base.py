@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from lazycur._fit.goal import Cost, Factorisation, Goal, Selection
+from lazycur._goal import Cost, Factorisation, Goal, Selection
 from lazycur._oracle.reader import Reader
 from lazycur.cores import CoreMethod
 

@@ -7,12 +7,9 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from lazycur import cores
-from lazycur._fit.drawing import Drawn, aligned_price, aligned_uniform, exactly, until_distinct
-from lazycur._fit.goal import Cost, Findings, Goal, Selection
-from lazycur._fit.holdout import draw_holdout, group_energies, holdout_cost
-from lazycur._fit.options import check_choice, check_count
-from lazycur._fit.passes import leading_svd
-from lazycur._fit.skeleton import canonical_core
+from lazycur._checks import check_choice, check_count
+from lazycur._estimation.holdout import draw_holdout, group_energies, holdout_cost
+from lazycur._goal import Cost, Findings, Goal, Selection
 from lazycur._linalg.dense import energy, row_energies
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.qr import basis_of, leverage_scores
@@ -21,6 +18,15 @@ from lazycur._oracle.grid import Partition
 from lazycur._oracle.indices import as_array
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
+from lazycur._skeleton.selection import canonical_core
+from lazycur._sketching.drawing import (
+    Drawn,
+    aligned_price,
+    aligned_uniform,
+    exactly,
+    until_distinct,
+)
+from lazycur._sketching.passes import leading_svd
 from lazycur.methods._base import Method
 
 _PASSES_FOR_SCORES = 4

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from lazycur import cores
-from lazycur._fit.goal import Cost, Goal, Selection
+from lazycur._goal import Cost, Goal, Selection
 from lazycur._linalg.dense import adjoint, double, rounding_level, row_energies, truncated_svd
 from lazycur._linalg.qr import orthonormal, triangular_factor
 from lazycur._linalg.sampling import largest

@@ -5,17 +5,23 @@ from typing import ClassVar
 
 import numpy as np
 
-from lazycur._fit.bases import Bases
-from lazycur._fit.goal import Cost, Findings, Goal, Selection
-from lazycur._fit.holdout import holdout_cost
-from lazycur._fit.options import check_count
-from lazycur._fit.passes import Image, coordinates_in, error_by_subtraction, gaussian_tall, multiply
-from lazycur._fit.skeleton import Candidates, shortlist
+from lazycur._checks import check_count
+from lazycur._estimation.holdout import holdout_cost
+from lazycur._goal import Cost, Findings, Goal, Selection
 from lazycur._linalg.dense import energy, row_energies, truncated_svd
 from lazycur._linalg.qr import orthonormal, triangular_factor
 from lazycur._linalg.tall import inner
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
+from lazycur._skeleton.bases import Bases
+from lazycur._skeleton.selection import Candidates, shortlist
+from lazycur._sketching.passes import (
+    Image,
+    coordinates_in,
+    error_by_subtraction,
+    gaussian_tall,
+    multiply,
+)
 from lazycur._types import Array
 from lazycur.methods._base import Method
 

@@ -6,15 +6,15 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from lazycur import cores
-from lazycur._fit.drawing import exactly, expected, until_distinct
-from lazycur._fit.goal import Cost, Goal, Selection
-from lazycur._fit.options import check_choice, check_count
-from lazycur._fit.passes import leading_svd
+from lazycur._checks import check_choice, check_count
+from lazycur._goal import Cost, Goal, Selection
 from lazycur._linalg.dense import row_energies
 from lazycur._linalg.qr import leverage_scores
 from lazycur._linalg.tall import per_row
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
+from lazycur._sketching.drawing import exactly, expected, until_distinct
+from lazycur._sketching.passes import leading_svd
 from lazycur.methods._base import Method
 
 _SCHEMES = {"distinct": until_distinct, "exactly": exactly, "expected": expected}

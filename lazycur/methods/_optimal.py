@@ -8,9 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from lazycur import cores
-from lazycur._fit.drawing import Columns, add_adaptively, exactly
-from lazycur._fit.goal import Cost, Goal, Selection
-from lazycur._fit.passes import coordinates_in, multiply
+from lazycur._goal import Cost, Goal, Selection
 from lazycur._linalg.dense import row_energies, truncated_svd
 from lazycur._linalg.lowrank import LowRank, recompress
 from lazycur._linalg.qr import gram, orthonormal
@@ -18,6 +16,8 @@ from lazycur._linalg.sparsification import first_stage, sparsify
 from lazycur._linalg.tall import materialise, per_row
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
+from lazycur._sketching.drawing import Columns, add_adaptively, exactly
+from lazycur._sketching.passes import coordinates_in, multiply
 from lazycur.methods._base import Method
 
 _PASSES = 7

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from lazycur._fit.goal import Cost, Goal, Selection
+from lazycur._goal import Cost, Goal, Selection
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
 from lazycur.methods._base import Method

@@ -1,0 +1,209 @@
+"""``cur``."""
+
+import math
+import os
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lazycur._api.plan import core_to_fit, cost_after, make_plan
+from lazycur._estimation.estimate import measure
+from lazycur._estimation.holdout import holdout_cost
+from lazycur._goal import Findings, Goal, Selection, with_findings
+from lazycur._linalg.tall import Mapped, Picked, Tall, materialise
+from lazycur._oracle.reader import Reader
+from lazycur._oracle.sources.function import KernelSource
+from lazycur._oracle.workspace import Stored
+from lazycur._results.cur import CUR, Core, Skeleton
+from lazycur._results.psd import PsdCUR
+from lazycur._results.report import Status
+from lazycur._run.arguments import Request, Resources
+from lazycur._run.attempts import filling_gaps, growing_rank
+from lazycur._run.progress import ProgressOption
+from lazycur._run.run import Run, running
+from lazycur._types import SeedLike
+from lazycur.cores import CoreMethod
+from lazycur.cores._base import Fitted
+from lazycur.methods import Method
+
+
+def cur(
+    source: Any,
+    rank: int | None = None,
+    *,
+    tol: float | None = None,
+    n_columns: int | None = None,
+    n_rows: int | None = None,
+    method: str | Method = "auto",
+    core: str | CoreMethod = "auto",
+    lazy: bool = False,
+    budget: float | str | None = None,
+    memory: int | str | None = None,
+    workdir: str | os.PathLike[str] | None = None,
+    rng: SeedLike = None,
+    progress: ProgressOption = None,
+) -> CUR:
+    """Approximate a matrix by some of its own columns and rows, ``C @ U @ R``.
+
+    Parameters
+    ----------
+    source
+        An `Oracle`, or anything that `as_oracle` takes.
+    rank : int, optional
+        The rank of the approximation; with ``tol``, a cap.
+    tol : float, optional
+        The relative Frobenius error to reach. Give this, ``rank``, or both.
+    n_columns, n_rows : int, optional
+        How many to keep; as many as the rank by default. More lower the error at the same rank.
+    method : str or methods.Method
+        How to choose them: a name, or an object from `lazycur.methods` that holds options.
+    core : str or cores.CoreMethod
+        How to compute ``U``: a name, or an object from `lazycur.cores`.
+    lazy : bool
+        Where C or R would cost a whole pass, leave it as a dask view of the source.
+    budget : float or str, optional
+        A hard cap on reading: passes (``0.05``, ``2``), or text (``"5%"``, ``"20GB"``).
+    memory : int or str, optional
+        A cap on working memory, cache included. By default a quarter of what the process may use.
+    workdir : path, optional
+        Keeps a checkpoint, so that repeating an interrupted call resumes it, and holds factors too
+        large for ``memory``. Without it those go to the system's temporary directory.
+    rng : int or numpy.random.Generator, optional
+        The same seed and settings give the same indices, whatever the threads or workers.
+    progress : bool or callable, optional
+        By default a bar shows in a terminal or notebook once the work is long. A function is called
+        with a `Progress`.
+
+    Returns
+    -------
+    CUR
+        A `PsdCUR` from the methods for positive semidefinite matrices.
+
+    Raises
+    ------
+    BudgetError, MemoryLimitError
+        Before the first read, naming the least that works.
+
+    Warns
+    -----
+    AccuracyWarning
+        If ``tol`` is not met, the search ends early, or only zeros were seen.
+    """
+    resources = Resources.checked(source, budget, memory, workdir)
+    goal = Goal(rank, tol, True, n_rows, n_columns, lazy)
+    request = Request.checked(resources.oracle.shape, goal, method, core)
+    plan, chosen = make_plan(resources, request)
+    with running(resources, plan.expected.fraction, progress, rng, request) as run:
+        selection = run.attempt(partial(_decompose, request.goal, chosen, request.core))
+        return _wrap(run, resources, request.goal, chosen, selection)
+
+
+def _decompose(
+    goal: Goal, method: Method, core: CoreMethod, reader: Reader, rng: np.random.Generator
+) -> Selection:
+    def attempt(reader: Reader, gaps: Findings | None) -> Selection:
+        once = partial(_once, reader, method, core, gaps, rng)
+        if goal.tol is None or method._takes_tol:
+            return once(goal)
+
+        def cost(goal: Goal) -> float:
+            return method._cost(reader, goal).plus(cost_after(reader, goal, method, core)).least
+
+        return growing_rank(reader, goal, once, cost)
+
+    return filling_gaps(reader, goal, rng, attempt)
+
+
+def _once(
+    reader: Reader,
+    method: Method,
+    core: CoreMethod,
+    gaps: Findings | None,
+    rng: np.random.Generator,
+    goal: Goal,
+) -> Selection:
+    reserved = cost_after(reader, goal, method, core)
+    selection = method._select(reader.reserving(reserved.least), goal, rng)
+    fitted = core_to_fit(method, core)
+    if fitted is not None and not (fitted.name == selection.core_name == "projection"):
+        selection = _without_missing(selection, gaps) if gaps else selection
+        selection = _with_core(
+            reader.reserving(holdout_cost(reader.grid).least), selection, fitted, goal, rng
+        )
+    assert selection.core is not None
+    if selection.findings.error is None or gaps:  # an error on filled entries would flatter it
+        selection = with_findings(
+            selection, error=measure(reader, selection.skeleton.with_core(selection.core), rng)
+        )
+    return selection
+
+
+def _with_core(
+    reader: Reader, selection: Selection, core: CoreMethod, goal: Goal, rng: np.random.Generator
+) -> Selection:
+    n_rows, n_columns = map(len, selection.skeleton[:2])
+    rank = goal.rank or min(n_rows, n_columns)
+    if not (n_rows and n_columns):
+        found = Fitted(Core(np.zeros((n_columns, 0)), np.zeros((n_rows, 0))))
+    elif (
+        selection.core is not None
+        and core._cost(reader, n_rows, n_columns, rank).least > reader.remaining
+    ):
+        # A search by tol has outgrown what was set aside, so the method's own core must do.
+        return with_findings(selection, cut_short=Status.BUDGET_EXHAUSTED)
+    else:
+        found = core._fit(reader, selection, rank, rng)
+    return with_findings(
+        replace(selection, core=found.core, core_name=core.name, trace_error=None),
+        error=found.error,
+    )
+
+
+def _without_missing(selection: Selection, gaps: Findings) -> Selection:
+    """Drop chosen rows and columns that are missing throughout; they hold only filler."""
+    row_indices, column_indices, C, R = selection.skeleton
+    rows = np.flatnonzero(~np.isin(row_indices, gaps.missing_rows))
+    columns = np.flatnonzero(~np.isin(column_indices, gaps.missing_columns))
+    skeleton = Skeleton(
+        row_indices[rows], column_indices[columns], Picked(C, columns), Picked(R, rows)
+    )
+    scales = selection.scales and (selection.scales[0][rows], selection.scales[1][columns])
+    return replace(selection, skeleton=skeleton, scales=scales)
+
+
+def _wrap(run: Run, resources: Resources, goal: Goal, method: Method, selection: Selection) -> CUR:
+    assert selection.core is not None
+    scale, (row_indices, column_indices, C, R) = run.session.scale, selection.skeleton
+
+    def as_in_source(factor: Tall) -> Tall:
+        settled = isinstance(factor, np.ndarray | Stored)
+        if scale != 1:
+            factor = Mapped(factor, partial(np.multiply, 1 / scale))
+        if (goal.lazy and not settled and not isinstance(factor, Picked)) or (
+            settled and scale == 1
+        ):
+            return factor
+        return materialise(factor, run.reader.allocate)
+
+    core = Core(*(half * math.sqrt(scale) for half in selection.core))
+    report = run.report(
+        goal, selection.findings, core.left.shape[1], method.name, selection.core_name
+    )
+    row_indices, column_indices = row_indices.astype(np.int64), column_indices.astype(np.int64)
+    result: CUR
+    if selection.trace_error is None:
+        result = CUR(
+            Skeleton(row_indices, column_indices, as_in_source(C), as_in_source(R)), core, report
+        )
+    else:
+        source = resources.oracle._source
+        points = (
+            (source.y[column_indices], source.kernel) if isinstance(source, KernelSource) else ()
+        )
+        result = PsdCUR(
+            column_indices, as_in_source(C), core.left, report, selection.trace_error, *points
+        )
+    result._room = (resources.memory, resources.workdir)
+    return result

@@ -1,0 +1,189 @@
+"""What a decomposition will read and hold, worked out from metadata."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from lazycur import cores
+from lazycur._checks import check_choice
+from lazycur._errors import BudgetError, MemoryLimitError
+from lazycur._estimation.holdout import holdout_cost
+from lazycur._goal import Cost, Goal
+from lazycur._oracle.reader import Reader
+from lazycur._oracle.reads import Reads
+from lazycur._oracle.session import Session
+from lazycur._oracle.workspace import Workspace, factor_room
+from lazycur._results.display import as_html, as_text
+from lazycur._run.arguments import Request, Resources
+from lazycur._units import format_bytes, format_passes, round_up
+from lazycur.methods import Method, Strips
+
+_SMALL_MATRICES = 40  # of the rank squared, in double precision, that a method may hold at once
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """What `cur` or `svd` will do.
+
+    Attributes
+    ----------
+    method : str
+        The method that will start; for ``"auto"``, the one that it chooses.
+    note : str
+        What it reads, and why.
+    reads : Reads
+        The least reading that gives an answer, and so the least ``budget``.
+    expected : Reads
+        What it reads with no budget, if the data hold no surprises.
+    memory : int
+        The least ``memory`` that it runs in, in bytes.
+    factor_bytes : int
+        The size of the result's factors.
+    spills : bool
+        Whether those will be on disk.
+    shape, chunks, dtype
+        The source's.
+    """
+
+    method: str
+    note: str
+    reads: Reads
+    expected: Reads
+    memory: int
+    factor_bytes: int
+    spills: bool
+    shape: tuple[int, int]
+    chunks: tuple[int, int]
+    dtype: str
+
+    def _facts(self) -> tuple[str, list[tuple[str, str]]]:
+        title = "Plan for {} x {} {} in chunks {} x {}".format(
+            *self.shape, self.dtype, *self.chunks
+        )
+        return title, [
+            ("method", self.method),
+            ("note", self.note),
+            ("expects to read", str(self.expected)),
+            ("least budget", format_passes(round_up(self.reads.fraction))),
+            ("least memory", format_bytes(round_up(self.memory))),
+            ("factors", format_bytes(self.factor_bytes) + (", on disk" if self.spills else "")),
+        ]
+
+    def __repr__(self) -> str:
+        return as_text(*self._facts())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._facts())
+
+
+def core_to_fit(method: Method, core: cores.CoreMethod) -> cores.CoreMethod | None:
+    """Return the core that the driver must fit, or None if the method brings its own."""
+    if not isinstance(core, cores.Auto):
+        return core
+    return None if method._self_contained else method._own_core or core
+
+
+def cost_after(reader: Reader, goal: Goal, method: Method, core: cores.CoreMethod) -> Cost:
+    """Return the cost of what the driver does once the method is done."""
+    fitted = core_to_fit(method, core) if goal.skeleton else None
+    if fitted is None:
+        return Cost.fixed(0) if method._self_contained else holdout_cost(reader.grid)
+    if method.name in ("pass", "greedy") and isinstance(fitted, cores.Projection):
+        return Cost.fixed(0)
+    return fitted._cost(reader, *method._counts(reader, goal), goal.first_rank).plus(
+        holdout_cost(reader.grid)
+    )
+
+
+def _choose(reader: Reader, request: Request) -> tuple[Method, Cost]:
+    """Return the method for what a named core leaves of the budget, or else the cheapest."""
+    goal, options = request.goal, []
+    for reserve in (cost_after(reader, goal, Strips(), request.core).least, -math.inf):
+        method = request.method._resolve(reader.reserving(reserve), goal)
+        cost = method._cost(reader, goal).plus(cost_after(reader, goal, method, request.core))
+        if cost.least <= reader.remaining:
+            return method, cost
+        options.append((method, cost))
+    return min(options, key=lambda option: option[1].least)
+
+
+def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
+    """Choose the method, and refuse a request that cannot fit its budget or its memory."""
+    oracle, goal = resources.oracle, request.goal
+    source = oracle._source
+    session = Session(source, oracle._ledger, resources.memory, budget=resources.budget)
+    reader = Reader(session, Workspace(resources.memory, None))
+    request.core._check(reader)
+    method, cost = _choose(reader, request)
+    rows, columns = method._counts(reader, goal)
+    small = _SMALL_MATRICES * 8 * min(rows * columns, source.grid.size // 8)
+    memory = max(cost.memory, 2 * source.held_bytes(source.grid.chunk_size), small)
+    factor_bytes = (oracle.shape[0] * columns + oracle.shape[1] * rows) * oracle.dtype.itemsize
+
+    def as_reads(priced: float) -> Reads:
+        entries = math.ceil(priced)
+        chunks = round(
+            entries / source.grid.size * source.grid.rows.count * source.grid.columns.count
+        )
+        return Reads(entries, chunks, math.ceil(entries * source.itemsize), 0, source.pass_bytes)
+
+    plan = Plan(
+        method.name,
+        method._explain(reader, goal),
+        as_reads(cost.least),
+        as_reads(max(cost.least, min(cost.usual, reader.remaining))),
+        memory,
+        factor_bytes,
+        factor_bytes > factor_room(resources.memory),
+        oracle.shape,
+        oracle.chunks,
+        str(oracle.dtype),
+    )
+    if cost.least > reader.remaining:
+        least = round_up(plan.reads.fraction)
+        raise BudgetError(
+            f"a budget of {format_passes(resources.budget)} is too small; the least that works is "
+            f"budget={least:g} ({format_passes(least)}, "
+            f"{format_bytes(round_up(plan.reads.bytes))}). {plan.note}"
+        )
+    if memory > resources.memory:
+        raise MemoryLimitError(
+            f"{format_bytes(resources.memory)} of memory is too little for this rank and these "
+            "chunks; "
+            f"set memory='{format_bytes(round_up(memory))}' or more, or lower the rank, "
+            "or use smaller chunks"
+        )
+    return plan, method
+
+
+def plan(
+    source: Any,
+    rank: int | None = None,
+    *,
+    tol: float | None = None,
+    kind: Literal["cur", "svd"] = "cur",
+    n_columns: int | None = None,
+    n_rows: int | None = None,
+    method: str | Method = "auto",
+    core: str | cores.CoreMethod = "auto",
+    lazy: bool = False,
+    budget: float | str | None = None,
+    memory: int | str | None = None,
+    workdir: str | os.PathLike[str] | None = None,
+) -> Plan:
+    """Say what `cur` or `svd` would do, without reading an entry.
+
+    ``kind`` names the function, and the other arguments are its own. A request that it would refuse
+    is refused here in the same words. For a ``tol``, the plan is that of the first rank tried.
+
+    Returns
+    -------
+    Plan
+    """
+    check_choice("kind", kind, ("cur", "svd"))
+    if kind == "svd" and (n_columns or n_rows or lazy or core != "auto"):
+        raise ValueError("n_columns, n_rows, core and lazy are for kind='cur'; drop them")
+    resources = Resources.checked(source, budget, memory, workdir)
+    goal = Goal(rank, tol, kind == "cur", n_rows, n_columns, lazy)
+    return make_plan(resources, Request.checked(resources.oracle.shape, goal, method, core))[0]

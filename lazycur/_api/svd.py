@@ -1,0 +1,75 @@
+"""``svd``."""
+
+import os
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lazycur._api.plan import make_plan
+from lazycur._estimation.estimate import measure
+from lazycur._estimation.holdout import holdout_cost
+from lazycur._goal import Factorisation, Findings, Goal, with_findings
+from lazycur._linalg.lowrank import finalise
+from lazycur._oracle.reader import Reader
+from lazycur._results.svd import SVD
+from lazycur._run.arguments import Request, Resources
+from lazycur._run.attempts import filling_gaps, growing_rank
+from lazycur._run.progress import ProgressOption
+from lazycur._run.run import running
+from lazycur._types import SeedLike
+from lazycur.methods import Method
+
+
+def svd(
+    source: Any,
+    rank: int | None = None,
+    *,
+    tol: float | None = None,
+    method: str | Method = "auto",
+    budget: float | str | None = None,
+    memory: int | str | None = None,
+    workdir: str | os.PathLike[str] | None = None,
+    rng: SeedLike = None,
+    progress: ProgressOption = None,
+) -> SVD:
+    """Compute a truncated singular value decomposition, reading as little as the data allow.
+
+    The arguments, errors and warnings are those of `cur`. ``method`` is ``"auto"``, ``"subspace"``,
+    or one that ``"auto"`` chooses from: ``"strips"``, ``"pass"``, ``"cross"``, ``"rpcholesky"``.
+
+    Returns
+    -------
+    SVD
+        It unpacks as ``U, s, Vh``.
+    """
+    resources = Resources.checked(source, budget, memory, workdir)
+    request = Request.checked(resources.oracle.shape, Goal(rank, tol), method)
+    plan, chosen = make_plan(resources, request)
+    with running(resources, plan.expected.fraction, progress, rng, request) as run:
+        found = run.attempt(partial(_decompose, request.goal, chosen))
+        factors = finalise(
+            found.factors._replace(s=found.factors.s / run.session.scale), run.reader.allocate
+        )
+        return SVD(factors, run.report(request.goal, found.findings, len(factors.s), chosen.name))
+
+
+def _decompose(
+    goal: Goal, method: Method, reader: Reader, rng: np.random.Generator
+) -> Factorisation:
+    test = 0 if method._self_contained else holdout_cost(reader.grid).least
+
+    def attempt(reader: Reader, gaps: Findings | None) -> Factorisation:
+        def once(goal: Goal) -> Factorisation:
+            found = method._factorise(reader.reserving(test), goal, rng)
+            if found.findings.error is not None and not gaps:
+                return found
+            return with_findings(found, error=measure(reader, found.factors.product(), rng))
+
+        if goal.tol is None or method._takes_tol:
+            return once(goal)
+        return growing_rank(
+            reader, goal, once, lambda goal: method._cost(reader, goal).least + test
+        )
+
+    return filling_gaps(reader, goal, rng, attempt)

@@ -1,1 +1,0 @@
-"""The entry points: check the arguments once, choose, run, estimate, wrap."""

@@ -1,0 +1,1 @@
+"""Test tiles, the error and its interval, and when to stop."""

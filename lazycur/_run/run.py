@@ -1,0 +1,224 @@
+"""One run, from its checkpoint and its threads to its report and its warnings."""
+
+import hashlib
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from lazycur._errors import AccuracyWarning
+from lazycur._goal import Findings, Goal
+from lazycur._linalg.dense import rounding_level
+from lazycur._linalg.threads import single_threaded_blas
+from lazycur._oracle.executors import executor_for
+from lazycur._oracle.journal import Journal
+from lazycur._oracle.reader import Reader
+from lazycur._oracle.session import Rescale, Session
+from lazycur._oracle.workspace import Workspace
+from lazycur._results.report import Report, Status, allowing_for_rounding
+from lazycur._run.arguments import Request, Resources
+from lazycur._run.progress import Display, Progress, ProgressOption
+from lazycur._types import SeedLike
+from lazycur._version import __version__
+
+R = TypeVar("R")
+
+
+class Run:
+    """A reader, a seed, and a record of how the error fell."""
+
+    def __init__(
+        self,
+        resources: Resources,
+        seed: int,
+        journal: Journal | None,
+        display: Display,
+        expected: float,
+        rescaling: bool,
+    ) -> None:
+        self._resources, self._seed, self._display, self._expected = (
+            resources,
+            seed,
+            display,
+            expected,
+        )
+        self._history: list[tuple[float, float]] = []
+        oracle = resources.oracle
+        self.session = Session(
+            oracle._source,
+            oracle._ledger,
+            resources.memory,
+            budget=resources.budget,
+            executor=executor_for(oracle._source),
+            journal=journal,
+            rescaling=rescaling,
+            on_read=self._show,
+        )
+        self.reader = Reader(
+            self.session, Workspace(resources.memory, resources.workdir), on_estimate=self._note
+        )
+
+    def _show(self) -> None:
+        error = self._history[-1][1] if self._history else None
+        self._display.show(Progress(self.session.reads, self._expected, error))
+
+    def _note(self, error: float) -> None:
+        passes = self.session.reads.fraction
+        self._history = [*(point for point in self._history if point[0] < passes), (passes, error)]
+        self._show()
+
+    def attempt(self, work: Callable[[Reader, np.random.Generator], R]) -> R:
+        """Do the work; again from the start if the entries turn out to need another scale."""
+        while True:
+            try:
+                return work(self.reader, np.random.default_rng(self._seed))
+            except Rescale:
+                continue
+
+    def report(
+        self, goal: Goal, findings: Findings, rank: int, method: str, core: str | None = None
+    ) -> Report:
+        """Return the result's report, having warned of whatever it falls short in."""
+        session, oracle = self.session, self._resources.oracle
+        assert findings.error is not None
+        if session.entries_seen and session.gaps_seen == session.entries_seen:
+            raise ValueError("every entry that was read is missing; check variable= and missing=")
+        error = allowing_for_rounding(findings.error, rounding_level(oracle.dtype) / 2)
+        status, complaint = _status(goal, findings, rank, rounding_level(oracle.dtype))
+        if not session.peak:
+            error = findings.error if error.exact else replace(error, high=1.0)
+            status = Status.RANK_DEFICIENT
+            complaint = (
+                None
+                if error.exact
+                else (
+                    f"only zeros were seen in {session.reads}; if the matrix holds anything, it is "
+                    "elsewhere. Use verify to be sure, or method='pass' to read it all"
+                )
+            )
+        self._note(error.value)
+        if complaint:
+            warnings.warn(complaint, AccuracyWarning, stacklevel=_callers_level())
+        return Report(
+            findings.method or method,
+            status,
+            error,
+            session.reads,
+            oracle._source.labels(),
+            core,
+            findings.missing_rows,
+            findings.missing_columns,
+            session.gaps_seen / max(session.entries_seen, 1),
+            tuple(self._history),
+            session.coverage.passes(),
+            oracle.chunks,
+            dict(findings.diagnostics),
+        )
+
+
+def _callers_level() -> int:
+    """Return the ``stacklevel`` of the first frame outside this package."""
+    import inspect
+
+    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 0
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def _status(
+    goal: Goal, findings: Findings, rank: int, rounding: float
+) -> tuple[Status, str | None]:
+    """Return the status, and what to warn of."""
+    assert findings.error is not None
+    error, tol = findings.error, goal.tol
+    # A point estimate under tol is not enough where the test leaves much room above it.
+    if tol is not None and error.value <= tol and error.high <= 2 * tol and tol >= rounding / 16:
+        return Status.CONVERGED, None
+    reached = f"the error is {error} at rank {rank}"
+    if findings.cut_short is Status.BUDGET_EXHAUSTED:
+        return (
+            findings.cut_short,
+            f"the budget ended the search early, and {reached}; raise budget=",
+        )
+    if tol is None:
+        if findings.cut_short:
+            return (
+                Status.STALLED,
+                f"reading more stopped helping, and {reached}; method='pass' reads it all",
+            )
+        return (Status.RANK_REACHED if rank == goal.rank else Status.RANK_DEFICIENT), None
+    if error.value <= 64 * rounding:
+        return (
+            Status.STALLED,
+            f"tol={tol:g} is out of reach: {reached}, which is rounding error; raise tol",
+        )
+    if rank == goal.rank:
+        return Status.RANK_REACHED, f"tol={tol:g} was not met: {reached}; raise rank or tol"
+    return (
+        Status.STALLED,
+        f"tol={tol:g} is out of reach: {reached}, and more work stopped helping; raise tol, "
+        "or give a rank",
+    )
+
+
+def _fingerprint(resources: Resources) -> str:
+    """Tell a source from others: by where it is, or failing that by a few of its entries."""
+    oracle = resources.oracle
+    facts: list[Any] = [
+        oracle.shape,
+        oracle.chunks,
+        oracle.dtype,
+        oracle.psd,
+        oracle._source.missing,
+    ]
+    if (identity := oracle._source.identity()) is None:
+        count = 16 if oracle.chunks == (1, 1) else 1
+        rows, columns = (np.linspace(0, size - 1, count).astype(int) for size in oracle.shape)
+        spans = (np.arange(min(16, side)) for side in oracle.chunks)
+        probe = oracle.block(
+            *(
+                np.unique(np.add.outer(at, span))
+                for at, span in zip((rows, columns), spans, strict=True)
+            )
+        )
+        identity = probe.tobytes().hex()
+    return hashlib.sha256(f"{facts} {identity}".encode()).hexdigest()
+
+
+@contextmanager
+def running(
+    resources: Resources,
+    expected: float,
+    progress: ProgressOption,
+    rng: SeedLike = 0,
+    request: Request | None = None,
+    rescaling: bool = False,
+) -> Iterator[Run]:
+    """Set up a run. With a ``request`` it rescales, and keeps a checkpoint in any workdir."""
+    display = Display(progress)
+    seed = int(np.random.default_rng(rng).integers(2**63))
+    journal, finished = None, False
+    if request is not None and resources.workdir is not None:
+        settings = {
+            "version of lazycur": __version__,
+            "source": _fingerprint(resources),
+            "rank, tol or number of rows and columns": repr(request.goal),
+            "method": repr(request.method),
+            "core": repr(request.core),
+            "memory or budget": repr((resources.memory, resources.budget)),
+        }
+        journal = Journal(resources.workdir, settings, seed, seeded=rng is not None)
+        seed = journal.seed
+    try:
+        with single_threaded_blas():
+            yield Run(resources, seed, journal, display, expected, rescaling or request is not None)
+        finished = True
+    finally:
+        display.close()
+        if journal:
+            journal.close(finished)

@@ -1,0 +1,1 @@
+"""Choosing rows and columns, holding them, and the cores that join them."""

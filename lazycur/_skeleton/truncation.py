@@ -1,0 +1,36 @@
+"""An SVD by recompressing a closer approximation than was asked for."""
+
+from lazycur._estimation.estimate import Control, estimate_error
+from lazycur._estimation.holdout import Holdout
+from lazycur._goal import Goal
+from lazycur._linalg.dense import energy, rank_for
+from lazycur._linalg.lowrank import Singular
+from lazycur._results.report import ErrorEstimate
+from lazycur._skeleton.selection import least_that
+
+
+def closer(goal: Goal, shape: tuple[int, int]) -> Goal:
+    """Return the goal for the approximation that is then truncated."""
+    return Goal(goal.rank and min(2 * goal.rank + 5, *shape), goal.tol and goal.tol / 4)
+
+
+def truncate_to_goal(
+    factors: Singular, goal: Goal, holdout: Holdout
+) -> tuple[Singular, ErrorEstimate]:
+    """Cut at the goal's rank, or at the least that meets its ``tol`` on the test."""
+    left, right = holdout.gather(factors.product())
+    whole = left @ right
+    total = Control(energy(factors.s), whole)
+
+    def error_at(rank: int) -> ErrorEstimate:
+        discarded = left[:, :, rank:] @ right[:, rank:]
+        control = Control(energy(factors.s[rank:]), discarded)
+        return estimate_error(
+            holdout, whole - discarded, total_control=total, residual_control=control
+        )
+
+    rank = min(len(factors.s), goal.rank or len(factors.s))
+    if (tol := goal.tol) is not None:
+        guess = rank_for(factors.s, (tol**2 - error_at(len(factors.s)).value ** 2) * total.energy)
+        rank = least_that(lambda rank: error_at(rank).high <= tol, guess, rank)
+    return factors.truncated(rank), error_at(rank)

@@ -1,0 +1,1 @@
+"""Random draws of rows and columns, and products with the whole matrix."""

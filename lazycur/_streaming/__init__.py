@@ -1,0 +1,1 @@
+"""Compressing rows as they stream past."""

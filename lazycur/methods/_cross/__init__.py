@@ -1,0 +1,1 @@
+"""Cross approximation on single rows and columns."""

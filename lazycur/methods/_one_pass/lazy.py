@@ -1,0 +1,149 @@
+"""A CUR from a few bands of whole rows, which leaves C unread."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from lazycur._estimation.estimate import with_interval
+from lazycur._goal import Cost, Findings, Goal, Selection
+from lazycur._linalg.completion import RowModel
+from lazycur._linalg.dense import energy, rounding_level
+from lazycur._linalg.sampling import spread
+from lazycur._linalg.tall import Mapped
+from lazycur._oracle.indices import as_array
+from lazycur._oracle.jobs import Job
+from lazycur._oracle.reader import Reader
+from lazycur._results.cur import Skeleton
+from lazycur._results.report import ErrorEstimate, Status
+from lazycur._streaming.gaps import fill_gaps
+from lazycur._streaming.panels import Width
+from lazycur._types import Array
+from lazycur.methods._one_pass.projection import Projection, study_pilot
+
+_ROWS_PER_DIRECTION = 100  # kept of each round's bands, memory allowing
+_MOST_FIRST_BANDS = 16
+
+
+def _first_bands(reader: Reader, goal: Goal) -> tuple[int, int]:
+    """Return the least and the usual number of bands to choose from. As many again test."""
+    partition = reader.grid.rows
+    least, enough = (
+        -(-rows // partition.largest) for rows in (2 * goal.rows, 10 * goal.first_rank)
+    )
+    return least, max(least, enough, min(partition.count // 200, _MOST_FIRST_BANDS))
+
+
+def lazy_cost(reader: Reader, goal: Goal) -> Cost:
+    """Return the cost of the first round."""
+    band = reader.grid.rows.largest * reader.shape[1]
+    least, usual = _first_bands(reader, goal)
+    return Cost((least + 1) * band, 2 * usual * band)
+
+
+class _Band(NamedTuple):
+    rows: Array
+    values: Array
+    weight: float  #: the rows that each one kept stands for
+
+
+def _keep_rows(positions: Array, block: Array) -> tuple[Array]:
+    return (block[positions],)
+
+
+def _read_bands(reader: Reader, groups: Array, goal: Goal, rng: np.random.Generator) -> list[_Band]:
+    fitting = reader.memory // (32 * reader.shape[1] * reader.dtype.itemsize)
+    rows_kept = max(2 * goal.rows, min(_ROWS_PER_DIRECTION * Width.of(goal).first, fitting))
+    jobs = []
+    for group in groups:
+        rows = reader.grid.rows.members([group])
+        members = as_array(rows)
+        kept = spread(len(members), -(-rows_kept // len(groups)), rng)
+        tag = members[kept], len(members) / len(kept)
+        jobs.append(
+            Job(rows, slice(0, reader.shape[1]), partial(_keep_rows, kept), tag, cache=False)
+        )
+    return [_Band(job.tag[0], values, job.tag[1]) for job, (values,) in reader.map(jobs)]
+
+
+def _fill_observed(model: RowModel, block: Array) -> Array:
+    """Fill gaps, but leave NaN where a row has nothing to go on."""
+    gaps = np.isnan(block)
+    if not gaps.any():
+        return block
+    return np.where(gaps.all(axis=1, keepdims=True), np.nan, model.fill(block)).astype(block.dtype)
+
+
+def _choose(
+    reader: Reader, bands: list[_Band], goal: Goal, rng: np.random.Generator
+) -> tuple[Selection, RowModel]:
+    rows = np.concatenate([band.rows for band in bands])
+    filled = fill_gaps(np.vstack([band.values for band in bands]), None, Width.of(goal), rng)
+    aimed = replace(goal, tol=goal.tol and 0.8 * goal.tol)
+    lesson = study_pilot(filled, aimed, True, rng)
+    projection = Projection(lesson, aimed, rng)
+    projection.add_pilot(rows, filled.block)
+    chosen = projection.finish()
+    columns = lesson.columns[chosen.columns]
+    model = lesson.model._replace(factors=lesson.model.factors[columns])
+    C = Mapped(reader.unread_columns(columns), partial(_fill_observed, model))
+    findings = Findings(missing_columns=np.flatnonzero(filled.dead_columns))
+    return Selection(
+        Skeleton(chosen.indices, columns, C, chosen.values), chosen.core, "auto", findings
+    ), model
+
+
+def _test(selection: Selection, model: RowModel, bands: list[_Band]) -> ErrorEstimate:
+    assert selection.core is not None
+    skeleton, (left, right) = selection.skeleton, selection.core
+    basis, sums = (skeleton.rows[:] @ right.astype(skeleton.rows.dtype)).T, []
+    # Too few bands to show a spread are split, which at least shows that within them.
+    for band in bands:
+        for values in np.array_split(band.values, -(-4 // len(bands))):
+            predicted = model.fill(values[:, skeleton.column_indices]) @ left @ basis
+            sums.append(
+                [band.weight * energy(np.nan_to_num(part)) for part in (values - predicted, values)]
+            )
+    residuals, totals = np.transpose(sums)
+    return with_interval(residuals.sum(), totals.sum(), residuals, totals, np.zeros(len(sums), int))
+
+
+def select_lazily(reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
+    """Choose from some bands and test on others; while those fare clearly worse, take them in."""
+    reader, partition = reader.with_gaps(), reader.grid.rows
+    band_price = partition.largest * reader.shape[1]
+    least, usual = _first_bands(reader, goal)
+    affordable = int(min(reader.remaining / band_price, partition.count))
+    count = max(least, min(usual, affordable // 2))
+    # Evenly spaced and in turn, so that the tests lie between the bands that are fitted.
+    step = partition.count / min(2 * count, affordable)
+    groups = ((np.arange(min(2 * count, affordable)) + rng.random()) * step).astype(np.int64)
+    tested = groups[1::2][: len(groups) - count]
+    bands, unread = (
+        _read_bands(reader, np.setdiff1d(groups, tested), goal, rng),
+        np.setdiff1d(np.arange(partition.count), groups),
+    )
+    while True:
+        selection, model = _choose(reader, bands, goal, rng)
+        tests = _read_bands(reader, tested, goal, rng)
+        own, error = _test(selection, model, bands), _test(selection, model, tests)
+        reader.report(error.value)
+        # With so few bands, those that it was fitted to say something about the spread too.
+        error = replace(error, low=min(error.low, own.low), high=max(error.high, own.high))
+        agrees = error.value <= 1.15 * own.value + 8 * rounding_level(reader.dtype)
+        cut_short = None
+        if agrees or (goal.tol is not None and error.high <= goal.tol):
+            break
+        if reader.remaining < band_price:
+            cut_short = Status.BUDGET_EXHAUSTED
+        elif not len(unread):
+            cut_short = Status.STALLED
+        if cut_short:
+            break
+        bands += tests
+        drawn = spread(len(unread), int(min(len(bands), reader.remaining / band_price)), rng)
+        tested, unread = unread[drawn], np.delete(unread, drawn)
+    return replace(
+        selection, findings=replace(selection.findings, error=error, cut_short=cut_short)
+    )

@@ -1,0 +1,1 @@
+"""Cross approximation on whole strips."""
