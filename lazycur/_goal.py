@@ -68,18 +68,18 @@ class Cost(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Findings:
+class Diagnostics:
     """What a method learnt along the way."""
 
     error: ErrorEstimate | None = None  #: None leaves the estimate to the driver
     cut_short: Status | None = None  #: why it stopped before it was satisfied, if it did
     missing_rows: Array = field(default_factory=no_indices)
     missing_columns: Array = field(default_factory=no_indices)
-    diagnostics: Mapping[str, float] = field(default_factory=dict)
+    figures: Mapping[str, float] = field(default_factory=dict)
     method: str | None = None  #: where another method took over
 
     @property
-    def T(self) -> "Findings":
+    def T(self) -> "Diagnostics":
         """The same for the transpose."""
         return replace(self, missing_rows=self.missing_columns, missing_columns=self.missing_rows)
 
@@ -91,7 +91,7 @@ class Selection:
     skeleton: Skeleton
     core: Core | None = None  #: the method's own, if it has one
     core_name: str | None = None
-    findings: Findings = field(default_factory=Findings)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
     #: A sampler's weights of the chosen rows and columns, which the intersection core applies.
     scales: tuple[Array, Array] | None = None
     trace_error: float | None = None  #: set where the core makes the result positive semidefinite
@@ -103,7 +103,7 @@ class Selection:
             self,
             skeleton=self.skeleton.T,
             core=self.core and self.core.T,
-            findings=self.findings.T,
+            diagnostics=self.diagnostics.T,
             scales=self.scales and self.scales[::-1],
         )
 
@@ -113,17 +113,17 @@ class Factorisation:
     """What an SVD method hands back. The factors may still be recipes."""
 
     factors: Singular
-    findings: Findings
+    diagnostics: Diagnostics
 
     @property
     def T(self) -> "Factorisation":
         """The same for the transpose."""
-        return Factorisation(self.factors.T, self.findings.T)
+        return Factorisation(self.factors.T, self.diagnostics.T)
 
 
 Found = TypeVar("Found", Selection, Factorisation)
 
 
-def with_findings(found: Found, **changes: Any) -> Found:
-    """Return the same with some of its findings changed."""
-    return replace(found, findings=replace(found.findings, **changes))
+def with_diagnostics(found: Found, **changes: Any) -> Found:
+    """Return the same with some of its diagnostics changed."""
+    return replace(found, diagnostics=replace(found.diagnostics, **changes))

@@ -11,7 +11,7 @@ import numpy as np
 from lazycur._api.plan import core_to_fit, cost_after, make_plan
 from lazycur._estimation.estimate import measure
 from lazycur._estimation.holdout import holdout_cost
-from lazycur._goal import Findings, Goal, Selection, with_findings
+from lazycur._goal import Diagnostics, Goal, Selection, with_diagnostics
 from lazycur._linalg.tall import Mapped, Picked, Tall, materialise
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.sources.function import KernelSource
@@ -103,7 +103,7 @@ def cur(
 def _decompose(
     goal: Goal, method: Method, core: CoreMethod, reader: Reader, rng: np.random.Generator
 ) -> Selection:
-    def attempt(reader: Reader, gaps: Findings | None) -> Selection:
+    def attempt(reader: Reader, gaps: Diagnostics | None) -> Selection:
         once = partial(_once, reader, method, core, gaps, rng)
         if goal.tol is None or method._takes_tol:
             return once(goal)
@@ -120,7 +120,7 @@ def _once(
     reader: Reader,
     method: Method,
     core: CoreMethod,
-    gaps: Findings | None,
+    gaps: Diagnostics | None,
     rng: np.random.Generator,
     goal: Goal,
 ) -> Selection:
@@ -133,8 +133,8 @@ def _once(
             reader.reserving(holdout_cost(reader.grid).least), selection, fitted, goal, rng
         )
     assert selection.core is not None
-    if selection.findings.error is None or gaps:  # an error on filled entries would flatter it
-        selection = with_findings(
+    if selection.diagnostics.error is None or gaps:  # an error on filled entries would flatter it
+        selection = with_diagnostics(
             selection, error=measure(reader, selection.skeleton.with_core(selection.core), rng)
         )
     return selection
@@ -152,16 +152,16 @@ def _with_core(
         and core._cost(reader, n_rows, n_columns, rank).least > reader.remaining
     ):
         # A search by tol has outgrown what was set aside, so the method's own core must do.
-        return with_findings(selection, cut_short=Status.BUDGET_EXHAUSTED)
+        return with_diagnostics(selection, cut_short=Status.BUDGET_EXHAUSTED)
     else:
         found = core._fit(reader, selection, rank, rng)
-    return with_findings(
+    return with_diagnostics(
         replace(selection, core=found.core, core_name=core.name, trace_error=None),
         error=found.error,
     )
 
 
-def _without_missing(selection: Selection, gaps: Findings) -> Selection:
+def _without_missing(selection: Selection, gaps: Diagnostics) -> Selection:
     """Drop chosen rows and columns that are missing throughout; they hold only filler."""
     row_indices, column_indices, C, R = selection.skeleton
     rows = np.flatnonzero(~np.isin(row_indices, gaps.missing_rows))
@@ -189,7 +189,7 @@ def _wrap(run: Run, resources: Resources, goal: Goal, method: Method, selection:
 
     core = Core(*(half * math.sqrt(scale) for half in selection.core))
     report = run.report(
-        goal, selection.findings, core.left.shape[1], method.name, selection.core_name
+        goal, selection.diagnostics, core.left.shape[1], method.name, selection.core_name
     )
     row_indices, column_indices = row_indices.astype(np.int64), column_indices.astype(np.int64)
     result: CUR

@@ -121,8 +121,8 @@ def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
     memory = max(cost.memory, 2 * source.held_bytes(source.grid.chunk_size), small)
     factor_bytes = (oracle.shape[0] * columns + oracle.shape[1] * rows) * oracle.dtype.itemsize
 
-    def as_reads(priced: float) -> Reads:
-        entries = math.ceil(priced)
+    def as_reads(entries_read: float) -> Reads:
+        entries = math.ceil(entries_read)
         chunks = round(
             entries / source.grid.size * source.grid.rows.count * source.grid.columns.count
         )

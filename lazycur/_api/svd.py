@@ -9,7 +9,7 @@ import numpy as np
 from lazycur._api.plan import make_plan
 from lazycur._estimation.estimate import measure
 from lazycur._estimation.holdout import holdout_cost
-from lazycur._goal import Factorisation, Findings, Goal, with_findings
+from lazycur._goal import Diagnostics, Factorisation, Goal, with_diagnostics
 from lazycur._linalg.lowrank import finalise
 from lazycur._oracle.reader import Reader
 from lazycur._results.svd import SVD
@@ -51,7 +51,9 @@ def svd(
         factors = finalise(
             found.factors._replace(s=found.factors.s / run.session.scale), run.reader.allocate
         )
-        return SVD(factors, run.report(request.goal, found.findings, len(factors.s), chosen.name))
+        return SVD(
+            factors, run.report(request.goal, found.diagnostics, len(factors.s), chosen.name)
+        )
 
 
 def _decompose(
@@ -59,12 +61,12 @@ def _decompose(
 ) -> Factorisation:
     test = 0 if method._self_contained else holdout_cost(reader.grid).least
 
-    def attempt(reader: Reader, gaps: Findings | None) -> Factorisation:
+    def attempt(reader: Reader, gaps: Diagnostics | None) -> Factorisation:
         def once(goal: Goal) -> Factorisation:
             found = method._factorise(reader.reserving(test), goal, rng)
-            if found.findings.error is not None and not gaps:
+            if found.diagnostics.error is not None and not gaps:
                 return found
-            return with_findings(found, error=measure(reader, found.factors.product(), rng))
+            return with_diagnostics(found, error=measure(reader, found.factors.product(), rng))
 
         if goal.tol is None or method._takes_tol:
             return once(goal)

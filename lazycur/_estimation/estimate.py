@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from lazycur._estimation.holdout import Aim, Holdout, draw_holdout, group_energies
+from lazycur._estimation.holdout import Holdout, SamplingWeights, draw_holdout, group_energies
 from lazycur._linalg.dense import adjoint, double
 from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.qr import gram
@@ -29,20 +29,20 @@ class Known(NamedTuple):
     total: float = 0.0
 
 
-class Control(NamedTuple):
+class ControlVariate(NamedTuple):
     """A stand-in for a quantity, whose sum is known; only the difference is then estimated."""
 
     energy: float
     on_tiles: Array
 
 
-def control_of(matrix: LowRank, holdout: Holdout, known: Known) -> Control | None:
+def control_of(matrix: LowRank, holdout: Holdout, known: Known) -> ControlVariate | None:
     """Return a low-rank matrix's energy outside the known lines, if that can be relied on."""
     left, right = _gram_outside(matrix.left, known.rows), _gram_outside(matrix.right, known.columns)
     total = float(np.sum(left * right).real)
     if total < 1e-13 * float(np.sum(np.abs(left) * np.abs(right))):
         return None  # lost to cancellation
-    return Control(total, holdout.predict(matrix))
+    return ControlVariate(total, holdout.predict(matrix))
 
 
 def _gram_outside(tall: Tall, rows: Array) -> Array:
@@ -62,7 +62,9 @@ def _variance(parts: Array, strata: Array) -> tuple[float, float]:
     return total, float(1 / np.sum((variances / total) ** 2 / freedoms))
 
 
-def _steadiest(holdout: Holdout, values: Array, control: Control | None) -> tuple[float, Array]:
+def _steadiest(
+    holdout: Holdout, values: Array, control: ControlVariate | None
+) -> tuple[float, Array]:
     """Return an estimate of the values' energy, and its random parts.
 
     Of the plain sum, the sum less a control, and each of those with the weights rescaled to their
@@ -86,8 +88,8 @@ def estimate_error(
     holdout: Holdout,
     predicted: Array,
     known: Known = Known(),  # noqa: B008 (it is never changed)
-    total_control: Control | None = None,
-    residual_control: Control | None = None,
+    total_control: ControlVariate | None = None,
+    residual_control: ControlVariate | None = None,
 ) -> ErrorEstimate:
     """Return the relative error of a model that has the values ``predicted`` on the tiles."""
     total, total_parts = _steadiest(holdout, holdout.values, total_control)
@@ -113,15 +115,17 @@ def with_interval(
     return ErrorEstimate(value, float(low), float(high))
 
 
-def aim_of(left: Tall, right: Tall, reader: Reader) -> Aim:
+def weights_of(left: Tall, right: Tall, reader: Reader) -> SamplingWeights:
     """Return the energies of the row groups of ``left @ right.T``."""
     values, vectors = np.linalg.eigh(gram(right).conj())
-    return Aim(group_energies(Product(left, vectors * np.sqrt(np.abs(values))), reader.grid.rows))
+    return SamplingWeights(
+        group_energies(Product(left, vectors * np.sqrt(np.abs(values))), reader.grid.rows)
+    )
 
 
 def measure(reader: Reader, model: LowRank, rng: np.random.Generator) -> ErrorEstimate:
     """Estimate any model's error on fresh tiles."""
-    holdout = draw_holdout(reader, rng, aim_of(*model, reader), aim_of(*model.T, reader.T))
+    holdout = draw_holdout(reader, rng, weights_of(*model, reader), weights_of(*model.T, reader.T))
     control = control_of(model, holdout, Known())
     error = estimate_error(holdout, holdout.predict(model), total_control=control)
     reader.report(error.value)

@@ -64,7 +64,7 @@ class Holdout:
         with np.errstate(over="ignore"):
             return row_energies(weighted).astype(np.float64)
 
-    def telling_entries(self) -> float:
+    def effective_sample_size(self) -> float:
         """Return the effective number of entries behind the estimate of the matrix's norm."""
         shares = normalised(squared(self.roots * self.values).ravel().astype(float))
         return float(1 / (shares @ shares))
@@ -96,12 +96,12 @@ def _at(tall: Tall, positions: Array) -> Array:
     return np.asarray(tall[distinct][order.reshape(positions.shape)])
 
 
-class Aim(NamedTuple):
+class SamplingWeights(NamedTuple):
     """What is known of one axis before testing."""
 
     energies: Array | None = None  #: of each group, in what has been read or fitted
     seen: Array = no_indices()  #: groups to leave out
-    doubts: Array | None = None  #: how far each group's prediction is an extrapolation
+    variances: Array | None = None  #: how far each group's prediction is an extrapolation
 
 
 def group_energies(tall: Tall, partition: Partition) -> Array:
@@ -140,25 +140,28 @@ class _Stratum(NamedTuple):
     share: float
 
 
-def _chances(partition: Partition, aim: Aim) -> list[Array]:
+def _chances(partition: Partition, axis: SamplingWeights) -> list[Array]:
     """Return each group's chance: uniformly, by energy, by lack of energy, and by doubt."""
     sizes = partition.sizes().astype(float)
-    sizes[aim.seen] = 0
+    sizes[axis.seen] = 0
     scores = [sizes]
-    if aim.energies is not None:
-        energies = np.where(sizes, aim.energies, 0.0)
+    if axis.energies is not None:
+        energies = np.where(sizes, axis.energies, 0.0)
         if mean := energies.sum() / sizes.sum():
             darkness = energies if partition.largest == 1 else energies / np.maximum(sizes, 1)
             darkness = darkness + 1e-9 * mean
             scores += [energies, np.divide(sizes, darkness, out=darkness)]
-            if aim.doubts is not None and (doubts := np.where(sizes, aim.doubts, 0)).any():
-                scores.append(doubts)
+            if (
+                axis.variances is not None
+                and (variances := np.where(sizes, axis.variances, 0)).any()
+            ):
+                scores.append(variances)
     for score in scores:
         score /= score.sum()
     return scores
 
 
-def _strata(grid: Grid, rows: Aim, columns: Aim) -> list[_Stratum]:
+def _strata(grid: Grid, rows: SamplingWeights, columns: SamplingWeights) -> list[_Stratum]:
     down, across = _chances(grid.rows, rows), _chances(grid.columns, columns)
     strata = [_Stratum(*parts) for parts in zip(down, across, (1.5, 0.75, 1, 1.5), strict=False)]
     squarish = grid.rows.count == grid.columns.count or not grid.by_entry
@@ -202,11 +205,13 @@ def _draw_groups(
     return rows, columns, np.repeat(np.arange(len(strata)), counts), expected
 
 
-def _every_chunk(grid: Grid, rows: Aim, columns: Aim) -> tuple[Array, Array, Array, Array]:
+def _every_chunk(
+    grid: Grid, rows: SamplingWeights, columns: SamplingWeights
+) -> tuple[Array, Array, Array, Array]:
     """Return what `_draw_groups` does, for two tiles in each chunk that has not been seen."""
     unseen = (
-        np.setdiff1d(np.arange(side.count), aim.seen)
-        for side, aim in zip(grid, (rows, columns), strict=True)
+        np.setdiff1d(np.arange(side.count), axis.seen)
+        for side, axis in zip(grid, (rows, columns), strict=True)
     )
     i, j = (np.repeat(groups, 2)[:, None] for groups in np.meshgrid(*unseen, indexing="ij"))
     return i, j, np.arange(len(i)) // 2, np.full((len(i), 1, 1), 2.0)
@@ -215,8 +220,8 @@ def _every_chunk(grid: Grid, rows: Aim, columns: Aim) -> tuple[Array, Array, Arr
 def draw_holdout(
     reader: Reader,
     rng: np.random.Generator,
-    rows: Aim = Aim(),  # noqa: B008 (it is never changed)
-    columns: Aim = Aim(),  # noqa: B008
+    rows: SamplingWeights = SamplingWeights(),  # noqa: B008 (it is never changed)
+    columns: SamplingWeights = SamplingWeights(),  # noqa: B008
     thoroughness: float = 1,
     complete: bool = False,
 ) -> Holdout:
@@ -230,8 +235,8 @@ def draw_holdout(
         side = min(side, _LEAST_SIDE)
         count = max(LEAST_TILES, min(count, int(reader.remaining // (side**2 * grid.chunk_size))))
     height, width = (
-        side.size - int(side.sizes(aim.seen).sum())
-        for side, aim in zip(grid, (rows, columns), strict=True)
+        side.size - int(side.sizes(axis.seen).sum())
+        for side, axis in zip(grid, (rows, columns), strict=True)
     )
     unseen = (grid.rows.count - len(rows.seen)) * (grid.columns.count - len(columns.seen))
     if not unseen:

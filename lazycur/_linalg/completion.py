@@ -81,21 +81,21 @@ class RowModel(NamedTuple):
         """Take one step of EM, with the latent covariance refitted too, which makes it fast."""
         (length, rank), observed = self.factors.shape, ~np.isnan(block)
         values, scores = np.where(observed, block, 0), np.empty((len(block), rank), block.dtype)
-        doubts, moments = np.zeros((2, length, rank, rank), block.dtype)
+        uncertainties, moments = np.zeros((2, length, rank, rank), block.dtype)
         covariance = np.zeros((rank, rank), block.dtype)
         for part, grams, right_sides, norms in self._equations(block):
             inverses = np.linalg.inv(grams)
             scores[part] = (inverses @ right_sides[..., None])[..., 0] / norms
             spreads = inverses.conj() * (self.noise / np.outer(norms, norms))
-            doubts += _masked_sums(observed[part].T, spreads)
+            uncertainties += _masked_sums(observed[part].T, spreads)
             moments += _masked_sums(observed[part].T, _outer_products(scores[part]))
             covariance += spreads.sum(axis=0) + adjoint(scores[part]) @ scores[part]
         slight = 1e-15 * len(block) * np.eye(rank)
-        factors = np.linalg.solve(moments + doubts + slight, (values.T @ scores.conj())[..., None])[
-            ..., 0
-        ]
-        doubted = np.vdot(factors, (doubts @ factors[..., None])[..., 0]).real
-        noise = (energy(observed * (values - scores @ factors.T)) + doubted) / np.count_nonzero(
+        factors = np.linalg.solve(
+            moments + uncertainties + slight, (values.T @ scores.conj())[..., None]
+        )[..., 0]
+        uncertain = np.vdot(factors, (uncertainties @ factors[..., None])[..., 0]).real
+        noise = (energy(observed * (values - scores @ factors.T)) + uncertain) / np.count_nonzero(
             observed
         )
         variances, directions = np.linalg.eigh(covariance.conj() / len(block))

@@ -122,7 +122,7 @@ class Partition:
                 return np.arange(piece_of(index.start), piece_of(index.stop - 1) + 1)
         return np.unique(self.group_of(as_array(index)))
 
-    def price(self, index: Index) -> int:
+    def cost(self, index: Index) -> int:
         """Return the number of lines that come with ``index``: all those of its groups."""
         if self.largest == 1 or length(index) == self.size:
             return length(index)
@@ -136,7 +136,7 @@ class Partition:
             self.group_of(as_array(lines or slice(0, self.size))), values, self.count
         )
 
-    def worst_price(self, lines: int) -> int:
+    def worst_cost(self, lines: int) -> int:
         """Return the most that any ``lines`` lines can cost."""
         return min(self.size, lines * self.largest)
 
@@ -211,11 +211,11 @@ class Grid(NamedTuple):
         """The grid of the transpose."""
         return Grid(self.columns, self.rows)
 
-    def price(self, rows: Index, columns: Index) -> int:
+    def cost(self, rows: Index, columns: Index) -> int:
         """Return the entries that are fetched to serve a block."""
-        return self.rows.price(rows) * self.columns.price(columns)
+        return self.rows.cost(rows) * self.columns.cost(columns)
 
-    def cross_price(self, n_rows: int, n_columns: int) -> int:
+    def cross_cost(self, n_rows: int, n_columns: int) -> int:
         """Return the most that reading so many whole rows, and so many columns, can cost."""
         m, n = self.shape
-        return self.rows.worst_price(n_rows) * n + m * self.columns.worst_price(n_columns)
+        return self.rows.worst_cost(n_rows) * n + m * self.columns.worst_cost(n_columns)

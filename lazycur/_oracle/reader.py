@@ -68,7 +68,7 @@ class Reader:
         #: Tells the progress display, and the result's history, the latest estimate of the error.
         self.report = on_estimate
         #: Entries paid for each scattered entry, at worst, where the grid is by entry.
-        self.entry_price = 1 if source.pointwise else _PAIRS_PER_BLOCK
+        self.entry_cost = 1 if source.pointwise else _PAIRS_PER_BLOCK
 
     def _with(self, view: View) -> "Reader":
         return Reader(self._session, self._workspace, view, self.report, self._reserve)
@@ -116,13 +116,13 @@ class Reader:
         return self._session.scale
 
     @property
-    def diagonal_price(self) -> int:
+    def diagonal_cost(self) -> int:
         """The most that the diagonal costs."""
         grid = self.grid
         if self._session.source.knows_diagonal:
             return 0
         if grid.by_entry:
-            return min(self.shape) * self.entry_price
+            return min(self.shape) * self.entry_cost
         crossed = (
             grid.rows.count + grid.columns.count
             if len(grid.rows.cuts) == len(grid.columns.cuts) == 1
@@ -149,9 +149,9 @@ class Reader:
             return
         entries, grid = self.job_entries(sparse), self.grid
         # Wide before tall, but tall enough for matrix products to run at speed.
-        least_height = max(grid.rows.largest, min(grid.rows.price(rows), 256))
+        least_height = max(grid.rows.largest, min(grid.rows.cost(rows), 256))
         column_runs = list(grid.columns.runs(columns, entries // least_height))
-        width = max(grid.columns.price(take(columns, run)) for run in column_runs)
+        width = max(grid.columns.cost(take(columns, run)) for run in column_runs)
         for row_run in grid.rows.runs(rows, entries // width):
             for column_run in column_runs:
                 yield Tile(take(rows, row_run), take(columns, column_run), row_run, column_run)

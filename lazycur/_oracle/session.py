@@ -41,7 +41,7 @@ class View:
 class _Pending:
     job: Job
     order: Order
-    price: int
+    cost: int
     started: Started | None  #: None where the journal had the outcome
     replayed: Outcome | None
 
@@ -107,7 +107,7 @@ class Session:
         if len(pending) >= (1 if setting_scale else self._executor.slots):
             return False
         held = self.source.held_bytes(sum(p.order.job.size for p in pending))
-        fetching = self.source.held_bytes(sum(p.price for p in pending))
+        fetching = self.source.held_bytes(sum(p.cost for p in pending))
         if not self._executor.local:
             return held < self.memory / 2
         # Large chunks still overlap, one with the next, where memory allows.
@@ -116,17 +116,17 @@ class Session:
 
     def _start(self, job: Job, view: View, alone: bool) -> _Pending:
         order = self._order(job, view)
-        price = self._plan(order)
-        if price > self.remaining:
-            needed = round_up((self.spent + price) / self.source.grid.size)
+        cost = self._plan(order)
+        if cost > self.remaining:
+            needed = round_up((self.spent + cost) / self.source.grid.size)
             raise BudgetError(
                 f"the next read would bring the total to {format_passes(needed)}, over the budget "
                 f"of {format_passes(self._budget)}; raise budget="
             )
-        self.spent += price
+        self.spent += cost
         if self._journal and (outcome := self._journal.replay(order.job)):
-            return _Pending(job, order, price, None, outcome)
-        return _Pending(job, order, price, self._executor.start(order, alone), None)
+            return _Pending(job, order, cost, None, outcome)
+        return _Pending(job, order, cost, self._executor.start(order, alone), None)
 
     def _order(self, job: Job, view: View) -> Order:
         if view.transposed:
@@ -200,7 +200,7 @@ class Session:
     def _abandon(self, left: _Pending) -> None:
         outcome = left.started.abandon() if left.started else None
         if outcome is None:
-            self.spent -= left.price
+            self.spent -= left.cost
         else:
             self._count(left, outcome)
 
@@ -208,7 +208,7 @@ class Session:
         job = done.job
         entries = job.size if job.asked is None or self.source.reads_blocks else job.asked
         chunks = job.size if self.source.reads_blocks else len(done.order.wanted)
-        reads = Reads(entries, chunks, int(done.price * self.source.itemsize), outcome.calls)
+        reads = Reads(entries, chunks, int(done.cost * self.source.itemsize), outcome.calls)
         self.reads += reads
         self.ledger.add(reads)
         for key, block in outcome.fetched.items():

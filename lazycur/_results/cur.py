@@ -116,12 +116,14 @@ class CUR(Result):
         allocate = Workspace(*self._room).allocate
         with single_threaded_blas():
             # Stored first, so that an unread factor is read once.
-            (left, dead_rows), (right, dead_columns) = (_stored(f, allocate) for f in self._model)
+            (left, missing_rows), (right, missing_columns) = (
+                _stored(f, allocate) for f in self._model
+            )
             factors = finalise(recompress(LowRank(left, right)), allocate)
         report = replace(
             self._report,
-            missing_rows=np.union1d(self.missing_rows, dead_rows),
-            missing_columns=np.union1d(self.missing_columns, dead_columns),
+            missing_rows=np.union1d(self.missing_rows, missing_rows),
+            missing_columns=np.union1d(self.missing_columns, missing_columns),
         )
         return SVD(factors, report)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lazycur._goal import Findings, Found, Goal, with_findings
+from lazycur._goal import Diagnostics, Found, Goal, with_diagnostics
 from lazycur._oracle.jobs import GapsFound
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import Status
@@ -22,8 +22,8 @@ def growing_rank(
     rank, best, least, idle = min(goal.first_rank, most), None, math.inf, 0
     while True:
         found = attempt(replace(goal, rank=rank, tol=None))
-        assert found.findings.error is not None
-        error = found.findings.error
+        assert found.diagnostics.error is not None
+        error = found.diagnostics.error
         idle = 0 if error.value < 0.98 * least else idle + 1
         if best is None or error.value < least:
             best, least = found, error.value
@@ -33,14 +33,14 @@ def growing_rank(
             return best
         rank = min(most, math.ceil(1.5 * rank))
         if cost(replace(goal, rank=rank, tol=None)) > reader.remaining:
-            return with_findings(best, cut_short=Status.BUDGET_EXHAUSTED)
+            return with_diagnostics(best, cut_short=Status.BUDGET_EXHAUSTED)
 
 
 def filling_gaps(
     reader: Reader,
     goal: Goal,
     rng: np.random.Generator,
-    attempt: Callable[[Reader, Findings | None], Found],
+    attempt: Callable[[Reader, Diagnostics | None], Found],
 ) -> Found:
     """Run an attempt; if it meets a missing entry, fit a model and run it on the filled matrix.
 
@@ -52,8 +52,8 @@ def filling_gaps(
         pass  # outside the handler, whose traceback holds the attempt's arrays
     simple = Goal(goal.rank, goal.tol)
     model = Auto()._resolve(reader, simple)._factorise(reader, simple, rng)
-    gaps = model.findings
+    gaps = model.diagnostics
     found = attempt(reader.filled(model.factors.product()), gaps)
-    return with_findings(
+    return with_diagnostics(
         found, missing_rows=gaps.missing_rows, missing_columns=gaps.missing_columns
     )

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lazycur._errors import AccuracyWarning
-from lazycur._goal import Findings, Goal
+from lazycur._goal import Diagnostics, Goal
 from lazycur._linalg.dense import rounding_level
 from lazycur._linalg.threads import single_threaded_blas
 from lazycur._oracle.executors import executor_for
@@ -80,17 +80,17 @@ class Run:
                 continue
 
     def report(
-        self, goal: Goal, findings: Findings, rank: int, method: str, core: str | None = None
+        self, goal: Goal, diagnostics: Diagnostics, rank: int, method: str, core: str | None = None
     ) -> Report:
         """Return the result's report, having warned of whatever it falls short in."""
         session, oracle = self.session, self._resources.oracle
-        assert findings.error is not None
+        assert diagnostics.error is not None
         if session.entries_seen and session.gaps_seen == session.entries_seen:
             raise ValueError("every entry that was read is missing; check variable= and missing=")
-        error = allowing_for_rounding(findings.error, rounding_level(oracle.dtype) / 2)
-        status, complaint = _status(goal, findings, rank, rounding_level(oracle.dtype))
+        error = allowing_for_rounding(diagnostics.error, rounding_level(oracle.dtype) / 2)
+        status, complaint = _status(goal, diagnostics, rank, rounding_level(oracle.dtype))
         if not session.peak:
-            error = findings.error if error.exact else replace(error, high=1.0)
+            error = diagnostics.error if error.exact else replace(error, high=1.0)
             status = Status.RANK_DEFICIENT
             complaint = (
                 None
@@ -104,19 +104,19 @@ class Run:
         if complaint:
             warnings.warn(complaint, AccuracyWarning, stacklevel=_callers_level())
         return Report(
-            findings.method or method,
+            diagnostics.method or method,
             status,
             error,
             session.reads,
             oracle._source.labels(),
             core,
-            findings.missing_rows,
-            findings.missing_columns,
+            diagnostics.missing_rows,
+            diagnostics.missing_columns,
             session.gaps_seen / max(session.entries_seen, 1),
             tuple(self._history),
             session.coverage.passes(),
             oracle.chunks,
-            dict(findings.diagnostics),
+            dict(diagnostics.figures),
         )
 
 
@@ -131,22 +131,22 @@ def _callers_level() -> int:
 
 
 def _status(
-    goal: Goal, findings: Findings, rank: int, rounding: float
+    goal: Goal, diagnostics: Diagnostics, rank: int, rounding: float
 ) -> tuple[Status, str | None]:
     """Return the status, and what to warn of."""
-    assert findings.error is not None
-    error, tol = findings.error, goal.tol
+    assert diagnostics.error is not None
+    error, tol = diagnostics.error, goal.tol
     # A point estimate under tol is not enough where the test leaves much room above it.
     if tol is not None and error.value <= tol and error.high <= 2 * tol and tol >= rounding / 16:
         return Status.CONVERGED, None
     reached = f"the error is {error} at rank {rank}"
-    if findings.cut_short is Status.BUDGET_EXHAUSTED:
+    if diagnostics.cut_short is Status.BUDGET_EXHAUSTED:
         return (
-            findings.cut_short,
+            diagnostics.cut_short,
             f"the budget ended the search early, and {reached}; raise budget=",
         )
     if tol is None:
-        if findings.cut_short:
+        if diagnostics.cut_short:
             return (
                 Status.STALLED,
                 f"reading more stopped helping, and {reached}; method='pass' reads it all",

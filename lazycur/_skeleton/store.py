@@ -29,9 +29,9 @@ class ColumnStore:
             [column for column in columns.tolist() if column not in self._slots], np.int64
         )
 
-    def price(self, columns: Array) -> int:
+    def cost(self, columns: Array) -> int:
         """Return the most that getting these columns can cost."""
-        return self.reader.grid.columns.price(self._new(columns)) * self.reader.shape[0]
+        return self.reader.grid.columns.cost(self._new(columns)) * self.reader.shape[0]
 
     def _read(self, columns: Array) -> None:
         first, last = len(self._slots), len(self._slots) + len(columns)

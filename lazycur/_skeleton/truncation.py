@@ -1,6 +1,6 @@
 """An SVD by recompressing a closer approximation than was asked for."""
 
-from lazycur._estimation.estimate import Control, estimate_error
+from lazycur._estimation.estimate import ControlVariate, estimate_error
 from lazycur._estimation.holdout import Holdout
 from lazycur._goal import Goal
 from lazycur._linalg.dense import energy, rank_for
@@ -20,11 +20,11 @@ def truncate_to_goal(
     """Cut at the goal's rank, or at the least that meets its ``tol`` on the test."""
     left, right = holdout.gather(factors.product())
     whole = left @ right
-    total = Control(energy(factors.s), whole)
+    total = ControlVariate(energy(factors.s), whole)
 
     def error_at(rank: int) -> ErrorEstimate:
         discarded = left[:, :, rank:] @ right[:, rank:]
-        control = Control(energy(factors.s[rank:]), discarded)
+        control = ControlVariate(energy(factors.s[rank:]), discarded)
         return estimate_error(
             holdout, whole - discarded, total_control=total, residual_control=control
         )

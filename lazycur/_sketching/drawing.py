@@ -56,7 +56,7 @@ def aligned_uniform(partition: Partition, count: int, rng: np.random.Generator) 
     return np.sort(rng.choice(as_array(partition.members(order[:needed])), count, replace=False))
 
 
-def aligned_price(partition: Partition, count: int) -> int:
+def aligned_cost(partition: Partition, count: int) -> int:
     """Return the most lines that `aligned_uniform` pays for."""
     return min(partition.size, count + partition.largest - 1)
 

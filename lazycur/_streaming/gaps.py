@@ -20,8 +20,8 @@ class Filled(NamedTuple):
     """A block without gaps, and what was missing."""
 
     block: Block
-    dead_rows: Array  #: a mask of the rows in which nothing was observed
-    dead_columns: Array
+    missing_rows: Array  #: a mask of the rows in which nothing was observed
+    missing_columns: Array
     invented: float  #: the energy of what was filled in
     gaps: int  #: entries filled in, outside dead lines
     model: RowModel | None
@@ -33,7 +33,7 @@ def model_of(filled: Filled, s: Array, vectors: Array, lost: float) -> RowModel:
     if filled.model is not None:
         return filled.model
     height, length = filled.block.shape
-    factors = vectors.conj() * (s / np.sqrt(height)) * ~filled.dead_columns[:, None]
+    factors = vectors.conj() * (s / np.sqrt(height)) * ~filled.missing_columns[:, None]
     return RowModel(factors.astype(vectors.dtype), lost / (height * length))
 
 
@@ -47,24 +47,24 @@ def fill_gaps(
     if scipy.sparse.issparse(block):
         return _fill_sparse(scipy.sparse.csr_array(block), model, width, rng)
     gaps = np.isnan(block)
-    dead_rows, dead_columns = gaps.all(axis=1), gaps.all(axis=0)
+    missing_rows, missing_columns = gaps.all(axis=1), gaps.all(axis=0)
     filled = np.where(gaps, 0, block)
     modelled = np.zeros(length, bool) if model is None else model.factors.any(axis=1)
-    if only_whole_lines(gaps) and not (dead_columns & modelled).any():
-        return Filled(filled, dead_rows, dead_columns, 0.0, 0, model, energy(filled))
+    if only_whole_lines(gaps) and not (missing_columns & modelled).any():
+        return Filled(filled, missing_rows, missing_columns, 0.0, 0, model, energy(filled))
     predicted = np.zeros(block.shape) if model is None else model.predict(block)
     misfit = energy(np.where(gaps, 0, filled - predicted))
     expected = 4 * model.noise * np.count_nonzero(~gaps) if model else 0
     poor = misfit > expected + 100 * rounding_level(block.dtype) ** 2 * energy(filled)
     if model is None or (poor and height > 2 * width.first):
         model = fit_rows(block, width.rank, width.tol, rng)
-        predicted = np.where(dead_columns, predicted, model.predict(block))
+        predicted = np.where(missing_columns, predicted, model.predict(block))
     invented = predicted[gaps]
     filled[gaps] = invented
     return Filled(
         filled,
-        dead_rows,
-        dead_columns,
+        missing_rows,
+        missing_columns,
         energy(invented),
         int(np.count_nonzero(invented)),
         model,
@@ -77,16 +77,28 @@ def _fill_sparse(
 ) -> Filled:
     """Make it dense a band at a time; only stored entries can be missing, so it stays as sparse."""
     step = max(4 * width.first, (1 << 22) // block.shape[1])
-    bands, dead_rows, dead_columns, invented, gaps = [], [], np.ones(block.shape[1], bool), 0.0, 0
+    bands, missing_rows, missing_columns, invented, gaps = (
+        [],
+        [],
+        np.ones(block.shape[1], bool),
+        0.0,
+        0,
+    )
     for start in range(0, block.shape[0], step):
         part = fill_gaps(block[start : start + step].toarray(), model, width, rng)
         bands.append(scipy.sparse.csr_array(part.block))
-        dead_rows.append(part.dead_rows)
-        dead_columns &= part.dead_columns
+        missing_rows.append(part.missing_rows)
+        missing_columns &= part.missing_columns
         invented, gaps, model = invented + part.invented, gaps + part.gaps, part.model
     filled = scipy.sparse.vstack(bands, format="csr")
     return Filled(
-        filled, np.concatenate(dead_rows), dead_columns, invented, gaps, model, block_energy(filled)
+        filled,
+        np.concatenate(missing_rows),
+        missing_columns,
+        invented,
+        gaps,
+        model,
+        block_energy(filled),
     )
 
 
@@ -94,43 +106,43 @@ class GapTally:
     """What the panels of a sweep had to fill in."""
 
     def __init__(self, length: int) -> None:
-        self._dead_rows: list[Array] = []
-        self._dead_columns = np.ones(length, bool)
+        self._missing_rows: list[Array] = []
+        self._missing_columns = np.ones(length, bool)
         self._invented = self._gaps = 0.0
         self._dead_at_first: int | None = None
 
     @staticmethod
     def report(filled: Filled) -> tuple[Any, ...]:
         """Return what a panel sends back for `add`."""
-        dead = np.flatnonzero(filled.dead_rows), np.flatnonzero(filled.dead_columns)
+        dead = np.flatnonzero(filled.missing_rows), np.flatnonzero(filled.missing_columns)
         return *dead, np.array([filled.invented, filled.gaps])
 
-    def add(self, rows: Index, dead_rows: Array, dead_columns: Array, sums: Array) -> None:
+    def add(self, rows: Index, missing_rows: Array, missing_columns: Array, sums: Array) -> None:
         """Count one panel."""
-        if len(dead_rows):
-            self._dead_rows.append(as_array(rows)[dead_rows])
-        still_dead = np.zeros_like(self._dead_columns)
-        still_dead[dead_columns] = True
-        self._dead_columns &= still_dead
+        if len(missing_rows):
+            self._missing_rows.append(as_array(rows)[missing_rows])
+        still_dead = np.zeros_like(self._missing_columns)
+        still_dead[missing_columns] = True
+        self._missing_columns &= still_dead
         self._dead_at_first = (
-            len(dead_columns) if self._dead_at_first is None else self._dead_at_first
+            len(missing_columns) if self._dead_at_first is None else self._dead_at_first
         )
         self._invented, self._gaps = self._invented + sums[0], self._gaps + sums[1]
 
     @property
-    def dead_rows(self) -> Array:
+    def missing_rows(self) -> Array:
         """The rows in which nothing was observed."""
-        return np.sort(np.concatenate([no_indices(), *self._dead_rows]))
+        return np.sort(np.concatenate([no_indices(), *self._missing_rows]))
 
     @property
-    def dead_columns(self) -> Array:
+    def missing_columns(self) -> Array:
         """The columns in which nothing was observed."""
-        return np.flatnonzero(self._dead_columns)
+        return np.flatnonzero(self._missing_columns)
 
     @property
     def revived(self) -> int:
         """The columns that the first panel had no model of, and later ones have values in."""
-        return (self._dead_at_first or 0) - int(np.count_nonzero(self._dead_columns))
+        return (self._dead_at_first or 0) - int(np.count_nonzero(self._missing_columns))
 
     def observed(self, total: float) -> float:
         """Return the energy of the observed entries, given that of the filled matrix."""
@@ -151,6 +163,6 @@ class GapTally:
             return replace(high, low=0.0, exact=False)
         if not self._gaps:
             return high
-        live = (shape[0] - len(self.dead_rows)) * (shape[1] - len(self.dead_columns))
+        live = (shape[0] - len(self.missing_rows)) * (shape[1] - len(self.missing_columns))
         share = max(self._gaps / live, self._invented / total)
         return ErrorEstimate(high.value * (1 - share) ** 0.25, high.low * (1 - share), high.high)

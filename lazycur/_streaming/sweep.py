@@ -43,10 +43,10 @@ _AS_WELL = 1.3  # times the teaching panels' squared error
 
 def groups_per_panel(reader: Reader, columns: Index, least_rows: int) -> int:
     """Return how many row groups make a job's worth, or ``least_rows`` if memory allows."""
-    priced = reader.grid.columns.price(columns)
+    entries_read = reader.grid.columns.cost(columns)
     most_bytes = min(reader.memory / 24, _MOST_PANEL_BYTES)
-    fitting = most_bytes / (priced * reader.dtype.itemsize * min(1, 3 * reader.density))
-    height = min(max(reader.job_entries(sparse=True) / priced, least_rows), fitting)
+    fitting = most_bytes / (entries_read * reader.dtype.itemsize * min(1, 3 * reader.density))
+    height = min(max(reader.job_entries(sparse=True) / entries_read, least_rows), fitting)
     return max(1, int(height // reader.grid.rows.largest))
 
 
@@ -121,7 +121,7 @@ def _worth_keeping(
     s, _, candidates = column_candidates(dense(filled.block), found)
     chosen = candidates.choose(np.diag(s), count, rng, found.lost)
     # Other rows may need more columns than these do.
-    others = np.setdiff1d(np.flatnonzero(~filled.dead_columns), chosen)
+    others = np.setdiff1d(np.flatnonzero(~filled.missing_columns), chosen)
     return np.concatenate([chosen, others[spread(len(others), count - len(chosen), rng)]])
 
 
@@ -175,8 +175,8 @@ class _Sweep:
     def __init__(self, reader: Reader, columns: Index, recipe: _Recipe, may_restart: bool) -> None:
         self._reader, self._columns, self._recipe = reader, columns, recipe
         self._merger, self._gaps = Merger(reader, recipe.width), GapTally(length(columns))
-        price = reader.grid.price(slice(0, reader.shape[0]), columns)
-        self._may_restart, self._rough = may_restart and reader.remaining > 3 * price, False
+        cost = reader.grid.cost(slice(0, reader.shape[0]), columns)
+        self._may_restart, self._rough = may_restart and reader.remaining > 3 * cost, False
 
     def _read(
         self, bands: Iterator[Index] | list[Index]

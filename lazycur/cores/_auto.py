@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from lazycur._estimation.holdout import Aim, draw_holdout, group_energies, holdout_cost
+from lazycur._estimation.holdout import SamplingWeights, draw_holdout, group_energies, holdout_cost
 from lazycur._goal import Cost, Selection
 from lazycur._linalg.tall import Product
 from lazycur._oracle.reader import Reader
@@ -31,8 +31,11 @@ class Auto(CoreMethod):
         self, reader: Reader, selection: Selection, rank: int, rng: np.random.Generator
     ) -> Fitted:
         rows, columns, C, R = skeleton = selection.skeleton
-        aims = Aim(group_energies(C, reader.grid.rows)), Aim(group_energies(R, reader.grid.columns))
-        holdout = draw_holdout(reader, rng, *aims).outside(rows, columns, reader.shape)
+        sampling = (
+            SamplingWeights(group_energies(C, reader.grid.rows)),
+            SamplingWeights(group_energies(R, reader.grid.columns)),
+        )
+        holdout = draw_holdout(reader, rng, *sampling).outside(rows, columns, reader.shape)
         sketches = Sketch(C, np.ones(len(columns))), Sketch(R, np.ones(len(rows)))
         left, s, right = fit_cross(*sketches, skeleton.intersection(), holdout).truncated(rank)
         assert isinstance(left, Product) and isinstance(right, Product)

@@ -77,10 +77,10 @@ def _chunk_count(reader: Reader, d1: int, d2: int, samples: int | None) -> int:
 def observation_cost(reader: Reader, d1: int, d2: int, samples: int | None) -> Cost:
     """Return the most that the sample can cost."""
     if reader.grid.by_entry:
-        price = (samples or default_samples(d1, d2)) * reader.entry_price
+        cost = (samples or default_samples(d1, d2)) * reader.entry_cost
     else:
-        price = _chunk_count(reader, d1, d2, samples) * reader.grid.chunk_size
-    return Cost.fixed(min(price, reader.grid.size))
+        cost = _chunk_count(reader, d1, d2, samples) * reader.grid.chunk_size
+    return Cost.fixed(min(cost, reader.grid.size))
 
 
 def of_entries(bases: Bases, i: Array, j: Array, values: Array, weights: Array) -> NormalEquations:

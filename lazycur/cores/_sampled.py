@@ -179,7 +179,7 @@ class CurPlus(_OnSample):
             return Cost.fixed(0)
         (i, j), grid = self._positions(reader), reader.grid
         if grid.by_entry:
-            return Cost.fixed(len(i) * reader.entry_price)
+            return Cost.fixed(len(i) * reader.entry_cost)
         chunks = np.unique(grid.rows.group_of(i) * grid.columns.count + grid.columns.group_of(j))
         return Cost.fixed(min(len(chunks) * grid.chunk_size, grid.size))
 

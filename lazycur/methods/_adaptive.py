@@ -39,10 +39,10 @@ class Adaptive(Method):
 
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
         grid = reader.grid
-        rows = sum(grid.size + grid.cross_price(count, 0) for count in self._batches(goal.rows))
+        rows = sum(grid.size + grid.cross_cost(count, 0) for count in self._batches(goal.rows))
         return Cost.fixed(
             rows
-            + sum(grid.size + grid.cross_price(0, count) for count in self._batches(goal.columns))
+            + sum(grid.size + grid.cross_cost(0, count) for count in self._batches(goal.columns))
         )
 
     def _draw(self, reader: Reader, count: int, rng: np.random.Generator) -> Columns:

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from lazycur._goal import Cost, Factorisation, Found, Goal, Selection, with_findings
+from lazycur._goal import Cost, Factorisation, Found, Goal, Selection, with_diagnostics
 from lazycur._oracle.jobs import GapsFound
 from lazycur._oracle.reader import Reader
 from lazycur.methods._base import Method
@@ -91,15 +91,15 @@ class _Handover(Method):
     def _either(self, reader: Reader, goal: Goal, run: Callable[[Method], Found]) -> Found:
         with suppress(GapsFound, NotSublinear):
             found = run(self.first)
-            assert found.findings.error is not None
+            assert found.diagnostics.error is not None
             if (
-                found.findings.error.value <= self.worst_error
+                found.diagnostics.error.value <= self.worst_error
                 or self.then._cost(reader, goal).least > reader.remaining
             ):
                 return found
             del found
         found = run(self.then)
-        return with_findings(found, method=found.findings.method or self.then.name)
+        return with_diagnostics(found, method=found.diagnostics.method or self.then.name)
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
         return self._either(reader, goal, lambda method: method._select(reader, goal, rng))

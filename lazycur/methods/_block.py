@@ -9,7 +9,7 @@ import numpy as np
 from lazycur import cores
 from lazycur._checks import check_choice, check_count
 from lazycur._estimation.holdout import draw_holdout, group_energies, holdout_cost
-from lazycur._goal import Cost, Findings, Goal, Selection
+from lazycur._goal import Cost, Diagnostics, Goal, Selection
 from lazycur._linalg.dense import energy, row_energies
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.qr import basis_of, leverage_scores
@@ -21,7 +21,7 @@ from lazycur._results.cur import Skeleton
 from lazycur._skeleton.selection import canonical_core
 from lazycur._sketching.drawing import (
     Drawn,
-    aligned_price,
+    aligned_cost,
     aligned_uniform,
     exactly,
     until_distinct,
@@ -85,7 +85,7 @@ class Block(Method):
         if self.axis == "rows":
             return replace(self, axis="columns")._counts(reader.T, goal.T)[::-1]
         blocks, draws = self._blocks(reader, goal)
-        return goal.rows, blocks.worst_price(draws)
+        return goal.rows, blocks.worst_cost(draws)
 
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
         if self.axis == "rows":
@@ -100,8 +100,8 @@ class Block(Method):
                 strips,
                 math.ceil((blocks.largest - 1) / int(grid.columns.sizes()[:-1].min(initial=n))) + 1,
             )
-        rows = grid.rows.worst_price(goal.rows) if exact else aligned_price(grid.rows, goal.rows)
-        once = rows * n + m * grid.columns.worst_price(draws * strips)
+        rows = grid.rows.worst_cost(goal.rows) if exact else aligned_cost(grid.rows, goal.rows)
+        once = rows * n + m * grid.columns.worst_cost(draws * strips)
         cost = Cost.fixed(self.trials * once + exact * _PASSES_FOR_SCORES * grid.size)
         return cost.plus(holdout_cost(grid)) if self.trials > 1 else cost
 
@@ -115,11 +115,11 @@ class Block(Method):
         )
         if self.trials == 1:
             return self._trial(reader, goal, exact, rng)
-        trials_price = (
+        trials_cost = (
             replace(self, trials=1)._cost(reader, goal).least
             - (exact is not None) * _PASSES_FOR_SCORES * reader.grid.size
         )
-        holdout = draw_holdout(reader.reserving(self.trials * trials_price), rng)
+        holdout = draw_holdout(reader.reserving(self.trials * trials_cost), rng)
 
         def error(trial: Selection) -> float:
             core, _ = canonical_core(trial.skeleton.intersection(), goal.rank, trial.scales)
@@ -147,14 +147,14 @@ class Block(Method):
         leverage = (
             leverage_scores(C, goal.rank) if exact is None else per_row(row_energies, exact.left)
         )
-        diagnostics = {
+        figures = {
             "block_stable_rank": _block_stable_rank(vectors, blocks),
             "coherence": float(leverage.max() / leverage.mean()) if leverage.any() else 1.0,
         }
         scales = rows.scales, np.repeat(drawn.scales, blocks.sizes(drawn.indices))
         return Selection(
             Skeleton(rows.indices, columns, C, R),
-            findings=Findings(diagnostics=diagnostics),
+            diagnostics=Diagnostics(figures=figures),
             scales=scales,
         )
 

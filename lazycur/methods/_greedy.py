@@ -7,7 +7,7 @@ import numpy as np
 
 from lazycur._checks import check_count
 from lazycur._estimation.holdout import holdout_cost
-from lazycur._goal import Cost, Findings, Goal, Selection
+from lazycur._goal import Cost, Diagnostics, Goal, Selection
 from lazycur._linalg.dense import energy, row_energies, truncated_svd
 from lazycur._linalg.qr import orthonormal, triangular_factor
 from lazycur._linalg.tall import inner
@@ -49,7 +49,7 @@ class Greedy(Method):
         check_count("passes", self.passes, least=3)
 
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
-        passes = (self.passes + 1) * reader.grid.size + reader.grid.cross_price(
+        passes = (self.passes + 1) * reader.grid.size + reader.grid.cross_cost(
             goal.rows, goal.columns
         )
         return Cost.fixed(passes).plus(holdout_cost(reader.grid))
@@ -75,8 +75,8 @@ class Greedy(Method):
         R = reader.rows(rows)
         bases = Bases(column_basis, column_mix, *orthonormal(R, allocate))
         core, s = bases.core(inner(bases.right, projection).T, rank)
-        findings = Findings(error_by_subtraction(float(energies.sum()), s, reader))
-        return Selection(Skeleton(rows, columns, C, R), core, "projection", findings)
+        diagnostics = Diagnostics(error_by_subtraction(float(energies.sum()), s, reader))
+        return Selection(Skeleton(rows, columns, C, R), core, "projection", diagnostics)
 
 
 def _pick(image: Image, target: Array, count: int, rng: np.random.Generator) -> Array:

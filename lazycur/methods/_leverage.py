@@ -62,7 +62,7 @@ class Leverage(Method):
 
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
         return Cost.fixed(
-            self.passes * reader.grid.size + reader.grid.cross_price(*self._counts(reader, goal))
+            self.passes * reader.grid.size + reader.grid.cross_cost(*self._counts(reader, goal))
         )
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:

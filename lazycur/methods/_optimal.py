@@ -47,9 +47,7 @@ class Optimal(Method):
         first = first_stage(goal.rows, goal.first_rank), first_stage(goal.columns, goal.first_rank)
         grid = reader.grid
         return Cost.fixed(
-            _PASSES * grid.size
-            + grid.cross_price(*first)
-            + grid.cross_price(goal.rows, goal.columns)
+            _PASSES * grid.size + grid.cross_cost(*first) + grid.cross_cost(goal.rows, goal.columns)
         )
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:

@@ -22,7 +22,7 @@ class Uniform(Method):
     name: ClassVar[str] = "uniform"
 
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
-        return Cost.fixed(reader.grid.cross_price(goal.rows, goal.columns))
+        return Cost.fixed(reader.grid.cross_cost(goal.rows, goal.columns))
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
         rows = np.sort(rng.choice(reader.shape[0], goal.rows, replace=False))

@@ -10,7 +10,7 @@ from lazycur._types import Block
 
 
 class DerivedSource(Source):
-    """Reads what its base reads, at the same price, and changes each chunk as it arrives."""
+    """Reads what its base reads, at the same cost, and changes each chunk as it arrives."""
 
     def __init__(self, base: Source, grid: Grid) -> None:
         self.base, self.grid = base, grid

@@ -8,7 +8,7 @@ import numpy as np
 
 from lazycur._checks import check_above, check_count
 from lazycur._estimation.holdout import holdout_cost
-from lazycur._goal import Cost, Factorisation, Findings, Goal, Selection
+from lazycur._goal import Cost, Diagnostics, Factorisation, Goal, Selection
 from lazycur._linalg.lowrank import recompress
 from lazycur._linalg.maxvol import dominant_rows
 from lazycur._linalg.qr import orthonormal
@@ -75,12 +75,12 @@ class Cross(Method):
         goal = goal if goal.skeleton else closer(goal, reader.shape)
         cost, step = (
             first_round_cost(reader, goal),
-            reader.grid.cross_price(goal.rows, goal.columns),
+            reader.grid.cross_cost(goal.rows, goal.columns),
         )
         if goal.tol is not None and not (goal.n_rows or goal.n_columns):
             extra = len(rows) + len(columns)
-            return cost.plus(Cost.fixed(reader.grid.cross_price(extra, extra)))
-        opening = reader.grid.cross_price(len(rows), len(columns))
+            return cost.plus(Cost.fixed(reader.grid.cross_cost(extra, extra)))
+        opening = reader.grid.cross_cost(len(rows), len(columns))
         return cost.plus(Cost(opening + step, opening + 2 * step)).plus(holdout_cost(reader.grid))
 
     def _interpolate(
@@ -90,7 +90,7 @@ class Cross(Method):
         if goal.tol is not None and not (goal.n_rows or goal.n_columns):
             pivoting = Pivoting(reader, goal, rng)
             return pivoting.grow(goal.tol, rows, columns), pivoting
-        later = reader.grid.cross_price(goal.rows, goal.columns) + holdout_cost(reader.grid).least
+        later = reader.grid.cross_cost(goal.rows, goal.columns) + holdout_cost(reader.grid).least
         pivoting, rank = Pivoting(reader, goal, rng), goal.rank
         if goal.tol is not None or not (len(rows) or len(columns)):
             found = pivoting.grow(goal.tol or 0.0, rows, columns, later)
@@ -125,7 +125,7 @@ class Cross(Method):
         reader = column_store.reader
         test = holdout_cost(reader.grid).least
         for iteration in range(self.iterations):
-            if iteration and reader.grid.cross_price(*counts) + test > reader.remaining:
+            if iteration and reader.grid.cross_cost(*counts) + test > reader.remaining:
                 return rows, columns, False
             before = set(rows.tolist()), set(columns.tolist())
             rows = self._step(column_store, columns, rows, counts[0], rank)
@@ -153,11 +153,11 @@ class Cross(Method):
             columns=pivoting.columns.store.keep(columns), rows=pivoting.rows.store.keep(rows)
         )
         return Selection(
-            skeleton, found.core, "intersection", Findings(found.error, pivoting.cut_short)
+            skeleton, found.core, "intersection", Diagnostics(found.error, pivoting.cut_short)
         )
 
     def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
         found, pivoting = self._interpolate(reader, closer(goal, reader.shape), rng)
         factors = recompress(found.skeleton.with_core(found.core), loss=found.error.value / 100)
         truncated, error = truncate_to_goal(factors, goal, found.holdout)
-        return Factorisation(truncated, Findings(error, pivoting.cut_short))
+        return Factorisation(truncated, Diagnostics(error, pivoting.cut_short))

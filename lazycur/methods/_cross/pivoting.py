@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from lazycur._estimation.estimate import estimate_error
-from lazycur._estimation.holdout import Aim, Holdout, draw_holdout, holdout_cost
+from lazycur._estimation.holdout import Holdout, SamplingWeights, draw_holdout, holdout_cost
 from lazycur._goal import Cost, Goal
 from lazycur._linalg.dense import double, energy, rounding_level, row_energies, squared
 from lazycur._linalg.maxvol import lu_pivots
@@ -25,7 +25,7 @@ from lazycur._results.cur import Core, Skeleton
 from lazycur._results.report import ErrorEstimate, Status, no_indices
 from lazycur._skeleton.selection import canonical_core
 from lazycur._skeleton.store import ColumnStore
-from lazycur._sketching.drawing import aligned_price, aligned_uniform
+from lazycur._sketching.drawing import aligned_cost, aligned_uniform
 from lazycur._types import Array
 
 _FIRST_LINES = 48
@@ -44,7 +44,10 @@ class _Side:
         self.store, self.partition = ColumnStore(reader), reader.grid.columns
         self.active = no_indices()
         self.leverage: Array | None = None  # of every line, in the latest approximation
-        self._evenly, self._exposure = 0.0, np.zeros(0)  # how often a line would have been drawn
+        self._evenly, self._expected_draws = (
+            0.0,
+            np.zeros(0),
+        )  # how often a line would have been drawn
 
     def draw(self, count: int, forced: Array, rng: np.random.Generator) -> Array:
         """Return new lines for the block: ``forced`` ones, and a draw by leverage."""
@@ -56,17 +59,21 @@ class _Side:
             self._evenly += count / size
         else:
             chances = (normalised(self.leverage) + 1 / size) / 2
-            self._exposure = count * chances + (self._exposure if len(self._exposure) else 0)
+            self._expected_draws = count * chances + (
+                self._expected_draws if len(self._expected_draws) else 0
+            )
             chances[self.active] = 0
             drawn = distinct(chances, count, rng)
         return np.setdiff1d(np.concatenate([drawn, forced]), self.active)
 
     def weights(self) -> Array:
         """Return the root of the number of lines that each active one stands for."""
-        exposure = self._evenly + (
-            self._exposure[self.active] if len(self._exposure) else np.zeros(len(self.active))
+        expected_draws = self._evenly + (
+            self._expected_draws[self.active]
+            if len(self._expected_draws)
+            else np.zeros(len(self.active))
         )
-        return np.asarray((-np.expm1(-exposure)) ** -0.5)
+        return np.asarray((-np.expm1(-expected_draws)) ** -0.5)
 
     def bonuses(self) -> Array:
         """Return the factor that pivoting favours each active line by."""
@@ -145,8 +152,8 @@ def first_round_cost(reader: Reader, goal: Goal) -> Cost:
     """Return the cost of a first block, the lines of the first rank, and a test."""
     grid, rank = reader.grid, goal.first_rank
     lines = _first_lines(goal)
-    block = aligned_price(grid.rows, lines) * aligned_price(grid.columns, lines)
-    return Cost.fixed(block + grid.cross_price(rank, rank)).plus(holdout_cost(grid, _THOROUGHNESS))
+    block = aligned_cost(grid.rows, lines) * aligned_cost(grid.columns, lines)
+    return Cost.fixed(block + grid.cross_cost(rank, rank)).plus(holdout_cost(grid, _THOROUGHNESS))
 
 
 def _first_lines(goal: Goal) -> int:
@@ -160,7 +167,7 @@ class Pivoting:
         self._reader, self._goal, self._rng = reader, goal, rng
         self.rows, self.columns = _Side(reader.T), _Side(reader)
         self._block = np.zeros((0, 0), double(reader.dtype))
-        self._test_price = holdout_cost(reader.grid).least
+        self._test_cost = holdout_cost(reader.grid).least
         self._most_lines = min(
             _MOST_LINES, int(math.sqrt(reader.memory / 8 / self._block.itemsize))
         )
@@ -169,18 +176,18 @@ class Pivoting:
     def _enlarge(self, count: int, spare: float, rows: Array, columns: Array) -> bool:
         """Add lines to the block, if that leaves ``spare`` of the budget."""
         reader, sides = self._reader, (self.rows, self.columns)
-        before = [(side._evenly, side._exposure) for side in sides]
+        before = [(side._evenly, side._expected_draws) for side in sides]
         new_rows, new_columns = (
             self.rows.draw(count, rows, self._rng),
             self.columns.draw(count, columns, self._rng),
         )
         all_columns = np.concatenate([self.columns.active, new_columns])
-        price = reader.grid.price(self.rows.active, new_columns) + reader.grid.price(
+        cost = reader.grid.cost(self.rows.active, new_columns) + reader.grid.cost(
             new_rows, all_columns
         )
-        if self._block.size and price + spare > reader.remaining:
-            for side, (evenly, exposure) in zip(sides, before, strict=True):
-                side._evenly, side._exposure = evenly, exposure
+        if self._block.size and cost + spare > reader.remaining:
+            for side, (evenly, expected_draws) in zip(sides, before, strict=True):
+                side._evenly, side._expected_draws = evenly, expected_draws
             self.cut_short = Status.BUDGET_EXHAUSTED
             return False
         upper = np.hstack([self._block, reader.block(self.rows.active, new_columns)])
@@ -213,7 +220,7 @@ class Pivoting:
                 max(m, n),
                 self._most_lines,
             )
-            spare = grid.cross_price(*[min(rank, self._goal.first_rank)] * 2) + self._test_price
+            spare = grid.cross_cost(*[min(rank, self._goal.first_rank)] * 2) + self._test_cost
             if lines >= 0.9 * wanted or not self._enlarge(
                 min(wanted - lines, 2 * lines), spare, no_indices(), no_indices()
             ):
@@ -245,9 +252,9 @@ class Pivoting:
         """Return how many of the first pivots the budget pays for."""
         count = len(rows)
         while (
-            self.rows.store.price(rows[:count])
-            + self.columns.store.price(columns[:count])
-            + self._test_price
+            self.rows.store.cost(rows[:count])
+            + self.columns.store.cost(columns[:count])
+            + self._test_cost
             > self._reader.remaining
             and count
         ):
@@ -262,16 +269,20 @@ class Pivoting:
             rows, columns, self.columns.store.get(columns), self.rows.store.get(rows)
         )
         core, s = canonical_core(skeleton.intersection(), rank)
-        aims = []
+        sampling = []
         for side, lines, whitening in (
             (self.rows, skeleton.columns, core.left / s),
             (self.columns, skeleton.rows, core.right),
         ):
             side.leverage, energies = _scan(lines, whitening, s, self._rng)
-            aims.append(
-                Aim(side.partition.totals(energies), doubts=side.partition.totals(side.leverage))
+            sampling.append(
+                SamplingWeights(
+                    side.partition.totals(energies), variances=side.partition.totals(side.leverage)
+                )
             )
-        holdout = draw_holdout(reader, self._rng, aims[0], aims[1], _THOROUGHNESS, complete=True)
+        holdout = draw_holdout(
+            reader, self._rng, sampling[0], sampling[1], _THOROUGHNESS, complete=True
+        )
         predicted = holdout.predict(skeleton.with_core(core))
         error, total = estimate_error(holdout, predicted), float(holdout.sums(holdout.values).sum())
         reader.report(error.value)
@@ -338,6 +349,6 @@ class Pivoting:
                 0,
                 min(max(16, len(self.rows.active) // 4), self._most_lines - max(self._block.shape)),
             )
-            if not self._enlarge(more, self._test_price, *forced):
+            if not self._enlarge(more, self._test_cost, *forced):
                 return found
             aim, total = max(0.8 * aim, 0.05 * tol), found.energy if error.value < 0.5 else None

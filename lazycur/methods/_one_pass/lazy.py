@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._estimation.estimate import with_interval
-from lazycur._goal import Cost, Findings, Goal, Selection
+from lazycur._goal import Cost, Diagnostics, Goal, Selection
 from lazycur._linalg.completion import RowModel
 from lazycur._linalg.dense import energy, rounding_level
 from lazycur._linalg.sampling import spread
@@ -88,9 +88,9 @@ def _choose(
     columns = lesson.columns[chosen.columns]
     model = lesson.model._replace(factors=lesson.model.factors[columns])
     C = Mapped(reader.unread_columns(columns), partial(_fill_observed, model))
-    findings = Findings(missing_columns=np.flatnonzero(filled.dead_columns))
+    diagnostics = Diagnostics(missing_columns=np.flatnonzero(filled.missing_columns))
     return Selection(
-        Skeleton(chosen.indices, columns, C, chosen.values), chosen.core, "auto", findings
+        Skeleton(chosen.indices, columns, C, chosen.values), chosen.core, "auto", diagnostics
     ), model
 
 
@@ -112,9 +112,9 @@ def _test(selection: Selection, model: RowModel, bands: list[_Band]) -> ErrorEst
 def select_lazily(reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
     """Choose from some bands and test on others; while those fare clearly worse, take them in."""
     reader, partition = reader.with_gaps(), reader.grid.rows
-    band_price = partition.largest * reader.shape[1]
+    band_cost = partition.largest * reader.shape[1]
     least, usual = _first_bands(reader, goal)
-    affordable = int(min(reader.remaining / band_price, partition.count))
+    affordable = int(min(reader.remaining / band_cost, partition.count))
     count = max(least, min(usual, affordable // 2))
     # Evenly spaced and in turn, so that the tests lie between the bands that are fitted.
     step = partition.count / min(2 * count, affordable)
@@ -135,15 +135,15 @@ def select_lazily(reader: Reader, goal: Goal, rng: np.random.Generator) -> Selec
         cut_short = None
         if agrees or (goal.tol is not None and error.high <= goal.tol):
             break
-        if reader.remaining < band_price:
+        if reader.remaining < band_cost:
             cut_short = Status.BUDGET_EXHAUSTED
         elif not len(unread):
             cut_short = Status.STALLED
         if cut_short:
             break
         bands += tests
-        drawn = spread(len(unread), int(min(len(bands), reader.remaining / band_price)), rng)
+        drawn = spread(len(unread), int(min(len(bands), reader.remaining / band_cost)), rng)
         tested, unread = unread[drawn], np.delete(unread, drawn)
     return replace(
-        selection, findings=replace(selection.findings, error=error, cut_short=cut_short)
+        selection, diagnostics=replace(selection.diagnostics, error=error, cut_short=cut_short)
     )

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from lazycur._goal import Cost, Factorisation, Findings, Goal, Selection
+from lazycur._goal import Cost, Diagnostics, Factorisation, Goal, Selection
 from lazycur._linalg.dense import energy, rank_for
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.sampling import spread
@@ -138,8 +138,8 @@ class OnePass(Method):
             allowed = (0.94 if swept.rough else 0.99) * goal.tol**2 * swept.gaps.observed(total)
             rank = min(rank, rank_for(s, allowed - swept.lost))
         error = swept.gaps.error(swept.lost + energy(s[rank:]), total, reader.shape, swept.rough)
-        findings = Findings(error, None, swept.gaps.dead_rows, swept.gaps.dead_columns)
-        return Factorisation(Singular(swept.left, s, swept.right).truncated(rank), findings)
+        diagnostics = Diagnostics(error, None, swept.gaps.missing_rows, swept.gaps.missing_columns)
+        return Factorisation(Singular(swept.left, s, swept.right).truncated(rank), diagnostics)
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
         if _by_columns(reader):
@@ -179,5 +179,5 @@ class OnePass(Method):
             skeleton,
             chosen.core,
             "projection",
-            Findings(error, None, gaps.dead_rows, gaps.dead_columns),
+            Diagnostics(error, None, gaps.missing_rows, gaps.missing_columns),
         )

@@ -71,7 +71,7 @@ def study_pilot(filled: Filled, goal: Goal, whole: bool, rng: np.random.Generato
         wanted = min(enough + enough // 2 + 8, goal.rank or block.shape[1])
         columns = columns[: enough if whole else wanted]
     if not whole:
-        others = np.setdiff1d(np.flatnonzero(~filled.dead_columns), columns)
+        others = np.setdiff1d(np.flatnonzero(~filled.missing_columns), columns)
         columns = np.concatenate(
             [columns, others[spread(len(others), max(0, wanted - len(columns)), rng)]]
         )

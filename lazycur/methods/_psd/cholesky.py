@@ -3,8 +3,8 @@
 import numpy as np
 
 from lazycur._estimation.estimate import estimate_error
-from lazycur._estimation.holdout import Aim, Holdout, draw_holdout
-from lazycur._goal import Findings, Selection
+from lazycur._estimation.holdout import Holdout, SamplingWeights, draw_holdout
+from lazycur._goal import Diagnostics, Selection
 from lazycur._linalg.dense import adjoint, double, rounding_level, row_energies
 from lazycur._linalg.qr import invert_triangular
 from lazycur._linalg.sampling import normalised
@@ -104,7 +104,7 @@ class Cholesky:
     def draw_test(self, rng: np.random.Generator, thoroughness: float) -> Holdout:
         """Read test entries, aimed at where the matrix and the residual are large."""
         weights = normalised(self.residuals) + normalised(np.maximum(self.diagonal, 0))
-        rows, columns = (Aim(side.totals(weights)) for side in self.reader.grid)
+        rows, columns = (SamplingWeights(side.totals(weights)) for side in self.reader.grid)
         return draw_holdout(self.reader, rng, rows, columns, thoroughness, complete=True)
 
     def error_of(
@@ -136,12 +136,14 @@ class Cholesky:
             self.set_residuals(
                 self.diagonal - per_row(row_energies, Product(self.store.get(pivots), root))
             )
-        findings = Findings(self.error_of(holdout, len(root), root, self.residuals), cut_short)
+        diagnostics = Diagnostics(
+            self.error_of(holdout, len(root), root, self.residuals), cut_short
+        )
         trace = float(self.diagonal.sum())
         return Selection(
             symmetric_skeleton(pivots, self.store.keep(pivots)),
             Core(root, root.conj()),
             "intersection",
-            findings,
+            diagnostics,
             trace_error=float(self.residuals.sum()) / trace if trace > 0 else 0.0,
         )

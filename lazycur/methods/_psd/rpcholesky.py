@@ -7,7 +7,7 @@ import numpy as np
 
 from lazycur._checks import check_count
 from lazycur._estimation.holdout import Holdout, holdout_cost
-from lazycur._goal import Cost, Factorisation, Findings, Goal, Selection
+from lazycur._goal import Cost, Diagnostics, Factorisation, Goal, Selection
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.qr import basis_of
 from lazycur._linalg.sampling import normalised
@@ -60,10 +60,8 @@ class RPCholesky(Method):
             self._counts(reader, goal if goal.skeleton else closer(goal, reader.shape))[0],
         )
         first = self._proposals(reader, count)
-        cost = reader.diagonal_price + grid.rows.worst_price(first) * grid.columns.worst_price(
-            first
-        )
-        return Cost.fixed(cost + grid.cross_price(0, count)).plus(holdout_cost(grid, _THOROUGHNESS))
+        cost = reader.diagonal_cost + grid.rows.worst_cost(first) * grid.columns.worst_cost(first)
+        return Cost.fixed(cost + grid.cross_cost(0, count)).plus(holdout_cost(grid, _THOROUGHNESS))
 
     def _proposals(self, reader: Reader, wanted: int) -> int:
         """Return how many to propose: their submatrix must stay cheap beside their columns."""
@@ -100,10 +98,10 @@ class RPCholesky(Method):
         )
         indices, positions = np.unique(proposed, return_inverse=True)
         room = (
-            reader.remaining - holdout_cost(reader.grid).least - reader.grid.price(indices, indices)
+            reader.remaining - holdout_cost(reader.grid).least - reader.grid.cost(indices, indices)
         )
-        if reader.grid.cross_price(0, wanted) > room:
-            wanted = int(room // reader.grid.cross_price(0, 1))
+        if reader.grid.cross_cost(0, wanted) > room:
+            wanted = int(room // reader.grid.cross_cost(0, 1))
         if wanted < 1:
             return False
         complement = cholesky.schur_complement(indices, reader.block(indices, indices))
@@ -150,7 +148,7 @@ class RPCholesky(Method):
             Product(conjugated(cholesky.columns), vectors.conj()),
         )
         factors, error = truncate_to_goal(factors, goal, holdout)
-        return Factorisation(factors, Findings(error, cut_short))
+        return Factorisation(factors, Diagnostics(error, cut_short))
 
 
 def _thin(complement: Array, positions: Array, thresholds: Array, most: int) -> tuple[Array, Array]:

@@ -59,8 +59,8 @@ class SPSD(Method):
         return count, count
 
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
-        columns = self._counts(reader, goal)[0] * reader.grid.cross_price(0, 1)
-        return Cost(reader.diagonal_price + columns, reader.diagonal_price + 2 * columns).plus(
+        columns = self._counts(reader, goal)[0] * reader.grid.cross_cost(0, 1)
+        return Cost(reader.diagonal_cost + columns, reader.diagonal_cost + 2 * columns).plus(
             holdout_cost(reader.grid)
         )
 
@@ -117,7 +117,7 @@ class SPSD(Method):
             candidate, place, swaps = best
             chosen[place], column = candidate, active[candidate : candidate + 1]
             if (
-                cholesky.store.price(active[chosen]) + reader.grid.price(active, column)
+                cholesky.store.cost(active[chosen]) + reader.grid.cost(active, column)
                 > reader.remaining
             ):
                 return False

@@ -31,7 +31,7 @@ def first_strips(lines: Lines, count: int, rng: np.random.Generator) -> Array:
     then evenly spaced at 4, 7 and 13 strips; from anywhere else, only at 9 or 17.
     """
     groups = lines.partition.count
-    lines.exposure += count / groups
+    lines.expected_draws += count / groups
     if count > 1:
         return spread(groups, count, rng)
     return np.array([round((groups - 1) * (rng.integers(1, 3) / 3 + rng.uniform(-0.01, 0.01)))])
@@ -51,11 +51,11 @@ def next_strips(
     count = min(count, int(unread.sum()))
     blind = blind[: max(1, count // 2)]
     if partition.largest < rank / 2 or partition.largest == 1:
-        unread[blind], lines.exposure[blind] = False, lines.exposure[blind] + 1
+        unread[blind], lines.expected_draws[blind] = False, lines.expected_draws[blind] + 1
         return np.concatenate(
             [blind, _by_leverage(lines, crossing, unread, count - len(blind), rank, rng)]
         )
-    lines.exposure += 1  # these are no random draw, and all count alike
+    lines.expected_draws += 1  # these are no random draw, and all count alike
     smooth, chosen = len(lines.groups) and _is_smooth(crossing), np.empty(0, np.int64)
     for number in range(count):
         gains = np.zeros(partition.count)
@@ -82,7 +82,7 @@ def pivot_lines(lines: Lines, crossing: Lines, count: int, rank: int) -> Array:
     lengths = per_row(row_energies, coordinates)
     longest = largest(lengths, min(_MOST_PIVOTED * count, int(np.count_nonzero(lengths))))
     pivots = longest[pivoted_qr(coordinates[longest].T, count)] if len(longest) else longest
-    lines.exposure[pivots] += 1
+    lines.expected_draws[pivots] += 1
     return np.setdiff1d(pivots, lines.groups)
 
 
@@ -137,7 +137,7 @@ def _novelty(lines: Lines, crossing: Lines, rank: int, also: Array) -> Tall:
     return Product(sketch, mix @ invert_triangular(r_only(held)))
 
 
-def doubts(lines: Lines, crossing: Lines, rank: int) -> Array:
+def variances(lines: Lines, crossing: Lines, rank: int) -> Array:
     """Return for each strip how far its prediction is an extrapolation from those read."""
     unread = np.ones(lines.partition.count, bool)
     unread[lines.groups] = False
@@ -169,6 +169,6 @@ def _by_leverage(
         )
     chances = (1 - _UNIFORM_SHARE) * normalised(scores) + _UNIFORM_SHARE / len(unread)
     if lines.partition.largest == 1:
-        chances[crossing.dead_rows] /= 100
-    lines.exposure += count * normalised(chances)
+        chances[crossing.missing_rows] /= 100
+    lines.expected_draws += count * normalised(chances)
     return distinct(chances * unread, count, rng)

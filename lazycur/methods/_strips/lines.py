@@ -153,14 +153,14 @@ class Lines:
         self.partition = reader.grid.columns
         self.groups, self.indices = no_indices(), no_indices()
         #: How many times over each group would have been drawn so far, on average.
-        self.exposure = np.zeros(self.partition.count)
+        self.expected_draws = np.zeros(self.partition.count)
         #: The rows in which nothing has been observed.
-        self.dead_rows = no_indices()
+        self.missing_rows = no_indices()
         self._parts: list[_Part] = []  # as read, with NaN
         self._has_gaps, self.scattered_share = False, 0.0
 
     @property
-    def strip_price(self) -> int:
+    def strip_cost(self) -> int:
         """The most that one strip costs."""
         return self.partition.largest * self.reader.shape[0]
 
@@ -181,7 +181,7 @@ class Lines:
         )
 
     def _chances(self, part: _Part) -> Array:
-        chances = -np.expm1(-self.exposure[self.partition.group_of(part.lines)])
+        chances = -np.expm1(-self.expected_draws[self.partition.group_of(part.lines)])
         return chances if part.sketch is None else np.full(part.sketch.shape[1], chances.mean())
 
     def _whole(self, groups: Array, width: Width) -> _Part:
@@ -211,7 +211,7 @@ class Lines:
         swept = sweep(self.reader, columns, width, keep, self._rng, at_hand)
         lines, dead, sketch, basis = (
             as_array(columns),
-            swept.gaps.dead_rows,
+            swept.gaps.missing_rows,
             swept.left,
             swept.right,
         )
@@ -239,7 +239,7 @@ class Lines:
         ]
         together = SideBySide([tall for talls in stored for tall in talls])
         dead = per_row(lambda block: np.isnan(block).all(axis=1), together)
-        self.dead_rows, live = np.flatnonzero(dead), np.flatnonzero(~dead)
+        self.missing_rows, live = np.flatnonzero(dead), np.flatnonzero(~dead)
         counts = map_blocks(
             lambda rows: np.isnan(together[rows][~dead[rows]]).sum(axis=0), together
         )
@@ -275,9 +275,9 @@ class Lines:
     def strips_that_revive(self, spare: float) -> Array:
         """Probe rows that look missing throughout; return a strip in which they have values."""
         grid, unread = self.reader.grid, np.setdiff1d(np.arange(self.partition.count), self.groups)
-        if grid.by_entry or not len(self.dead_rows) or not len(unread):
+        if grid.by_entry or not len(self.missing_rows) or not len(unread):
             return no_indices()
-        pieces = grid.rows.locate(self.dead_rows)
+        pieces = grid.rows.locate(self.missing_rows)
         count = int(min(_PROBES, 4 * len(pieces), spare / grid.chunk_size))
         probed = np.resize(self._rng.permutation(len(pieces)), max(count, 0))
         pairs = sorted(
@@ -285,7 +285,7 @@ class Lines:
         )
         jobs = (
             Job(
-                self.dead_rows[pieces[at].positions],
+                self.missing_rows[pieces[at].positions],
                 self.partition.members([g]),
                 _count_observed,
                 g,

@@ -54,12 +54,14 @@ class Strips(Method):
     def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
         search = Search(reader, goal, rng, self._limit)
         verdict = search.run()
-        return Factorisation(verdict.model.truncated(verdict.rank), search.findings(verdict.error))
+        return Factorisation(
+            verdict.model.truncated(verdict.rank), search.diagnostics(verdict.error)
+        )
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
         search = Search(reader, goal, rng, self._limit)
         skeleton, core, error = _skeleton_of(search, search.run(), rng)
-        return Selection(skeleton, core, "auto", search.findings(error))
+        return Selection(skeleton, core, "auto", search.diagnostics(error))
 
 
 def _skeleton_of(

@@ -4,14 +4,20 @@ import math
 
 import numpy as np
 
-from lazycur._estimation.holdout import Aim, Holdout, draw_holdout, group_energies, holdout_cost
-from lazycur._goal import Cost, Findings, Goal
+from lazycur._estimation.holdout import (
+    Holdout,
+    SamplingWeights,
+    draw_holdout,
+    group_energies,
+    holdout_cost,
+)
+from lazycur._goal import Cost, Diagnostics, Goal
 from lazycur._linalg.lowrank import Singular
 from lazycur._oracle.grid import Partition
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import ErrorEstimate, Status, no_indices
 from lazycur._types import Array
-from lazycur.methods._strips.choosing import doubts, first_strips, next_strips, pivot_lines
+from lazycur.methods._strips.choosing import first_strips, next_strips, pivot_lines, variances
 from lazycur.methods._strips.lines import Lines
 from lazycur.methods._strips.verdict import Verdict, fit_strips
 
@@ -42,14 +48,14 @@ def _opening(reader: Reader, goal: Goal) -> tuple[Array, Array]:
     )
 
 
-def _price(reader: Reader, strips: Array) -> int:
-    return reader.grid.cross_price(int(strips[0]), int(strips[1]))
+def _cost(reader: Reader, strips: Array) -> int:
+    return reader.grid.cross_cost(int(strips[0]), int(strips[1]))
 
 
 def search_cost(reader: Reader, goal: Goal) -> Cost:
     """Return the cost of the first round."""
     least, usual = _opening(reader, goal)
-    return Cost(_price(reader, least), _price(reader, usual)).plus(holdout_cost(reader.grid))
+    return Cost(_cost(reader, least), _cost(reader, usual)).plus(holdout_cost(reader.grid))
 
 
 class Search:
@@ -98,9 +104,9 @@ class Search:
         least, strips = _opening(reader, self.goal)
         room = reader.remaining - self._test_cost.least
         room -= min(self._test_cost.usual - self._test_cost.least, room / 10)
-        if _price(reader, strips) > room:
-            share = (room - _price(reader, least)) / max(
-                1, _price(reader, strips) - _price(reader, least)
+        if _cost(reader, strips) > room:
+            share = (room - _cost(reader, least)) / max(
+                1, _cost(reader, strips) - _cost(reader, least)
             )
             strips, self._close = (
                 least + np.floor((strips - least) * max(0, share)).astype(int),
@@ -141,33 +147,40 @@ class Search:
     def _revive(self, rank: int) -> bool:
         """Read a strip, if there is one, with values in lines that seemed missing throughout."""
         for lines, crossing in ((self.columns, self.rows), (self.rows, self.columns)):
-            spare = self.reader.remaining - lines.strip_price - self._test_cost.least
+            spare = self.reader.remaining - lines.strip_cost - self._test_cost.least
             if len(groups := lines.strips_that_revive(spare)):
                 lines.read(groups, crossing.groups, max(rank, self.goal.first_rank))
                 return True
         return False
 
-    def _aim(self, lines: Lines, crossing: Lines, rank: int) -> Aim:
+    def _aim(self, lines: Lines, crossing: Lines, rank: int) -> SamplingWeights:
         energies = group_energies(crossing.sample.sketch, lines.partition)
         if self.reader.grid.by_entry:
-            return Aim(energies, lines.groups)
-        return Aim(energies, lines.groups, doubts(lines, crossing, rank))
+            return SamplingWeights(energies, lines.groups)
+        return SamplingWeights(energies, lines.groups, variances(lines, crossing, rank))
 
     def _draw(self, rank: int) -> Holdout:
         reader, rank = self.reader, max(rank, self.goal.first_rank)
-        aims = self._aim(self.rows, self.columns, rank), self._aim(self.columns, self.rows, rank)
-        tiles = draw_holdout(reader, self._rng, *aims)
+        sampling = (
+            self._aim(self.rows, self.columns, rank),
+            self._aim(self.columns, self.rows, rank),
+        )
+        tiles = draw_holdout(reader, self._rng, *sampling)
         # Look harder where nothing has been seen, or where a few entries make up the whole test.
         thoroughness = 0.0
-        if not (tiles.values.any() or any(np.any(aim.energies) for aim in aims)):
+        if not (tiles.values.any() or any(np.any(aim.energies) for aim in sampling)):
             thoroughness = 4
-        elif reader.grid.by_entry and tiles.values.size and tiles.telling_entries() < _FEW_ENTRIES:
+        elif (
+            reader.grid.by_entry
+            and tiles.values.size
+            and tiles.effective_sample_size() < _FEW_ENTRIES
+        ):
             thoroughness = min(8, 0.6 * rank * sum(reader.shape) / self._test_cost.usual - 1)
         if (
             thoroughness > 1
             and 2 * holdout_cost(reader.grid, thoroughness).usual < reader.remaining
         ):
-            return draw_holdout(reader, self._rng, *aims, thoroughness=thoroughness)
+            return draw_holdout(reader, self._rng, *sampling, thoroughness=thoroughness)
         return tiles
 
     def _judge(self, model: Singular, tiles: Holdout) -> Verdict:
@@ -216,12 +229,12 @@ class Search:
     def _next_step(self, verdict: Verdict) -> Array | None:
         """Return the strips to read next, or None to stop."""
         step = self._growth(verdict)
-        if self.reader.spent + _price(self.reader, step) > self._limit:
+        if self.reader.spent + _cost(self.reader, step) > self._limit:
             raise NotSublinear
         if not step.any() or self._stalled():
             self._cut_short = Status.STALLED
             return None
-        while _price(self.reader, step) + self._test_cost.least > self.reader.remaining:
+        while _cost(self.reader, step) + self._test_cost.least > self.reader.remaining:
             if step.max() <= 1:
                 self._cut_short = Status.BUDGET_EXHAUSTED
                 return None
@@ -241,6 +254,8 @@ class Search:
         earlier = [value for count, value in self._progress if 3 * count <= lines]
         return bool(earlier) and error > 0.9 * earlier[-1]
 
-    def findings(self, error: ErrorEstimate) -> Findings:
+    def diagnostics(self, error: ErrorEstimate) -> Diagnostics:
         """Return what the search learnt, with the error of what was made of it."""
-        return Findings(error, self._cut_short, self.columns.dead_rows, self.rows.dead_rows)
+        return Diagnostics(
+            error, self._cut_short, self.columns.missing_rows, self.rows.missing_rows
+        )

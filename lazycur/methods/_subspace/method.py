@@ -9,7 +9,7 @@ import numpy as np
 from lazycur._checks import check_choice, check_count
 from lazycur._estimation.estimate import measure
 from lazycur._estimation.holdout import group_energies, holdout_cost
-from lazycur._goal import Cost, Factorisation, Findings, Goal
+from lazycur._goal import Cost, Diagnostics, Factorisation, Goal
 from lazycur._linalg.dense import adjoint, norm, rounding_level, svd, truncated_svd
 from lazycur._linalg.lowrank import LowRank, recompress
 from lazycur._linalg.maxvol import dominant_rows
@@ -26,7 +26,7 @@ from lazycur.methods._subspace.multipliers import (
     KINDS,
     Multiplier,
     draw_multiplier,
-    multiplier_price,
+    multiplier_cost,
 )
 
 _ALGORITHMS = ("columns", "rows", "columns_rows", "rows_columns")
@@ -101,12 +101,12 @@ class Subspace(Method):
         if "_" not in self.algorithm:
             fit = reader.grid.size
         elif self.second == "random":
-            fit = multiplier_price(reader.T, self.multiplier, height, self.depth)
+            fit = multiplier_cost(reader.T, self.multiplier, height, self.depth)
         else:
-            fit = reader.grid.cross_price(
+            fit = reader.grid.cross_cost(
                 self._strips(reader, height) if self.second == "leverage" else height, 0
             )
-        step = multiplier_price(reader, self.multiplier, width, self.depth) + fit
+        step = multiplier_cost(reader, self.multiplier, width, self.depth) + fit
         return Cost.fixed((self.refinements + 1) * step).plus(holdout_cost(reader.grid))
 
     def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
@@ -136,7 +136,7 @@ class Subspace(Method):
         factors = recompress(model, goal.rank)
         error = measure(reader, factors.product(), rng)
         assert first is not None
-        return Factorisation(factors, Findings(error, diagnostics=_bound(*first, factors.s, error)))
+        return Factorisation(factors, Diagnostics(error, figures=_bound(*first, factors.s, error)))
 
     def _solver(
         self, reader: Reader, basis: Tall, height: int, rng: np.random.Generator

@@ -8,7 +8,7 @@ import numpy as np
 from lazycur._linalg.tall import Tall, row_blocks
 from lazycur._oracle.indices import as_array, length
 from lazycur._oracle.reader import Reader
-from lazycur._sketching.drawing import aligned_price, aligned_uniform
+from lazycur._sketching.drawing import aligned_cost, aligned_uniform
 from lazycur._sketching.passes import gaussian_tall
 from lazycur._types import Array, Index
 
@@ -22,12 +22,12 @@ class Multiplier(NamedTuple):
     values: Tall
 
 
-def multiplier_price(reader: Reader, kind: str, width: int, depth: int) -> int:
+def multiplier_cost(reader: Reader, kind: str, width: int, depth: int) -> int:
     """Return the most that multiplying by one costs."""
     partition = reader.grid.columns
     if kind == "subpermutation":
-        return reader.shape[0] * aligned_price(partition, width)
-    return reader.shape[0] * partition.worst_price(
+        return reader.shape[0] * aligned_cost(partition, width)
+    return reader.shape[0] * partition.worst_cost(
         width << depth if kind == "abridged_srht" else partition.size
     )
 
