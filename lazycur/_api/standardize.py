@@ -1,6 +1,6 @@
 """``standardize``: centring, scaling and weights, applied as the matrix is read."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,18 +9,28 @@ from lazycur._checks import check_choice, check_count
 from lazycur._linalg.dense import double, row_energies
 from lazycur._linalg.sampling import spread
 from lazycur._oracle.jobs import Job
-from lazycur._oracle.labels import AxisLabels
 from lazycur._oracle.oracle import Oracle
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.sources.affine import AffineSource
+from lazycur._results.alignment import line_values
 from lazycur._run.arguments import Resources
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
-from lazycur._types import Array, SeedLike
+from lazycur._types import Array, DType, SeedLike
 
 Statistic = Literal["sample", "pass"] | ArrayLike | None
 
+#: The rows of one band are often near copies, so a sample is spread over at least so many.
 _LEAST_BANDS = 8
+#: A column is constant if it deviates by no more than so many units of rounding of its mean.
+_CONSTANT_ULPS = 4
+
+
+class Moments(NamedTuple):
+    """The columns' means and standard deviations."""
+
+    means: Array
+    deviations: Array
 
 
 class Standardized(Oracle):
@@ -67,8 +77,9 @@ def standardize(
         left as it is. If either statistic asks for a pass, that one pass gives both.
     row_weights, column_weights : array, optional
         Factors that multiply the entries; for area weights, pass the root of the area. Like given
-        statistics they are flat, or broadcast to the axis's N-d shape, or are an xarray
-        ``DataArray`` over some of its dimensions.
+        statistics they are flat, or broadcast to the axis's N-d shape. An xarray ``DataArray``
+        or a pandas ``Series`` is matched to the source by its labels, and must have all of the
+        source's. A value that is masked or NaN makes its row or column missing.
     sample_rows : int
         The size of the sample. Chunks are read whole, from at least eight bands.
     memory, rng, progress
@@ -81,64 +92,55 @@ def standardize(
     check_count("sample_rows", sample_rows, least=2)
     resources = Resources.checked(source, None, memory, None)
     oracle = resources.oracle
-    wanted = {value for value in (center, scale) if isinstance(value, str)}
     for name, value in (("center", center), ("scale", scale)):
         if isinstance(value, str | bool):
             check_choice(name, value, ("sample", "pass"))
     labels = oracle._source.labels()
-    given = {
-        name: None if value is None or isinstance(value, str) else _along(value, axis, name, oracle)
-        for name, value, axis in (
-            ("center", center, labels.columns),
-            ("scale", scale, labels.columns),
-            ("row_weights", row_weights, labels.rows),
-            ("column_weights", column_weights, labels.columns),
-        )
-    }
-    shift, divisors = given["center"], given["scale"]
+
+    def given(name: str, value: Any, side: Literal["rows", "columns"]) -> Array | None:
+        if value is None or (isinstance(value, str) and name in ("center", "scale")):
+            return None
+        return _checked(line_values(value, labels, side, name), name, oracle.dtype)
+
+    shift, divisors = given("center", center, "columns"), given("scale", scale, "columns")
+    row_factors = given("row_weights", row_weights, "rows")
+    factors = given("column_weights", column_weights, "columns")
     if divisors is not None and not divisors.all():
         raise ValueError(
             f"scale is 0 for column {np.argmin(divisors != 0)}; give 1 for a constant column"
         )
-    if wanted:
-        partition = oracle._source.grid.rows
-        count = max(_LEAST_BANDS, -(-sample_rows // partition.largest))
-        count = partition.count if "pass" in wanted else min(count, partition.count)
-        with running(resources, count / partition.count, progress) as run:
-            means, deviations = _moments(run.reader, count, np.random.default_rng(rng))
+    if bands := _bands_to_read(oracle, center, scale, sample_rows):
+        with running(resources, bands / oracle._source.grid.rows.count, progress) as run:
+            means, deviations = _moments(run.reader, bands, np.random.default_rng(rng))
         shift = means.astype(oracle.dtype) if isinstance(center, str) else shift
-        constant = ~(deviations > 4 * np.finfo(oracle.dtype).eps * np.abs(means))
+        constant = ~(deviations > _CONSTANT_ULPS * np.finfo(oracle.dtype).eps * np.abs(means))
         divisors = np.where(constant, 1, deviations) if isinstance(scale, str) else divisors
-    factors = given["column_weights"]
     if divisors is not None:
         factors = ((1 if factors is None else factors) / divisors).astype(oracle.dtype)
-    return Standardized(
-        oracle, AffineSource(oracle._source, shift, factors, given["row_weights"]), shift, divisors
-    )
+    source = AffineSource(oracle._source, shift, factors, row_factors)
+    return Standardized(oracle, source, shift, divisors)
 
 
-def _along(values: Any, axis: AxisLabels, name: str, oracle: Oracle) -> Array:
-    """Return one value for each line of an axis."""
-    if hasattr(values, "dims") and set(values.dims) <= set(axis.dims):
-        absent = [dim for dim in axis.dims if dim not in values.dims]
-        values = values.expand_dims(absent).transpose(*axis.dims)
-    array, size = np.asarray(values), int(np.prod(axis.shape))
-    if array.dtype.kind not in ("biufc" if oracle.dtype.kind == "c" else "biuf"):
+def _bands_to_read(oracle: Oracle, center: Statistic, scale: Statistic, sample_rows: int) -> int:
+    """Count the bands of rows that the statistics are taken from."""
+    wanted = {value for value in (center, scale) if isinstance(value, str)}
+    partition = oracle._source.grid.rows
+    if wanted != {"sample"}:
+        return partition.count if wanted else 0
+    return min(max(_LEAST_BANDS, -(-sample_rows // partition.largest)), partition.count)
+
+
+def _checked(values: Array, name: str, dtype: DType) -> Array:
+    """Return given statistics or weights in the matrix's type."""
+    if values.dtype.kind not in ("biufc" if dtype.kind == "c" else "biuf"):
         raise TypeError(
-            f"{name} must hold numbers that fit the matrix's {oracle.dtype}, not {array.dtype}"
+            f"{name} must hold numbers that fit the matrix's {dtype}, not {values.dtype}"
         )
-    try:
-        array = array if array.shape == (size,) else np.broadcast_to(array, axis.shape).ravel()
-    except ValueError:
+    if np.isinf(values).any():
         raise ValueError(
-            f"{name} has shape {array.shape}; it needs {size} values, or to broadcast to "
-            f"{dict(zip(axis.dims, axis.shape, strict=True))}"
-        ) from None
-    if np.isinf(array).any():
-        raise ValueError(
-            f"{name} is infinite at position {np.argmax(np.isinf(array))}; make it finite"
+            f"{name} is infinite at position {np.argmax(np.isinf(values))}; make it finite"
         )
-    return array.astype(oracle.dtype)
+    return values.astype(dtype)
 
 
 def _block_moments(block: Array) -> tuple[Array, Array, Array]:
@@ -146,13 +148,16 @@ def _block_moments(block: Array) -> tuple[Array, Array, Array]:
     observed = ~np.isnan(block)
     counts = observed.sum(axis=0)
     values = np.where(observed, block, 0).astype(double(block.dtype))
-    means = values.sum(axis=0) / np.maximum(counts, 1)
-    centred = (values - means) * observed
+    # Summed about one of its own entries, a constant column has its exact mean and no deviation.
+    origins = values[observed.argmax(axis=0), np.arange(block.shape[1])]
+    offsets = (values - origins) * observed
+    mean_offsets = offsets.sum(axis=0) / np.maximum(counts, 1)
+    means, centred = origins + mean_offsets, (offsets - mean_offsets) * observed
     sizes = np.maximum(np.abs(centred).max(axis=0), np.finfo(float).tiny)  # squares could overflow
     return counts, means, sizes * np.sqrt(row_energies((centred / sizes).T))
 
 
-def _moments(reader: Reader, bands: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def _moments(reader: Reader, bands: int, rng: np.random.Generator) -> Moments:
     """Return the columns' means and standard deviations over some bands of rows."""
     partition, size = reader.grid.rows, reader.shape[1]
     rows = (
@@ -168,4 +173,4 @@ def _moments(reader: Reader, bands: int, rng: np.random.Generator) -> tuple[Arra
         norms[at] = np.hypot(np.hypot(norms[at], norm), np.abs(step) * np.sqrt(counts[at] * share))
         means[at] += step * share
         counts[at] += count
-    return means, norms / np.sqrt(np.maximum(counts, 1))
+    return Moments(means, norms / np.sqrt(np.maximum(counts, 1)))

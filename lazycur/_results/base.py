@@ -12,10 +12,11 @@ from scipy.sparse.linalg import LinearOperator
 from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.tall import Tall
 from lazycur._oracle.indices import as_array, checked_index, length
-from lazycur._oracle.labels import Labels
+from lazycur._oracle.labels import Labels, plain_labels
 from lazycur._oracle.limits import require_fit
 from lazycur._oracle.reads import Reads
-from lazycur._oracle.source import dense, unmasked
+from lazycur._oracle.source import dense
+from lazycur._results.alignment import aligned_rows
 from lazycur._results.display import as_html, as_text
 from lazycur._results.factors import among, as_dask, blanked, times, transposed_times
 from lazycur._results.labelling import DatasetBuilder
@@ -174,9 +175,11 @@ class Result(LinearOperator):  # type: ignore[misc]
         """Return the scores of rows like the source's, of shape ``(len(new_rows), rank)``.
 
         An `SVD` projects them on ``Vh``. A `CUR` uses only their entries in the chosen columns. A
-        row with NaN gets the scores that best fit its other entries.
+        row with NaN gets the scores that best fit its other entries. Rows from xarray, pandas or
+        AnnData are matched to the source's columns by their labels, and must have all of them.
         """
-        rows = _as_rows(new_rows, self.shape[1], "new_rows")
+        given = aligned_rows(new_rows, self.labels, "new_rows")
+        rows = _as_matrix(given)
         if not scipy.sparse.issparse(rows) and len(self.missing_columns):
             rows = rows.copy()
             rows[:, self.missing_columns] = 0
@@ -186,16 +189,17 @@ class Result(LinearOperator):  # type: ignore[misc]
             observed = np.setdiff1d(np.flatnonzero(~np.isnan(row)), self.missing_columns)
             if len(observed):
                 scores[at] = np.linalg.lstsq(self._model.right[observed], row[observed])[0]
-        return scores[0] if np.ndim(new_rows) == 1 else scores
+        return scores[0] if given.ndim == 1 else scores
 
     def _scores(self, rows: Any) -> Array:
         raise NotImplementedError
 
     def inverse_transform(self, scores: ArrayLike) -> Array:
         """Return the rows that scores from `transform` stand for."""
-        rows = times(self._model.right, _as_rows(scores, self.rank, "scores").T).T
+        given = aligned_rows(scores, plain_labels((self.shape[0], self.rank)), "scores")
+        rows = times(self._model.right, _as_matrix(given).T).T
         rows[:, self.missing_columns] = np.nan
-        return rows[0] if np.ndim(scores) == 1 else rows
+        return rows[0] if given.ndim == 1 else rows
 
     def save(
         self,
@@ -262,14 +266,7 @@ class Result(LinearOperator):  # type: ignore[misc]
         return f"<{self._title()}: {self.status}, {error}, read {self.reads.fraction:.3g} passes>"
 
 
-def _as_rows(values: Any, width: int, name: str) -> Any:
-    if scipy.sparse.issparse(values):
-        rows = scipy.sparse.csr_array(values.reshape(-1, values.shape[-1]))
-    else:
-        rows = np.atleast_2d(np.asarray(unmasked(values)))
-    if rows.ndim != 2 or rows.shape[1] != width:
-        raise ValueError(
-            f"{name} must have shape (count, {width}), not {np.shape(values)}; "
-            "flatten each row's dimensions in C order"
-        )
-    return rows
+def _as_matrix(rows: Any) -> Any:
+    if scipy.sparse.issparse(rows):
+        return scipy.sparse.csr_array(rows.reshape(-1, rows.shape[-1]))
+    return np.atleast_2d(rows)
