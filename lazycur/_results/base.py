@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from lazycur._linalg.lowrank import LowRank
-from lazycur._linalg.tall import Tall
 from lazycur._oracle.indices import as_array, checked_index, length
 from lazycur._oracle.labels import Labels, plain_labels
 from lazycur._oracle.limits import require_fit
@@ -20,19 +19,11 @@ from lazycur._results.alignment import aligned_rows
 from lazycur._results.display import as_html, as_text
 from lazycur._results.factors import among, as_dask, blanked, times, transposed_times
 from lazycur._results.labelling import DatasetBuilder
+from lazycur._results.layout import Layout
 from lazycur._results.report import ErrorEstimate, Report, Status
 from lazycur._types import Array, DType, IndexLike
 
 _DASK_BLOCK_ENTRIES = 1 << 24
-
-
-class Layout(NamedTuple):
-    """What one kind of result saves."""
-
-    header: Mapping[str, Any]
-    left: tuple[str, Tall]
-    right: tuple[str, Tall] | None  #: saved transposed, so that it is wide
-    small: Mapping[str, Array]
 
 
 class Result(LinearOperator):  # type: ignore[misc]
@@ -218,9 +209,11 @@ class Result(LinearOperator):  # type: ignore[misc]
         storage_options : mapping, optional
             Passed to fsspec for a URL.
         """
-        from lazycur._results.saving import save
+        from lazycur._results.saving import save  # it imports zarr, which is slow
 
-        save(self, path, overwrite, storage_options)
+        if self._read_from == str(path).rstrip("/") and "://" in str(path):
+            raise ValueError("this result's factors are still read from that URL; save to another")
+        save(self._layout(), self._report, path, overwrite, storage_options)
 
     def _layout(self) -> Layout:
         raise NotImplementedError

@@ -11,10 +11,11 @@ from lazycur._linalg.tall import Allocate, Product, Tall, materialise, per_row
 from lazycur._linalg.threads import single_threaded_blas
 from lazycur._oracle.limits import default_memory
 from lazycur._oracle.workspace import Workspace
-from lazycur._results.base import Layout, Result
+from lazycur._results.base import Result
 from lazycur._results.display import listing
 from lazycur._results.factors import blanked, public
 from lazycur._results.labelling import DatasetBuilder, labels_at
+from lazycur._results.layout import Layout
 from lazycur._results.report import Report
 from lazycur._results.svd import SVD
 from lazycur._types import Array

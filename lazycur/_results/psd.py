@@ -13,9 +13,9 @@ from lazycur._linalg.qr import triangular_factor
 from lazycur._linalg.tall import Mapped, Tall
 from lazycur._oracle.sources.calling import checked_values
 from lazycur._oracle.sources.function import checked_points
-from lazycur._results.base import Layout
 from lazycur._results.cur import CUR, Core, Skeleton
 from lazycur._results.factors import public, times, transposed_times
+from lazycur._results.layout import Layout
 from lazycur._results.report import Report
 from lazycur._types import Array
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from zarr.codecs import Crc32cCodec
@@ -15,29 +15,29 @@ from lazycur._oracle.labels import AxisLabels
 from lazycur._oracle.retry import describe_failure, redact
 from lazycur._oracle.sources.zarr_store import secrets_of
 from lazycur._results.factors import blanked
+from lazycur._results.layout import Layout
 from lazycur._results.location import HEADER, is_url, new_group
+from lazycur._results.report import Report
 from lazycur._types import Array
 from lazycur._version import __version__
 
-if TYPE_CHECKING:
-    from lazycur._results.base import Result
-
 FORMAT = 1
 _SMALL_CHUNK_ENTRIES = 1 << 20
+#: A factor's chunks are taller than the blocks that it is worked on in, to make fewer files.
+_BLOCKS_PER_CHUNK = 4
 
 
 def save(
-    result: "Result",
+    layout: Layout,
+    report: Report,
     path: str | os.PathLike[str],
     overwrite: bool,
     storage_options: Mapping[str, Any] | None,
 ) -> None:
     """Write a result."""
-    if is_url(path) and result._read_from == str(path).rstrip("/"):
-        raise ValueError("this result's factors are still read from that URL; save to another")
     try:
         with new_group(path, overwrite, storage_options) as group:
-            header = _header(result) | _write(group, result)
+            header = _header(report) | _write(group, layout, report)
             group.attrs[HEADER] = header | {"complete": True}
     except (FileExistsError, ImportError, MemoryError, ReadError):
         raise
@@ -61,13 +61,13 @@ def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _header(result: "Result") -> dict[str, Any]:
-    report, error = result._report, result.error
+def _header(report: Report) -> dict[str, Any]:
+    error = report.error
     bounds = {"value": error.value, "low": error.low, "high": error.high}
     return {
         "format": FORMAT,
         "written_by": f"lazycur {__version__}",
-        "shape": [int(size) for size in result.shape],
+        "shape": [int(math.prod(axis.shape)) for axis in report.labels],
         "method": report.method,
         "core": report.core,
         "status": str(report.status),
@@ -80,20 +80,19 @@ def _header(result: "Result") -> dict[str, Any]:
     }
 
 
-def _write(group: Any, result: "Result") -> dict[str, Any]:
+def _write(group: Any, layout: Layout, report: Report) -> dict[str, Any]:
     """Write the arrays, and return what the header must say about them."""
-    layout = result._layout()
-    missing_rows = _write_factor(group, *layout.left, result.missing_rows, transposed=False)
-    missing_columns = result.missing_columns
+    missing_rows = _write_factor(group, *layout.left, report.missing_rows, transposed=False)
+    missing_columns = report.missing_columns
     if layout.right:
         missing_columns = _write_factor(group, *layout.right, missing_columns, transposed=True)
-    small = dict(layout.small, coverage=result._report.coverage)
+    small = dict(layout.small, coverage=report.coverage)
     small |= {"missing_rows": missing_rows, "missing_columns": missing_columns}
     for name, values in small.items():
         _write_small(group, name, values)
     labels = group.create_group("labels")
     axes = {
-        axis: _write_labels(labels, axis, held) for axis, held in result.labels._asdict().items()
+        axis: _write_labels(labels, axis, held) for axis, held in report.labels._asdict().items()
     }
     return {"labels": axes, **layout.header}
 
@@ -124,7 +123,7 @@ def _write_small(group: Any, name: str, values: Array) -> None:
 def _write_factor(group: Any, name: str, tall: Tall, missing: Array, transposed: bool) -> Array:
     """Stream a factor. Return its missing rows, which for an unread factor show only now."""
     step = -1 if transposed else 1
-    height = 4 * block_height(tall.shape[1])
+    height = _BLOCKS_PER_CHUNK * block_height(tall.shape[1])
     array = _create(group, name, tall.shape[::step], (height, tall.shape[1])[::step], tall.dtype)
     if not tall.shape[1]:
         return missing

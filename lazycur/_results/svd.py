@@ -8,10 +8,11 @@ import numpy as np
 
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.tall import map_blocks
-from lazycur._results.base import Layout, Result
+from lazycur._results.base import Result
 from lazycur._results.display import listing
 from lazycur._results.factors import public
 from lazycur._results.labelling import DatasetBuilder
+from lazycur._results.layout import Layout
 from lazycur._results.report import Report
 from lazycur._types import Array
 
