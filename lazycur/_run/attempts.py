@@ -6,32 +6,40 @@ from dataclasses import replace
 
 import numpy as np
 
+from lazycur._estimation.stopping import Decision, Round, StoppingRule
 from lazycur._goal import Diagnostics, Found, Goal, with_diagnostics
+from lazycur._linalg.dense import rounding_level
 from lazycur._oracle.jobs import GapsFound
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import Status
 from lazycur.methods import Auto
 
+# All the attempts together then cost three times the last, which overshoots by at most a half.
+_GROWTH = 1.5
+
 
 def growing_rank(
     reader: Reader, goal: Goal, attempt: Callable[[Goal], Found], cost: Callable[[Goal], float]
 ) -> Found:
-    """Try ranks half as large again each time, until ``tol`` is met or there is no point."""
+    """Try higher and higher ranks until ``tol`` is met; failing that, return the best attempt."""
     assert goal.tol is not None
     most = goal.rank or min(reader.shape)
-    rank, best, least, idle = min(goal.first_rank, most), None, math.inf, 0
+    rule = StoppingRule(goal.tol, rounding_level(reader.dtype), most)
+    history: list[Round] = []
+    rank, best = min(goal.first_rank, most), None
     while True:
         found = attempt(replace(goal, rank=rank, tol=None))
-        assert found.diagnostics.error is not None
         error = found.diagnostics.error
-        idle = 0 if error.value < 0.98 * least else idle + 1
-        if best is None or error.value < least:
-            best, least = found, error.value
-        if error.high <= goal.tol:
+        assert error is not None
+        if best is None or all(error.value < earlier.error.value for earlier in history):
+            best = found
+        history.append(Round(rank, error))
+        decision = rule.decide(history)
+        if decision is Decision.CONVERGED:
             return found
-        if rank == most or idle == 3:
+        if decision is Decision.STALLED or rank == most:
             return best
-        rank = min(most, math.ceil(1.5 * rank))
+        rank = min(most, math.ceil(_GROWTH * rank))
         if cost(replace(goal, rank=rank, tol=None)) > reader.remaining:
             return with_diagnostics(best, cut_short=Status.BUDGET_EXHAUSTED)
 
