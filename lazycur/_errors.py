@@ -1,6 +1,9 @@
 """The library's exceptions and warnings."""
 
 import importlib
+import inspect
+import warnings
+from pathlib import Path
 from types import ModuleType
 
 
@@ -26,6 +29,14 @@ class EvaluationError(ValueError):
 
 class FormatError(ValueError):
     """A path holds no complete result that this version can load."""
+
+
+def warn_caller(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning that points at the first frame outside this package."""
+    package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -1,16 +1,14 @@
 """One run, from its checkpoint and its threads to its report and its warnings."""
 
 import hashlib
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from lazycur._errors import AccuracyWarning
+from lazycur._errors import warn_caller
 from lazycur._goal import Diagnostics, Goal
 from lazycur._linalg.dense import rounding_level
 from lazycur._linalg.threads import single_threaded_blas
@@ -102,7 +100,7 @@ class Run:
             )
         self._note(error.value)
         if complaint:
-            warnings.warn(complaint, AccuracyWarning, stacklevel=_callers_level())
+            warn_caller(complaint)
         return Report(
             diagnostics.method or method,
             status,
@@ -118,16 +116,6 @@ class Run:
             oracle.chunks,
             dict(diagnostics.figures),
         )
-
-
-def _callers_level() -> int:
-    """Return the ``stacklevel`` of the first frame outside this package."""
-    import inspect
-
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 0
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 def _status(
