@@ -31,6 +31,7 @@ def as_oracle(
     psd: bool | None = None,
     chunks: Sequence[int | Sequence[int]] | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    strict: bool = False,
 ) -> Oracle:
     """Wrap an array, a file or a store as a matrix. This reads metadata only.
 
@@ -56,6 +57,9 @@ def as_oracle(
         The price of an array that has no chunks of its own, one length for each dimension.
     storage_options : mapping, optional
         Passed to fsspec for a URL: credentials, endpoint.
+    strict : bool
+        Whether an absent chunk of a zarr array is a `ReadError`. Otherwise it reads as the fill
+        value, as zarr does not write the chunks that hold nothing else.
 
     Returns
     -------
@@ -66,9 +70,12 @@ def as_oracle(
     if isinstance(missing, numbers.Number) and not isinstance(missing, bool):
         options, policy = replace(options, sentinel=missing), "fit"
     if not isinstance(source, Oracle):
-        return oracle_of(declared(open_source(source, options), psd, policy))
+        opened = open_source(source, options)
+        if strict:
+            opened.refuse_absent_chunks()
+        return oracle_of(declared(opened, psd, policy))
     given = (variable, row_dims, options.sentinel, chunks, storage_options)
-    if not decode or any(option is not None for option in given):
+    if strict or not decode or any(option is not None for option in given):
         raise ValueError(
             "an Oracle is already open, so only psd and missing='fit' or 'raise' apply to it; "
             "give the other options where it is made"

@@ -112,6 +112,13 @@ class Source:
             blocks.update(zip(run, values, strict=True))
         return blocks, len(runs)
 
+    def refuse_absent_chunks(self) -> None:
+        """Make it an error to read a chunk that was never written, or has been lost."""
+        raise ValueError(
+            f"strict=True is for zarr stores, and this {self.describe()} does not show which "
+            "chunks are absent; give the store itself, or drop strict=True"
+        )
+
     def for_workers(self) -> "Source | None":
         """Return a copy that reads the same values in another process, or None if there is none."""
         return None

@@ -13,9 +13,10 @@ import numpy as np
 from lazycur._errors import FormatError, ReadError
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.tall import Tall, materialise
+from lazycur._oracle.faults import DataGone, is_failure_of_access
 from lazycur._oracle.indices import as_array, compact
 from lazycur._oracle.labels import AxisLabels, Coordinate, Labels, plain_labels
-from lazycur._oracle.limits import default_memory, process_memory
+from lazycur._oracle.limits import default_memory
 from lazycur._oracle.reads import Reads
 from lazycur._oracle.retry import redact, with_retries
 from lazycur._oracle.workspace import factor_room
@@ -31,6 +32,7 @@ _CODECS = {"bytes", "crc32c", "zstd", "gzip", "blosc", "transpose", "vlen-utf8"}
 _FACTOR_TYPES = ("float32", "float64", "complex64", "complex128")
 _MOST_CHUNK_BYTES = 1 << 30
 _MOST_METADATA_BYTES = 1 << 24
+_LONGEST_SIDE = 1 << 48
 
 
 def load(
@@ -71,9 +73,9 @@ def load(
 
 def holds_result(path: str, storage_options: Mapping[str, Any] | None) -> bool:
     """Tell whether a path holds a saved result, whole or not."""
-    from lazycur._results.location import HEADER, is_url
+    from lazycur._results.location import HEADER, is_url, local_path
 
-    if not (is_url(path) or Path(path).expanduser().is_dir()):
+    if not (is_url(path) or local_path(path).is_dir()):
         return False
     return HEADER in _Saved(path, storage_options).attributes()
 
@@ -86,45 +88,57 @@ class _Saved:
     ) -> None:
         from zarr.storage import StorePath
 
-        from lazycur._oracle.sources.zarr_store import secrets_of
+        from lazycur._oracle.sources.zarr_keys import secrets_at
         from lazycur._results.location import store_to_load
 
         self.root = StorePath(store_to_load(path, storage_options))
         self.path = str(path).rstrip("/")
-        self._secrets = secrets_of(None, storage_options)
+        self._secrets = secrets_at(self.path, storage_options)
         self.name = redact(self.path, self._secrets)
         self._stamp = self._stamp_now()
 
     def _stamp_now(self) -> object:
         folder = getattr(self.root.store, "root", None)
-        metadata = folder and Path(folder, "zarr.json")
-        return metadata.stat().st_mtime_ns if metadata and metadata.is_file() else None
+        if folder is None:
+            return self._fetch("zarr.json", _MOST_METADATA_BYTES)
+        metadata = Path(folder, "zarr.json")
+        return metadata.stat().st_mtime_ns if metadata.is_file() else None
+
+    def require_unchanged(self) -> None:
+        if (stamp := self._stamp_now()) != self._stamp:
+            fate = "replaced; load it" if stamp else "moved or removed; restore it and load it"
+            raise FormatError(f"the result at {self.name} has been {fate} again")
 
     def damaged(self, reason: str) -> FormatError:
         return FormatError(f"the result at {self.name} is damaged ({reason}); save it again")
 
-    def _request(self, call: Any) -> Any:
-        from zarr.core.sync import sync
-
-        return with_retries(lambda: sync(call()), lambda: self.name, secrets=self._secrets)
-
-    def _metadata(self, member: str) -> Any:
+    def _fetch(self, key: str, most: int) -> bytes | None:
         from zarr.abc.store import RangeByteRequest
 
-        file, limit = self.root / member / "zarr.json", RangeByteRequest(0, _MOST_METADATA_BYTES)
-        found = self._request(lambda: file.get(byte_range=limit))
-        return None if found is None else json.loads(found.to_bytes())
+        from lazycur._oracle.sources.zarr_keys import fetch
+        from lazycur._oracle.sources.zarr_loop import wait
+
+        return with_retries(
+            lambda: wait(fetch(self.root / key, RangeByteRequest(0, most))),
+            lambda: self.name,
+            secrets=self._secrets,
+        )
+
+    def _metadata(self, member: str) -> Any:
+        found = self._fetch(f"{member}/zarr.json", _MOST_METADATA_BYTES)
+        return None if found is None else json.loads(found)
 
     def attributes(self) -> Mapping[str, Any]:
         return dict((self._metadata("") or {}).get("attributes") or {})
 
     def header(self) -> Mapping[str, Any]:
-        from lazycur._results.location import HEADER
+        from lazycur._results.location import HEADER, is_url
         from lazycur._results.saving import FORMAT
 
         header = self.attributes().get(HEADER)
         if header is None:
-            raise FormatError(f"{self.name} is not a saved lazycur result; check the path")
+            access = " and the credentials" * is_url(self.path)
+            raise FormatError(f"{self.name} is not a saved lazycur result; check the path{access}")
         if header.get("complete") is not True:
             raise FormatError(f"the save to {self.name} was interrupted; save it again")
         if header["format"] != FORMAT:
@@ -141,6 +155,8 @@ class _Saved:
         """Open an array, once its metadata is seen to be harmless and of the expected shape."""
         import zarr
 
+        from lazycur._oracle.sources.zarr_checks import checked
+
         metadata = self._metadata(member)
         if metadata is None:
             raise self.damaged(f"{member} is absent")
@@ -155,35 +171,39 @@ class _Saved:
             raise self.damaged(f"{member} is {array.dtype} of shape {array.shape}")
         if math.prod(array.chunks) * array.dtype.itemsize > _MOST_CHUNK_BYTES:
             raise self.damaged(f"{member} has chunks of {array.chunks}")
+        array = checked(array, just_opened=True)
+        array.store.strict = True
         return array
 
-    def require_chunk(self, array: Any, position: tuple[int, ...]) -> None:
-        file = array.store_path / array.metadata.encode_chunk_key(position)
-        if not self._request(file.exists):
-            raise self.damaged(f"{file.path} is absent, and the shape is {array.shape}")
+    def require_last_chunk(self, array: Any) -> None:
+        """Refuse a false shape before anything is allocated for it."""
+        last = array.metadata.encode_chunk_key(tuple(count - 1 for count in array.cdata_shape))
+        if self._fetch(f"{array.path}/{last}", 1) is None:
+            raise self.damaged(f"{array.path}/{last} is absent, and the shape is {array.shape}")
 
     def read(self, array: Any, selection: Any) -> Array:
+        what = f"{array.path} of the result at {self.name}"
         try:
             values = with_retries(
-                lambda: array.oindex[selection], lambda: array.path, OSError, self._secrets
+                lambda: array.oindex[selection], lambda: what, OSError, self._secrets
             )
         except ReadError as error:
-            if isinstance(error.__cause__, OSError | None):
+            cause = error.__cause__
+            if cause is None or is_failure_of_access(cause):
                 raise
-            raise self.damaged(f"{array.path}: {error.__cause__}") from error
-        if self._stamp_now() != self._stamp:
-            raise FormatError(f"the result at {self.name} has been replaced; load it again")
+            self.require_unchanged()
+            fault = "a chunk is absent" if isinstance(cause, DataGone) else cause
+            raise self.damaged(f"{array.path}: {fault}") from error
         return np.asarray(values)
 
     def small(self, member: str, shape: tuple[int | None, ...] | None, kinds: str) -> Array:
         """Read an array that is always held in memory."""
         array = self.array(member, shape, kinds)
-        if math.prod(array.shape) * array.dtype.itemsize > process_memory() / 4:
+        if math.prod(array.shape) * array.dtype.itemsize > default_memory():
             raise self.damaged(f"{member} claims the shape {array.shape}")
         if not array.size:
             return np.empty(array.shape, array.dtype)
-        for number in range(math.prod(array.cdata_shape)):
-            self.require_chunk(array, tuple(map(int, np.unravel_index(number, array.cdata_shape))))
+        self.require_last_chunk(array)
         return self.read(array, ...)
 
     def finite(self, member: str, shape: tuple[int | None, ...], kinds: str = "fc") -> Array:
@@ -209,27 +229,25 @@ class _SavedFactor:
         self.stored_height = array.chunks[:: self._step][0]
         if self.dtype.name not in _FACTOR_TYPES:
             raise saved.damaged(f"{array.path} is {self.dtype}")
-        if self.shape[1]:  # a false shape shows at once
-            saved.require_chunk(array, tuple(count - 1 for count in array.cdata_shape))
+        if self.shape[1]:
+            saved.require_last_chunk(array)
 
     def __getitem__(self, rows: Index) -> Array:
         positions = as_array(rows)
         if not (len(positions) and self.shape[1]):
             return np.empty((len(positions), self.shape[1]), self.dtype)
         block = self._saved.read(self._array, (compact(positions), slice(None))[:: self._step])
+        self._saved.require_unchanged()
         block = block.T if self._step < 0 else block
         block[among(positions, self._missing)] = 0
         if not np.isfinite(block).all():
-            raise self._saved.damaged(f"{self._array.path} has lost a chunk, or is not finite")
-        for down in np.unique(positions // self.stored_height):
-            for across in range(self._array.cdata_shape[:: self._step][1]):
-                self._saved.require_chunk(self._array, (int(down), across)[:: self._step])
+            raise self._saved.damaged(f"{self._array.path} is not finite")
         return block
 
 
 def _result(saved: _Saved, header: Mapping[str, Any], room: float) -> CUR | SVD:
     m, n = map(int, header["shape"])
-    if min(m, n) < 1 or max(m, n) > 2**48:
+    if min(m, n) < 1 or max(m, n) > _LONGEST_SIDE:
         raise saved.damaged(f"the shape is {header['shape']}")
     report = _report(saved, header, (m, n))
     left_on_disk = []

@@ -9,14 +9,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 import psutil
 import zarr
-from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore
+from zarr.storage import LocalStore, StorePath
 
-from lazycur._oracle.retry import redact
-from lazycur._oracle.sources.zarr_store import listed
+from lazycur._oracle.retry import redact, with_retries
+from lazycur._oracle.sources.zarr_keys import fetch, listing, members, remote_store, secrets_at
+from lazycur._oracle.sources.zarr_loop import wait
 
 #: The attribute of the group that holds everything but arrays.
 HEADER = "lazycur"
@@ -42,8 +44,17 @@ MEMBERS = frozenset(
 
 
 def is_url(path: object) -> bool:
-    """Tell a URL from a local path."""
-    return isinstance(path, str) and "://" in path
+    """Tell a remote URL from a local path, which may be written as a file URL."""
+    return isinstance(path, str) and "://" in path and not path.startswith("file://")
+
+
+def local_path(path: str | os.PathLike[str]) -> Path:
+    """Return the place that a path or a file URL names."""
+    if isinstance(path, str) and path.startswith("file://"):
+        parts = urlsplit(path)
+        # fsspec reads file://folder/name as a relative path.
+        path = url2pathname(parts.netloc.removeprefix("localhost") + parts.path)
+    return Path(path).expanduser().resolve()
 
 
 def _set_aside(target: Path) -> Path:
@@ -54,8 +65,8 @@ def _set_aside(target: Path) -> Path:
 def store_to_load(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> Any:
     """Return the store that holds a result, read-only."""
     if is_url(path):
-        return FsspecStore.from_url(str(path), dict(storage_options or {}), read_only=True)
-    target = Path(path).expanduser().resolve()
+        return remote_store(str(path), storage_options)
+    target = local_path(path)
     for folder in (target, _set_aside(target)):
         if folder.exists():
             return LocalStore(folder, read_only=True)
@@ -85,14 +96,19 @@ def check_target(
 ) -> None:
     """Refuse a path that holds anything but a result that may be replaced."""
     if is_url(path):
-        where = zarr.storage.StorePath(store_to_load(path, storage_options))
-        root = sync((where / "zarr.json").get())
-        if (entries := listed(where)) or root:
-            _check_replaceable(
-                redact(str(path)), entries, root.to_bytes() if root else None, overwrite
-            )
+        where = StorePath(store_to_load(path, storage_options))
+        secrets = secrets_at(str(path), storage_options)
+        name = redact(str(path), secrets)
+        root, entries = with_retries(
+            lambda: (wait(fetch(where / "zarr.json")), members(wait(listing(where)))),
+            lambda: f"what is at {name}, to be sure that saving replaces nothing else",
+            OSError,
+            secrets,
+        )
+        if entries or root:
+            _check_replaceable(name, entries, root, overwrite)
         return
-    target = Path(path).expanduser().resolve()
+    target = local_path(path)
     held = target if target.exists() else _set_aside(target)
     if held.is_file():
         _check_replaceable(str(path), [], None, overwrite)
@@ -112,16 +128,16 @@ def new_group(
     check_target(path, overwrite, storage_options)
     unfinished: dict[str, Any] = {HEADER: {"complete": False}}
     if not is_url(path):
-        with _staged(Path(path).expanduser().resolve()) as staging:
+        with _staged(local_path(path)) as staging:
             yield zarr.create_group(LocalStore(staging), zarr_format=3, attributes=unfinished)
             check_target(path, overwrite, None)  # a long save gives others time
         return
     # Object stores cannot rename. The mark goes first, and the caller sets it again last.
-    store = FsspecStore.from_url(str(path), dict(storage_options or {}))
+    store = remote_store(str(path), storage_options, read_only=False)
     group = zarr.open_group(store, mode="a", zarr_format=3, attributes=unfinished)
     group.attrs.put(unfinished)
-    for member in listed(group.store_path):
-        sync(store.delete_dir(member))
+    for member in members(wait(listing(group.store_path))):
+        wait(store.delete_dir(member))
     yield group
 
 

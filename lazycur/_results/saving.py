@@ -13,7 +13,7 @@ from lazycur._errors import ReadError
 from lazycur._linalg.tall import Tall, block_height, map_blocks
 from lazycur._oracle.labels import AxisLabels
 from lazycur._oracle.retry import describe_failure, redact
-from lazycur._oracle.sources.zarr_store import secrets_of
+from lazycur._oracle.sources.zarr_keys import secrets_at
 from lazycur._results.factors import blanked
 from lazycur._results.layout import Layout
 from lazycur._results.location import HEADER, is_url, new_group
@@ -44,7 +44,7 @@ def save(
     except Exception as error:
         if not isinstance(error, OSError) and not is_url(path):
             raise
-        secrets = secrets_of(None, storage_options)
+        secrets = secrets_at(str(path), storage_options)
         text, cause = describe_failure(error, secrets)
         failure = OSError(
             f"could not save to {redact(str(path), secrets)} ({text}); "

@@ -2,24 +2,28 @@
 
 import copy
 import itertools
-import json
-import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.storage import LocalStore, MemoryStore, StorePath, ZipStore
+from zarr.storage import LocalStore, MemoryStore, ZipStore
 
-from lazycur._errors import ReadError
 from lazycur._linalg.threads import cores
 from lazycur._oracle.grid import Chunking, ChunkKey
-from lazycur._oracle.retry import redact
+from lazycur._oracle.retry import pause_as_asked, redact, with_retries
 from lazycur._oracle.source import IO_THREADS, Source
+from lazycur._oracle.sources.compressed import CompressedSource
 from lazycur._oracle.sources.stored import Metadata, Options, StoredSource, refuse_chunks
+from lazycur._oracle.sources.zarr_checks import checked, on_store
 from lazycur._oracle.sources.zarr_files import chunk_files
+from lazycur._oracle.sources.zarr_keys import layers
+from lazycur._oracle.sources.zarr_versions import version_of
 from lazycur._types import Block
+
+_FILE_THREADS_PER_CORE = 2  # one decodes while the other waits for the disk
+_SPARSE_THREADS = IO_THREADS // 4  # each read is of many chunks already
 
 
 def dimension_names(array: Any) -> tuple[str, ...] | None:
@@ -65,12 +69,6 @@ def _without_coalescing(array: Any) -> Any:
     return array
 
 
-def _innermost(store: Any) -> Any:
-    while hasattr(store, "_store"):
-        store = store._store
-    return store
-
-
 class ZarrSource(StoredSource):
     """Reads plain slices, one chunk or one run of a shard's chunks at a time."""
 
@@ -82,30 +80,25 @@ class ZarrSource(StoredSource):
         refuse_chunks(options, "a zarr array")
         super().__init__(array.shape, array.dtype, _chunks(array), metadata, options)
         self._shards = _shards(array)
-        self._array = _without_coalescing(array) if self._shards else array
-        self.secrets = secrets
-        store = _innermost(array.store)
-        folder = Path(store.root, array.path).resolve() if isinstance(store, LocalStore) else None
-        self._folder = folder if folder and folder.is_dir() else None
-        self.origin = self._origin()
-        self._files = chunk_files(array, self._folder, _chunks(array))
+        self._array = checked(_without_coalescing(array) if self._shards else array)
+        self.secrets, self.origin = secrets, "zarr"
+        store = self._array.store
+        self._files = chunk_files(store.array, store.folder, _chunks(array))
         if self._files:
-            self.threads, self.waits = 2 * cores(), False
+            self.threads, self.waits = _FILE_THREADS_PER_CORE * cores(), False
+
+    def refuse_absent_chunks(self) -> None:
+        """Make an absent chunk an error from now on."""
+        self._array.store.strict = True
 
     def read_region(self, region: tuple[slice, ...]) -> Any:
         """Read a slice."""
         if self._files:  # then the region is one chunk
             chunk = self._files.read(self._stored_key(region))
             if chunk is not None:
+                self._array.store.check_unchanged()
                 return chunk[tuple(slice(s.stop - s.start) for s in region)]
-        if self._shards and self._folder:  # then the region is within one shard
-            file = self._folder / self._stored_key(region)
-            if file.exists() and not file.stat().st_size:  # zarr would take it for absent
-                raise EOFError("the shard's file is empty")
-        values = self._array[region]
-        if self._folder and not self._folder.is_dir():  # zarr would give the fill value
-            raise ReadError(f"the {self.describe()} has been removed; restore it and open it again")
-        return values
+        return self._array[region]
 
     def runs(self, keys: Sequence[ChunkKey]) -> list[list[ChunkKey]]:
         """Group the chunks that fill a box within one shard, since each call fetches its index."""
@@ -140,8 +133,8 @@ class ZarrSource(StoredSource):
                 raw = self.read_region(box)
             except MemoryError:
                 raise
-            except Exception:  # raised again below, with the chunk's name
-                pass
+            except Exception as error:  # raised again below, with the chunk's name
+                pause_as_asked(error)
             else:
                 return [
                     # A copy, or one cached chunk would keep the whole box in memory.
@@ -172,42 +165,89 @@ class ZarrSource(StoredSource):
         portable._array, portable.read_coords = array, dict
         return portable
 
-    def _origin(self) -> str | None:
-        """Return the array's place, its metadata and, where that shows, when it was written."""
-        if isinstance(_innermost(self._array.store), MemoryStore):
-            return None
-        metadata = json.dumps(self._array.metadata.to_dict(), default=str, sort_keys=True)
-        place = re.sub(r"0x[0-9a-f]+", "", self.describe())
-        if self._folder:
-            first = self._array.metadata.encode_chunk_key((0,) * self._array.ndim)
-            files = (self._folder / name for name in ("zarr.json", ".zarray", first))
-            place = f"{self._folder} {[f.stat().st_mtime_ns for f in files if f.exists()]}"
-        return f"{place} {metadata}"
+    def pickled(self) -> Source:
+        """Return a copy that checks, before it reads, that the array is still this one."""
+        stand_in, stored = copy.copy(self), self._array.store.array
+        array = portable_array(self._array)
+        if array is not None:
+            coords = self.read_coords()
+            stand_in._array, stand_in.read_coords = array, partial(dict, coords)
+            array.store.stale = True
+        elif any(isinstance(s, ZipStore) and not s.read_only for s in layers(stored.store)):
+            raise TypeError(
+                "unpickling a ZipStore that is open for writing would empty it; "
+                "close it, and open it again with mode='r'"
+            )
+        return stand_in
+
+    def identity(self) -> str:
+        """Tell this source from others, and from what it was before any chunk was rewritten."""
+        return f"{super().identity()} {_version(self._array, self.secrets)}"
 
     def describe(self) -> str:
         """Say what this is."""
-        return f"zarr array {redact(str(self._array.store_path), self.secrets)}"
+        return f"zarr array {redact(str(self._array.store.array.store_path), self.secrets)}"
+
+
+class ZarrSparseSource(CompressedSource):
+    """A sparse matrix whose three arrays are in a zarr store."""
+
+    def __init__(
+        self,
+        parts: Sequence[Any],
+        shape: Sequence[int],
+        by_row: bool,
+        metadata: Metadata,
+        options: Options,
+        description: str,
+    ) -> None:
+        arrays = [checked(part) for part in parts]
+        super().__init__(
+            arrays, shape, by_row, metadata, options, description, _SPARSE_THREADS, portable_array
+        )
+        self.origin = "sparse zarr"
+
+    def refuse_absent_chunks(self) -> None:
+        """Make an absent chunk an error from now on."""
+        for part in self._parts:
+            part.store.strict = True
+
+    def identity(self) -> str:
+        """Tell this source from others, and from what it was before any chunk was rewritten."""
+        return f"{super().identity()} {[_version(part, self.secrets) for part in self._parts]}"
+
+
+def _version(array: Any, secrets: tuple[str, ...]) -> str:
+    store = array.store
+    version = with_retries(
+        lambda: version_of(store.array), lambda: "the list of the array's chunks", OSError, secrets
+    )
+    return f"{version} strict={store.strict}"
 
 
 def _within(part: slice, whole: slice) -> slice:
     return slice(part.start - whole.start, part.stop - whole.start)
 
 
+def _travels(store: Any) -> bool:
+    """Tell whether a store, once unpickled in another process, reads what it reads here."""
+    if isinstance(store, LocalStore):
+        return store.root.is_absolute()
+    if isinstance(store, ZipStore):  # unpickling one that is open for writing truncates it
+        return store.read_only and Path(store.path).is_absolute()
+    in_memory = "memory" in getattr(getattr(store, "fs", None), "protocol", "")
+    return not (in_memory or isinstance(store, MemoryStore))
+
+
 def portable_array(array: Any) -> Any | None:
-    """Return the array as another process can open it, or None if only this one can."""
-    store, inner = array.store, _innermost(array.store)
-    if isinstance(inner, MemoryStore) or "memory" in getattr(
-        getattr(inner, "fs", None), "protocol", ""
-    ):
+    """Return a checked array as another process can open it, or None if only this one can."""
+    view = copy.copy(array.store)
+    store = view.array.store
+    if isinstance(store, ZipStore) and store.read_only:
+        store = ZipStore(Path(store.path).resolve(), mode="r")
+    elif type(store) is LocalStore:
+        store = LocalStore(store.root.resolve(), read_only=True)
+    if not all(map(_travels, layers(store))):
         return None
-    if isinstance(inner, ZipStore):
-        if inner is not store or not inner.read_only:  # unpickling would truncate the archive
-            return None
-        store = ZipStore(Path(inner.path).resolve(), mode="r")
-    elif isinstance(inner, LocalStore) and not inner.root.is_absolute():
-        if type(store) is not LocalStore:
-            return None
-        store = LocalStore(inner.root.resolve(), read_only=True)
-    else:
-        return array
-    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))
+    view.array = on_store(view.array, store)
+    return on_store(array, view)

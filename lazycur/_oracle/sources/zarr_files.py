@@ -5,7 +5,6 @@ holding the interpreter lock. So plain chunk files are decoded here, by the same
 less usual is left to zarr: shards, filters, checksums, absent chunks, and any other kind of store.
 """
 
-import inspect
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import numcodecs
 import numpy as np
 from zarr.storage import LocalStore
 
+from lazycur._oracle.sources.zarr_checks import check_blosc
 from lazycur._types import Array, DType
 
 _COMPRESSORS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
@@ -35,23 +35,16 @@ class ChunkFiles:
             data = (self.folder / key).read_bytes()
         except FileNotFoundError:
             return None
+        if isinstance(self.compressor, numcodecs.Blosc):
+            check_blosc(data)
         decoded = self.compressor.decode(data) if self.compressor else data
         return np.frombuffer(decoded, self.dtype).reshape(self.shape, order=self.order)
 
 
-def _is_plain(store: Any) -> bool:
-    """Tell whether reading the files is all that the store does; a test may count its reads."""
-    get = getattr(store.get, "__code__", None)
-    return (
-        type(store) is LocalStore
-        and get is not None
-        and get.co_filename == inspect.getfile(LocalStore)
-    )
-
-
 def chunk_files(array: Any, folder: Path | None, chunks: Any) -> ChunkFiles | None:
     """Return the short way to an array's chunks, if it has one."""
-    if folder is None or not _is_plain(array.store) or not all(isinstance(c, int) for c in chunks):
+    plain_store = type(array.store) is LocalStore  # a subclass may do more than read the files
+    if folder is None or not plain_store or not all(isinstance(c, int) for c in chunks):
         return None
     metadata = array.metadata
     if metadata.zarr_format == 2:

@@ -1,57 +1,50 @@
 """Finding the array in a zarr store: a directory, a zip, a URL, or an open group."""
 
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
-from urllib.parse import parse_qsl, urlsplit
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
 
 import zarr
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
+from zarr.storage import LocalStore, StorePath, ZipStore
 
-from lazycur._errors import import_extra
-from lazycur._oracle.retry import redact, with_retries
-from lazycur._oracle.source import IO_THREADS, Source
-from lazycur._oracle.sources.compressed import CompressedSource
+from lazycur._errors import ReadError
+from lazycur._oracle.faults import diagnose
+from lazycur._oracle.retry import describe_failure, redact, with_retries
+from lazycur._oracle.source import Source
 from lazycur._oracle.sources.container import Container
 from lazycur._oracle.sources.stored import Metadata, Options
 from lazycur._oracle.sources.zarr_array import (
     ZarrSource,
+    ZarrSparseSource,
     attributes,
     dimension_names,
-    portable_array,
 )
-
-_METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
-_SECRET_WORDS = (
-    "key",
-    "secret",
-    "token",
-    "password",
-    "credential",
-    "auth",
-    "signature",
-    "connection",
+from lazycur._oracle.sources.zarr_checks import checked
+from lazycur._oracle.sources.zarr_keys import (
+    NODE_FILES,
+    consolidated_members,
+    listing,
+    members,
+    open_node,
+    remote_store,
+    secrets_at,
+    secrets_of,
 )
+from lazycur._oracle.sources.zarr_loop import wait
 
+R = TypeVar("R")
 
-def _secrets_in(options: Any, secret: bool = False) -> Iterator[str]:
-    if isinstance(options, Mapping):
-        for name, value in options.items():
-            yield from _secrets_in(
-                value, secret or any(w in str(name).lower() for w in _SECRET_WORDS)
-            )
-    elif secret and isinstance(options, str) and len(options) > 3:
-        yield options
-
-
-def secrets_of(store: Any, storage_options: Mapping[str, Any] | None = None) -> tuple[str, ...]:
-    """Return the credentials that a store was opened with, to keep them out of messages."""
-    own = getattr(getattr(store, "fs", None), "storage_options", None)
-    return (*_secrets_in(own), *_secrets_in(storage_options))
+_SINGLE_FILES = {
+    **dict.fromkeys((".nc", ".nc3", ".nc4", ".cdf"), "NetCDF"),
+    **dict.fromkeys((".h5", ".hdf5", ".he5", ".h5ad", ".mat"), "HDF5"),
+    **dict.fromkeys((".npy", ".npz"), "NumPy"),
+    ".zip": "zip",
+}
 
 
 class ZarrContainer(Container):
@@ -61,39 +54,55 @@ class ZarrContainer(Container):
         super().__init__(redact(str(root), secrets))
         self._root, self._secrets = root, secrets
         self._nodes: dict[str, Any] = {}
+        self._children: dict[str, list[str]] = {}
+        #: The 403s that were taken to mean that there is no such node.
+        self.refusals: list[BaseException] = []
+
+    def _retrying(self, read: Callable[[], R], what: str, path: str = "") -> R:
+        name = f"the {what} of {self.description}/{path}".rstrip("/")
+        return with_retries(read, partial(str, name), secrets=self._secrets)
 
     def node(self, path: str) -> Any | None:
         """Open an array or a group."""
         path = path.strip("/")
         if path not in self._nodes:
-            self._nodes[path] = with_retries(
-                lambda: self._open(path),
-                lambda: f"the metadata of {self.description}/{path}".rstrip("/"),
-                secrets=self._secrets,
-            )
+            self._nodes[path] = self._retrying(lambda: self._open(path), "metadata", path)
         return self._nodes[path]
 
     def _open(self, path: str) -> Any | None:
         if ".." in path.split("/") or "." in path.split("/"):
             return None
-        where = self._root / path
-        with suppress(FileNotFoundError, zarr.errors.NodeTypeValidationError):
-            return zarr.Array(zarr.core.sync.sync(zarr.AsyncArray.open(where, None)))
-        with suppress(FileNotFoundError):
-            return zarr.Group(zarr.core.sync.sync(zarr.AsyncGroup.open(where, None, False)))
-        return None
+        node = wait(open_node(self._root / path, self.refusals))
+        return checked(node, just_opened=True) if isinstance(node, zarr.Array) else node
 
     def children(self, path: str) -> list[str]:
         """List a group; where the store cannot, take the names from consolidated metadata."""
-        group = self.node(path)
-        names = []
-        if self._root.store.supports_listing:
-            with suppress(FileNotFoundError):
-                names = listed(self._root / path)
-        if group is not None and not names:
-            consolidated = zarr.Group.open(self._root / path).metadata.consolidated_metadata
-            names = list(consolidated.metadata) if consolidated else []
-        return names
+        if path not in self._children:
+            names = self._retrying(lambda: self._list(path), "listing", path)
+            group = self.node(path)
+            if not members(names) and group is not None:
+                known = self._retrying(lambda: wait(consolidated_members(group)), "metadata", path)
+                if known is None and not names:
+                    raise ValueError(
+                        f"{self.description} cannot be listed, and has no consolidated metadata; "
+                        "set variable= to the path of an array in it"
+                    )
+                names = known or []
+            self._children[path] = members(names)
+        return self._children[path]
+
+    def _list(self, path: str) -> list[str]:
+        if not self._root.store.supports_listing:
+            return []
+        try:
+            return wait(listing(self._root / path))
+        except Exception as error:
+            if diagnose(error).passing:
+                raise
+            return []  # servers have many ways to say that they do not list
+
+    def _with_retries(self, metadata: Metadata) -> Metadata:
+        return replace(metadata, coords=partial(self._retrying, metadata.coords, "coordinates"))
 
     def attrs(self, node: Any) -> Mapping[str, Any]:
         """Return a node's attributes."""
@@ -105,29 +114,16 @@ class ZarrContainer(Container):
 
     def dense_source(self, array: Any, metadata: Metadata, options: Options) -> Source:
         """Return the source of an array."""
-        return ZarrSource(array, metadata, options, self._secrets)
+        return ZarrSource(array, self._with_retries(metadata), options, self._secrets)
 
     def sparse_source(
         self, parts: list[Any], shape: Any, by_row: bool, metadata: Metadata, options: Options
     ) -> Source:
         """Return the source of a sparse matrix."""
         what = f"sparse matrix in {self.description}"
-        threads = IO_THREADS // 4  # each read is of many chunks already
-        source = CompressedSource(
-            parts, shape, by_row, metadata, options, what, threads, portable_array
-        )
+        source = ZarrSparseSource(parts, shape, by_row, self._with_retries(metadata), options, what)
         source.secrets = self._secrets
         return source
-
-
-def listed(where: StorePath) -> list[str]:
-    """Return the names in a group, metadata aside."""
-
-    async def names() -> list[str]:
-        return [name.strip("/") async for name in where.store.list_dir(where.path)]
-
-    found = zarr.core.sync.sync(names())
-    return [name for name in found if name and not name.startswith(".") and name != "zarr.json"]
 
 
 def from_object(node: Any, options: Options) -> Source:
@@ -145,6 +141,12 @@ def _from_root(root: StorePath, options: Options, secrets: tuple[str, ...]) -> S
     container = ZarrContainer(root, secrets)
     absent = container.node("") is None and container.node(options.variable or "") is None
     if absent and not any(container.candidates("")):
+        if container.refusals:
+            text, cause = describe_failure(container.refusals[0], secrets)
+            raise ReadError(
+                f"there is no zarr array or group at {container.description}, or access to it is "
+                f"denied ({text}); check the path, the credentials and their permissions"
+            ) from cause
         raise FileNotFoundError(
             f"there is no zarr array or group at {container.description}; check the path"
         )
@@ -166,22 +168,24 @@ def from_zip(path: Path, options: Options) -> Source:
     """Return the source in a zip of a store, or of the folder that holds one."""
     with zipfile.ZipFile(path) as archive:
         split = (name.rpartition("/") for name in archive.namelist())
-        top = min(
-            (folder for folder, _, file in split if file in _METADATA_FILES), key=len, default=""
-        )
+        top = min((folder for folder, _, file in split if file in NODE_FILES), key=len, default="")
     if top and options.variable is not None:
-        options = replace(options, variable=options.variable.removeprefix(top))
-    store = zarr.core.sync.sync(ZipStore.open(path.resolve(), mode="r"))
+        inside = f"{options.variable.strip('/')}/".removeprefix(f"{top}/")
+        options = replace(options, variable=inside.rstrip("/"))
+    store = wait(ZipStore.open(path.resolve(), mode="r"))
     return _from_root(StorePath(store, top), options, ())
 
 
 def from_url(url: str, options: Options) -> Source:
     """Return the source at a URL, through fsspec."""
-    parts = urlsplit(url)
-    given = dict(options.storage_options or {})
-    in_url = (parts.password or "", *(value for _, value in parse_qsl(parts.query)))
-    secrets = (*secrets_of(None, given), *(s for s in in_url if len(s) > 3))
-    if module := {"s3": "s3fs", "http": "aiohttp", "https": "aiohttp"}.get(parts.scheme):
-        import_extra(module, "remote", f"reading {parts.scheme}:// URLs")
-    store = FsspecStore.from_url(url, storage_options=given, read_only=True)
-    return _from_root(StorePath(store), options, secrets)
+    secrets = secrets_at(url, options.storage_options)
+    try:
+        return _from_root(StorePath(remote_store(url, options.storage_options)), options, secrets)
+    except (FileNotFoundError, ReadError):
+        kind = _SINGLE_FILES.get(PurePosixPath(urlsplit(url).path).suffix.lower())
+        if kind is None:
+            raise
+    raise ValueError(
+        f"{redact(url, secrets)} names a {kind} file, and only zarr stores are read from URLs; "
+        "download it, or open it with xarray or h5py and give that object"
+    )
