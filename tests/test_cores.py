@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 import scipy.stats
 from support import (
     CORES,
@@ -23,7 +24,7 @@ from support import (
 )
 
 import lazycur as lc
-from lazycur.cores import CurPlus, Sampled, Unbiased
+from lazycur.cores import CurPlus, Sampled, Unbiased, _normal_equations
 
 
 class Recorder:
@@ -156,6 +157,24 @@ def test_the_papers_largest_problem_needs_little_memory(rng):
     assert peak < 250e6 and error_of(solution, truth) < 1e-9
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("chunks", [None, (30, 30), (300, 300), "sparse"])
+def test_least_squares_leaves_missing_entries_out(chunks, dtype, rng):
+    matrix = low_rank(300, 300, 4, dtype=dtype)
+    C, R = matrix[:, :4], matrix[:4]
+    gappy = np.where(rng.random(matrix.shape) < 0.3, np.nan, matrix)
+    gappy[:150, :150] = matrix[:150, :150]  # some chunks are whole
+
+    def oracle(values):
+        if chunks == "sparse":
+            return scipy.sparse.csr_array(values)
+        return lc.as_oracle(values, chunks=chunks)
+
+    assert error_of(C @ lc.double_sided_lstsq(oracle(gappy), C, R, rng=0) @ R, matrix) < 1e-10
+    with pytest.raises(ValueError, match="every entry that was read is missing"):
+        lc.double_sided_lstsq(oracle(gappy * np.nan), C, R, rng=0)
+
+
 def test_bad_factors_are_explained():
     with pytest.raises(ValueError, match=r"C must be \(5, d1\)"):
         lc.double_sided_lstsq(np.ones((5, 4)), np.ones((4, 2)), np.ones((2, 4)))
@@ -209,6 +228,38 @@ def test_cur_plus_recovers_from_counts_that_ignore_the_size(size, rank, rng):
             rng=seed,
         )
         assert error_of(result.block(range(500), range(500)), left[:500] @ right[:500].T) < 2e-4
+
+
+def _uneven_recovery(tail, seed, **options):
+    """Return the error of CUR+ on a matrix whose heavy rows and columns the entries mostly miss."""
+    rng = np.random.default_rng(seed)
+    left, right = rng.standard_normal((2, 800, 16)) * rng.pareto(tail, (2, 800, 1))
+    matrix = left @ right.T
+    core = CurPlus(entries=np.divmod(rng.choice(matrix.size, 1500, replace=False), 800))
+    counts = {"n_rows": 40, "n_columns": 40}
+    result = lc.cur(matrix, 16, method="uniform", core=core, rng=0, **counts, **options)
+    return error_of(result, matrix)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_ill_conditioned_sample_is_still_solved(seed):
+    assert _uneven_recovery(1.5, seed) < 1e-7
+
+
+def test_a_solver_that_does_not_converge_says_so(monkeypatch):
+    monkeypatch.setattr(_normal_equations, "_ITERATIONS", 1)
+    with pytest.warns(lc.AccuracyWarning, match="did not converge") as caught:
+        _uneven_recovery(1.5, 0)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("core", [Sampled(1000), CurPlus(1000)])
+def test_a_small_sample_of_chunks_still_meets_every_cluster(core, seeds):
+    matrix = clustered(1200, 1200, 4)
+    oracle, limit = lc.as_oracle(matrix, chunks=(30, 30)), 3 * best_error(matrix, 8)
+    options = {"n_rows": 60, "n_columns": 20, "method": "uniform", "core": core}
+    errors = [error_of(lc.cur(oracle, 8, rng=seed, **options), matrix) for seed in seeds(25)]
+    assert np.mean(np.array(errors) > limit) <= 0.2
 
 
 def test_the_default_core_is_never_worse_than_zero(data):

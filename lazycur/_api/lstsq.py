@@ -1,16 +1,18 @@
 """``double_sided_lstsq``."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lazycur._checks import check_count
+from lazycur._oracle.reader import Reader
 from lazycur._oracle.source import dense, working_dtype
 from lazycur._run.arguments import Resources
 from lazycur._run.run import running
 from lazycur._skeleton.bases import Bases
 from lazycur._types import Array, SeedLike
-from lazycur.cores._least_squares import draw_observations
+from lazycur.cores._observations import draw_observations
 
 
 def double_sided_lstsq(
@@ -19,6 +21,7 @@ def double_sided_lstsq(
     """Nearly minimise ``norm(A - C @ Z @ R)`` from a sample of the entries of A.
 
     This is Algorithm 1 of Luan and Zhao (thesis 5.1); `cores.Sampled` describes the sample.
+    Missing entries are left out of the fit.
 
     Parameters
     ----------
@@ -35,6 +38,11 @@ def double_sided_lstsq(
     -------
     Z : (d1, d2) array
         Of the solutions, the one of least norm.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the solver does not converge.
     """
     check_count("samples", samples, optional=True)
     resources = Resources.checked(source, None, None, None)
@@ -61,8 +69,12 @@ def double_sided_lstsq(
         bases = Bases.of(left, right, run.reader.allocate)
         middle = np.zeros((bases.left.shape[1], bases.right.shape[1]))
         if middle.size:
-            middle = run.attempt(
-                lambda reader, rng: draw_observations(reader, bases, samples, True, rng).solve()
-            )
+            middle = run.attempt(partial(_fit, bases, samples))
+        if run.session.gaps_seen == run.session.entries_seen > 0:
+            raise ValueError("every entry that was read is missing; check variable= and missing=")
         solution = bases.left_mix @ middle @ bases.right_mix.T
         return np.asarray(solution / run.session.scale / sizes[0] / sizes[1], dtype)
+
+
+def _fit(bases: Bases, samples: int | None, reader: Reader, rng: np.random.Generator) -> Array:
+    return draw_observations(reader.with_gaps(), bases, samples, True, rng).solve(reader.memory)

@@ -16,7 +16,15 @@ from lazycur._results.cur import Skeleton
 from lazycur._skeleton.bases import Bases
 from lazycur._types import Array
 from lazycur.cores._base import CoreMethod, Fitted
-from lazycur.cores._least_squares import draw_observations, observation_cost, of_entries
+from lazycur.cores._normal_equations import of_entries
+from lazycur.cores._observations import (
+    SAMPLES_PER_UNKNOWN,
+    SPARE_SAMPLES,
+    draw_observations,
+    observation_cost,
+)
+
+_ENTRIES_PER_LOG = 4  # CUR+ needs O(r^2 ln r); ten times the least that recovers a Gaussian matrix
 
 
 @dataclass(frozen=True)
@@ -38,17 +46,13 @@ class _OnSample(CoreMethod):
     def _fit(
         self, reader: Reader, selection: Selection, rank: int, rng: np.random.Generator
     ) -> Fitted:
-        _, _, C, R = selection.skeleton
-        bases = Bases.of(C, R, reader.allocate, rank if self._truncates_first else None)
+        skeleton, most = selection.skeleton, rank if self._truncates_first else None
+        bases = Bases.of(skeleton.columns, skeleton.rows, reader.allocate, most)
         middle = np.zeros((bases.left.shape[1], bases.right.shape[1]))
-        return Fitted(
-            bases.core(
-                self._middle(reader, selection.skeleton, bases, rank, rng)
-                if middle.size
-                else middle,
-                rank,
-            )[0]
-        )
+        if middle.size:
+            middle = self._middle(reader, skeleton, bases, rank, rng)
+        core, _ = bases.core(middle, rank)
+        return Fitted(core)
 
 
 @dataclass(frozen=True)
@@ -57,8 +61,9 @@ class Sampled(_OnSample):
 
     An entry is drawn, with replacement, by the product of its leverage scores in C and in R, and
     weighted by the inverse. Departures: a chunked source is sampled in whole chunks, by their
-    summed leverage; the solver is conjugate gradients in the orthonormal bases; the solution is
-    truncated at the rank; and a sample as large as the matrix becomes one exact pass.
+    summed leverage, and in more of them where the lines form clusters; the solver is conjugate
+    gradients in the orthonormal bases, and warns if it fails; the solution is truncated at the
+    rank; and a sample as large as the matrix becomes one exact pass.
 
     Parameters
     ----------
@@ -84,7 +89,8 @@ class Sampled(_OnSample):
         self, reader: Reader, skeleton: Skeleton, bases: Bases, rank: int, rng: np.random.Generator
     ) -> Array:
         by_leverage, known = self.distribution == "leverage", skeleton if self.reuse else None
-        return draw_observations(reader, bases, self.samples, by_leverage, rng, known).solve()
+        equations = draw_observations(reader, bases, self.samples, by_leverage, rng, known)
+        return equations.solve(reader.memory)
 
 
 @dataclass(frozen=True)
@@ -157,9 +163,8 @@ class CurPlus(_OnSample):
     def _positions(self, reader: Reader) -> tuple[Array, Array]:
         assert self.entries is not None
         (m, n), (i, j, *_) = reader.shape, self.entries
-        return checked_positions(np.asarray(i), m, "row"), checked_positions(
-            np.asarray(j), n, "column"
-        )
+        rows = checked_positions(np.asarray(i), m, "row")
+        return rows, checked_positions(np.asarray(j), n, "column")
 
     def _check(self, reader: Reader) -> None:
         if self.entries is not None:
@@ -170,7 +175,8 @@ class CurPlus(_OnSample):
     def _count(self, reader: Reader, rank: int) -> int | None:
         if self.samples is not None or not reader.grid.by_entry:
             return self.samples
-        return math.ceil(rank**2 * max(10, 4 * math.log(rank))) + 200
+        per_unknown = max(SAMPLES_PER_UNKNOWN, _ENTRIES_PER_LOG * math.log(rank))
+        return math.ceil(rank**2 * per_unknown) + SPARE_SAMPLES
 
     def _cost(self, reader: Reader, n_rows: int, n_columns: int, rank: int) -> Cost:
         if self.entries is None:
@@ -187,8 +193,10 @@ class CurPlus(_OnSample):
         self, reader: Reader, skeleton: Skeleton, bases: Bases, rank: int, rng: np.random.Generator
     ) -> Array:
         if self.entries is None:
-            return draw_observations(reader, bases, self._count(reader, rank), False, rng).solve()
+            equations = draw_observations(reader, bases, self._count(reader, rank), False, rng)
+            return equations.solve(reader.memory)
         i, j = self._positions(reader)
         given = self.entries[2:]
         values = np.asarray(given[0]) * reader.scale if given else reader.with_gaps().entries(i, j)
-        return of_entries(bases, i, j, values, np.full(len(i), reader.grid.size / len(i))).solve()
+        weights = np.full(len(i), reader.grid.size / len(i))
+        return of_entries(bases, i, j, values, weights).solve(reader.memory)
