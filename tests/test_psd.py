@@ -153,6 +153,42 @@ def test_a_tolerance_is_met(decompose, method, tol, rng):
     assert result.status == "converged" and lc.verify(oracle, result).value <= 1.3 * tol
 
 
+def _nearly_diagonal(kind):
+    rng = np.random.default_rng(0)
+    if kind == "identity":
+        return np.eye(200)
+    if kind == "narrow kernel":
+        return lc.gallery.gaussian_kernel(rng.random((300, 3)), 0.02).rows(slice(None))
+    if kind == "jitter":
+        return gram(250, 3) + 1e-3 * np.eye(250)
+    return gram(1500, 3) + np.diag(0.1 * (rng.random(1500) < 0.01))  # a few isolated points
+
+
+@pytest.mark.parametrize("kind", ["identity", "narrow kernel", "jitter", "isolated points"])
+@pytest.mark.parametrize("decompose", [lc.cur, lc.svd])
+def test_a_nearly_diagonal_matrix_meets_its_tolerance(kind, decompose, seeds):
+    matrix = _nearly_diagonal(kind)
+    for seed in seeds(20):
+        result = decompose(lc.as_oracle(matrix, psd=True), tol=1e-6, rng=seed)
+        assert result.status == "converged" and error_of(result, matrix) <= 1.2e-6
+
+
+@pytest.mark.parametrize(
+    ("decompose", "method"), [(lc.cur, "auto"), (lc.cur, "spsd"), (lc.svd, "auto")]
+)
+def test_an_error_that_lies_in_one_diagonal_entry_is_reported(decompose, method, seeds):
+    for seed in seeds(20):
+        result = decompose(lc.as_oracle(np.eye(150), psd=True), 149, method=method, rng=seed)
+        assert result.error.value == pytest.approx(150**-0.5, rel=0.1)
+
+
+def test_a_plateau_is_not_followed_beyond_memory():
+    oracle = lc.from_kernel(lambda x, y: 1.0 * (x[:, None] == y), np.arange(5000), psd=True)
+    with pytest.warns(lc.AccuracyWarning, match="stopped helping"):
+        result = lc.cur(oracle, tol=1e-6, memory="4MB", budget=0.2, rng=0)
+    assert result.status == "stalled" and result.rank < 200
+
+
 def test_features_of_new_points_give_the_kernel(tmp_path, rng):
     def kernel(x, y):
         return np.exp(-((x[:, None] - y) ** 2))

@@ -1,11 +1,14 @@
 """Partial Cholesky factorisations that hold only the columns and the residual's diagonal."""
 
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
 import numpy as np
 
-from lazycur._estimation.estimate import estimate_error
+from lazycur._estimation.estimate import Known, estimate_error
 from lazycur._estimation.holdout import Holdout, SamplingWeights, draw_holdout
-from lazycur._goal import Diagnostics, Selection
-from lazycur._linalg.dense import adjoint, double, rounding_level, row_energies
+from lazycur._goal import Diagnostics, Goal, Selection
+from lazycur._linalg.dense import adjoint, double, energy, rounding_level, row_energies
 from lazycur._linalg.qr import invert_triangular
 from lazycur._linalg.sampling import normalised
 from lazycur._linalg.tall import Product, Tall, per_row
@@ -15,6 +18,37 @@ from lazycur._results.psd import symmetric_skeleton
 from lazycur._results.report import ErrorEstimate, Status, no_indices
 from lazycur._skeleton.store import ColumnStore
 from lazycur._types import Array
+from lazycur.methods._base import Method
+
+# Kernels are often computed with half their digits, by expanding a squared distance. Only a
+# contradiction well beyond that is evidence: this many times the root of the precision.
+_SLACK = 30
+_SHARE_OF_LARGEST = 1 / 16  # small diagonal entries inherit rounding error from the large ones
+_NOISE_MARGIN = 8  # a pivot must stand this far above the noise that elimination has shown
+_BOUND_MARGIN = 1.01  # for rounding in the residual's diagonal
+
+
+@dataclass(frozen=True)
+class _PsdMethod(Method):
+    """A method whose rows are its columns."""
+
+    _self_contained: ClassVar[bool] = True
+
+    def _resolve(self, reader: Reader, goal: Goal) -> Method:
+        if reader.shape[0] != reader.shape[1]:
+            raise ValueError(
+                f"method={self.name!r} is for positive semidefinite matrices, "
+                f"and the shape is {reader.shape}; use 'cross'"
+            )
+        if goal.n_rows and goal.n_columns and goal.n_rows != goal.n_columns:
+            raise ValueError(
+                f"method={self.name!r} takes the same rows as columns; give only n_columns"
+            )
+        return super()._resolve(reader, goal)
+
+    def _counts(self, reader: Reader, goal: Goal) -> tuple[int, int]:
+        count = goal.n_columns or goal.rows
+        return count, count
 
 
 def _not_psd(evidence: str) -> ValueError:
@@ -24,17 +58,6 @@ def _not_psd(evidence: str) -> ValueError:
     )
 
 
-def require_psd(reader: Reader, name: str, n_rows: int | None, n_columns: int | None) -> None:
-    """Refuse what a method for positive semidefinite matrices cannot take."""
-    if reader.shape[0] != reader.shape[1]:
-        raise ValueError(
-            f"method={name!r} is for positive semidefinite matrices, "
-            f"and the shape is {reader.shape}; use 'cross'"
-        )
-    if n_rows is not None and n_columns is not None and n_rows != n_columns:
-        raise ValueError(f"method={name!r} takes the same rows as columns; give only n_columns")
-
-
 class Cholesky:
     """The factor ``C @ root`` of the pivots so far. Signs of a false ``psd`` raise."""
 
@@ -42,15 +65,15 @@ class Cholesky:
         self.reader, self.store = reader, ColumnStore(reader, expected)
         diagonal = reader.diagonal()
         self.diagonal = diagonal.real.astype(float)
-        # Generous, since kernels are often computed with less than full precision.
-        self._slack = 30 * np.sqrt(np.finfo(reader.dtype).eps) * float(np.abs(diagonal).max())
+        self._slack = _SLACK * np.sqrt(np.finfo(reader.dtype).eps) * float(np.abs(diagonal).max())
         if (odd := np.abs(diagonal - np.abs(diagonal)) > self._slack).any():
             at = int(np.argmax(odd))
             raise _not_psd(f"diagonal entry ({at}, {at}) is {diagonal[at] / reader.scale}")
         self.pivots, self.root = no_indices(), np.zeros((0, 0), double(reader.dtype))
         self.residuals = np.maximum(self.diagonal, 0)
+        sizes = self.residuals + _SHARE_OF_LARGEST * self.residuals.max()
         #: Residuals below this are rounding error.
-        self.floor = rounding_level(reader.dtype) * (self.residuals + self.residuals.max() / 16)
+        self.floor = rounding_level(reader.dtype) * sizes
 
     @property
     def columns(self) -> Tall:
@@ -89,16 +112,16 @@ class Cholesky:
         )
         self.pivots = np.concatenate([self.pivots, pivots])
         self.check_block(pivots, self.columns[pivots][:, -len(pivots) :])
-        self.set_residuals(self.residuals - per_row(row_energies, Product(self.columns, added)))
+        self._set_residuals(self.residuals - per_row(row_energies, Product(self.columns, added)))
         self.residuals[self.pivots] = 0
 
-    def set_residuals(self, residuals: Array) -> None:
+    def _set_residuals(self, residuals: Array) -> None:
         """Take a new residual diagonal, which in a positive semidefinite matrix is not negative."""
         at = int(np.argmin(residuals))
         if residuals[at] < -self._slack:
             raise _not_psd(f"elimination leaves a negative diagonal entry at ({at}, {at})")
         # A negative one shows the true level of the noise, and pivots below that would magnify it.
-        self.floor = np.maximum(self.floor, -8 * residuals[at])
+        self.floor = np.maximum(self.floor, -_NOISE_MARGIN * residuals[at])
         self.residuals = np.maximum(residuals, 0)
 
     def draw_test(self, rng: np.random.Generator, thoroughness: float) -> Holdout:
@@ -107,43 +130,51 @@ class Cholesky:
         rows, columns = (SamplingWeights(side.totals(weights)) for side in self.reader.grid)
         return draw_holdout(self.reader, rng, rows, columns, thoroughness, complete=True)
 
-    def error_of(
-        self, holdout: Holdout, count: int, root: Array, residuals: Array | None = None
-    ) -> ErrorEstimate:
-        """Estimate the error of the first pivots; ``residuals`` bound each entry of it."""
-        pivots = self.pivots[:count]
-        model = symmetric_skeleton(pivots, self.store.get(pivots)).with_core(
-            Core(root, root.conj())
-        )
-        predicted = holdout.predict(model)
-        if residuals is not None:
-            bounds = np.sqrt(
-                residuals[holdout.rows][:, :, None] * residuals[holdout.columns][:, None, :]
-            )
-            excess = (np.abs(holdout.values - predicted) - 1.01 * bounds) * ~holdout.gaps
-            if excess.max(initial=0) > 2 * self._slack:
-                tile, down, across = np.unravel_index(excess.argmax(), excess.shape)
-                i, j = holdout.rows[tile, down], holdout.columns[tile, across]
-                raise _not_psd(f"entry ({i}, {j}) is larger than the residual's diagonal allows")
-        error = estimate_error(holdout, predicted)
+    def error_of(self, holdout: Holdout, root: Array, residuals: Array) -> ErrorEstimate:
+        """Estimate the error of a root on the first pivots, given its residual's diagonal.
+
+        That diagonal counts exactly, and only the other entries are left to the test: a sample
+        would miss the few entries that a nearly diagonal matrix leaves.
+        """
+        pivots = self.pivots[: len(root)]
+        skeleton = symmetric_skeleton(pivots, self.store.get(pivots))
+        predicted = holdout.predict(skeleton.with_core(Core(root, root.conj())))
+        self._check_residual(holdout, predicted, residuals)
+        weights = holdout.weights * (holdout.rows[:, :, None] != holdout.columns[:, None, :])
+        off_diagonal = replace(holdout, weights=weights, size=holdout.size - len(residuals))
+        diagonal = Known(residual=energy(residuals), total=energy(self.diagonal))
+        error = estimate_error(off_diagonal, predicted, diagonal)
         self.reader.report(error.value)
         return error
+
+    def _check_residual(self, holdout: Holdout, predicted: Array, residuals: Array) -> None:
+        """Refuse a residual entry above the geometric mean of its two diagonal entries."""
+        roots = np.sqrt(residuals)
+        bounds = roots[holdout.rows][:, :, None] * roots[holdout.columns][:, None, :]
+        excess = np.abs(holdout.values - predicted) - _BOUND_MARGIN * bounds
+        if excess.max(initial=0) > 2 * self._slack:  # for the entry, and for its bound
+            tile, down, across = np.unravel_index(excess.argmax(), excess.shape)
+            i, j = holdout.rows[tile, down], holdout.columns[tile, across]
+            raise _not_psd(f"entry ({i}, {j}) is larger than the residual's diagonal allows")
+
+    def error_of_first(self, count: int, holdout: Holdout) -> ErrorEstimate:
+        """Estimate the error of the first pivots, which are a factorisation too."""
+        if count == len(self.pivots):
+            return self.error_of(holdout, self.root, self.residuals)
+        dropped = per_row(row_energies, Product(self.columns, self.root[:, count:]))
+        return self.error_of(holdout, self.root[:count, :count], self.residuals + dropped)
 
     def selection(self, root: Array, holdout: Holdout, cut_short: Status | None) -> Selection:
         """Return the result with this root, whose rows are those of the first pivots."""
         pivots = self.pivots[: len(root)]
         if root is not self.root:
-            self.set_residuals(
-                self.diagonal - per_row(row_energies, Product(self.store.get(pivots), root))
-            )
-        diagnostics = Diagnostics(
-            self.error_of(holdout, len(root), root, self.residuals), cut_short
-        )
-        trace = float(self.diagonal.sum())
+            explained = per_row(row_energies, Product(self.store.get(pivots), root))
+            self._set_residuals(self.diagonal - explained)
+        error, trace = self.error_of(holdout, root, self.residuals), float(self.diagonal.sum())
         return Selection(
             symmetric_skeleton(pivots, self.store.keep(pivots)),
             Core(root, root.conj()),
             "intersection",
-            diagnostics,
+            Diagnostics(error, cut_short),
             trace_error=float(self.residuals.sum()) / trace if trace > 0 else 0.0,
         )

@@ -16,15 +16,17 @@ from lazycur._linalg.tall import Tall, map_blocks
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import Status
 from lazycur._types import Array
-from lazycur.methods._base import Method
-from lazycur.methods._psd.cholesky import Cholesky, require_psd
+from lazycur.methods._psd.cholesky import Cholesky, _PsdMethod
 
-_ACTIVE = 1000
-_SCANNED_AT_ONCE = 2048
+# Indices that swaps are tried among, between scans: few enough to stay in a core's cache, and fewer
+# for the projective volume, whose ratios each take a quadrature.
+_ACTIVE, _ACTIVE_IF_PROJECTIVE = 1000, 125
+_SCANNED_AT_ONCE = 2048  # rows; their temporaries then stay in cache too
+_COLUMNS_PER_PIVOT = 2  # swaps seldom replace every pivot, so this many are read at most, as a rule
 
 
 @dataclass(frozen=True)
-class SPSD(Method):
+class SPSD(_PsdMethod):
     """A principal submatrix of locally maximal volume, for positive semidefinite matrices.
 
     This is Algorithm 4.6 of the thesis, with r the ``rank`` and K ``n_columns``: greedy pivots
@@ -45,34 +47,23 @@ class SPSD(Method):
 
     xi: float = 0.05
     name: ClassVar[str] = "spsd"
-    _self_contained: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_above("xi", self.xi, 0)
 
-    def _resolve(self, reader: Reader, goal: Goal) -> Method:
-        require_psd(reader, self.name, goal.n_rows, goal.n_columns)
-        return super()._resolve(reader, goal)
-
-    def _counts(self, reader: Reader, goal: Goal) -> tuple[int, int]:
-        count = goal.n_columns or goal.rows
-        return count, count
-
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
-        columns = self._counts(reader, goal)[0] * reader.grid.cross_cost(0, 1)
-        return Cost(reader.diagonal_cost + columns, reader.diagonal_cost + 2 * columns).plus(
-            holdout_cost(reader.grid)
-        )
+        order, _ = self._counts(reader, goal)
+        columns = order * reader.grid.cross_cost(0, 1)
+        swapping = Cost(columns, _COLUMNS_PER_PIVOT * columns)
+        return Cost.fixed(reader.diagonal_cost).plus(swapping).plus(holdout_cost(reader.grid))
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
-        order, rank = self._counts(reader, goal)[0], goal.first_rank
-        cholesky = Cholesky(reader, 3 * order)
+        (order, _), rank = self._counts(reader, goal), goal.first_rank
+        cholesky = Cholesky(reader, (_COLUMNS_PER_PIVOT + 1) * order)
         _pivot_greedily(cholesky, order)
-        # With fewer pivots the matrix is of that rank, and any of its generators is exact.
-        finished = len(cholesky.pivots) < rank or (
-            not cholesky.usable().any() and len(cholesky.pivots) == rank
-        )
-        finished = finished or self._swap(cholesky, rank)
+        # If the matrix has no higher rank than was asked for, any of its generators is exact.
+        exact = len(cholesky.pivots) <= rank and not cholesky.usable().any()
+        cut_short = None if exact or self._swap(cholesky, rank) else Status.BUDGET_EXHAUSTED
         generator = cholesky.columns[cholesky.pivots].astype(double(reader.dtype))
         cholesky.check_block(cholesky.pivots, generator)
         if len(generator) <= rank:
@@ -81,14 +72,12 @@ class SPSD(Method):
             values, vectors = np.linalg.eigh(generator)
             kept = min(rank, numerical_rank(values, reader.dtype))
             root = vectors[:, ::-1][:, :kept] / np.sqrt(values[::-1][:kept])
-        return cholesky.selection(
-            root, cholesky.draw_test(rng, 1), None if finished else Status.BUDGET_EXHAUSTED
-        )
+        return cholesky.selection(root, cholesky.draw_test(rng, thoroughness=1), cut_short)
 
     def _swap(self, cholesky: Cholesky, rank: int) -> bool:
         """Swap until the volume is locally maximal; return whether the budget allowed that."""
         reader = cholesky.reader.reserving(holdout_cost(cholesky.reader.grid).least)
-        size = _ACTIVE if rank == len(cholesky.pivots) else _ACTIVE // 8
+        size = _ACTIVE if rank == len(cholesky.pivots) else _ACTIVE_IF_PROJECTIVE
         while True:
             pivots = cholesky.pivots = cholesky.store.ordered(cholesky.pivots)
             swaps = swaps_of(cholesky.columns[pivots].astype(double(reader.dtype)), rank)
@@ -98,28 +87,21 @@ class SPSD(Method):
             for start in range(0, len(ranked), size):
                 if promise[ranked[start]] <= 1 + self.xi or cholesky.pivots is not pivots:
                     break
-                active = np.concatenate(
-                    [pivots, np.setdiff1d(ranked[start : start + size], pivots)]
-                )
-                if not self._swap_among(reader, cholesky, active, swaps):
+                others = np.setdiff1d(ranked[start : start + size], pivots)
+                if not self._swap_among(reader, cholesky, np.concatenate([pivots, others]), swaps):
                     return False
             if cholesky.pivots is pivots:
                 return True
 
     def _swap_among(self, reader: Reader, cholesky: Cholesky, active: Array, swaps: Swaps) -> bool:
         """Change the pivots within ``active``, which begins with them, while the budget allows."""
-        rows, diagonal = (
-            cholesky.columns[active].astype(swaps.generator.dtype),
-            cholesky.diagonal[active],
-        )
-        chosen = np.arange(len(cholesky.pivots))
+        rows = cholesky.columns[active].astype(swaps.generator.dtype)
+        diagonal, chosen = cholesky.diagonal[active], np.arange(len(cholesky.pivots))
         while best := swaps.best(rows, diagonal, chosen, 1 + self.xi):
             candidate, place, swaps = best
             chosen[place], column = candidate, active[candidate : candidate + 1]
-            if (
-                cholesky.store.cost(active[chosen]) + reader.grid.cost(active, column)
-                > reader.remaining
-            ):
+            cost = cholesky.store.cost(active[chosen]) + reader.grid.cost(active, column)
+            if cost > reader.remaining:
                 return False
             rows[:, place] = reader.block(active, column)[:, 0]
             cholesky.pivots = active[chosen]
