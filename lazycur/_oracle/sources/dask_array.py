@@ -2,11 +2,16 @@
 
 import copy
 import math
+import os
+import pickle
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import dask.base
+import dask.threaded
 import numpy as np
 from dask.optimization import cull
 
@@ -47,7 +52,18 @@ class DaskSource(StoredSource):
 
     def _subgraph(self, keys: Sequence[ChunkKey]) -> tuple[dict[Any, Any], list[Any]]:
         names = [(self._array.name, *self.chunk_position(key)) for key in keys]
-        return cull(self._graph, names)[0], names
+        # Optimising joins a slice to the read before it, as compute() does.
+        return dict(self._array.__dask_optimize__(cull(self._graph, names)[0], names)), names
+
+    @cached_property
+    def _pickles(self) -> bool:
+        """Whether a cluster can be sent the graph, which may hold an open file."""
+        with Path(os.devnull).open("wb") as nowhere:
+            try:
+                cloudpickle.dump(self._array, nowhere, 5, buffer_callback=lambda buffer: None)
+            except (NotImplementedError, TypeError, ValueError, pickle.PicklingError):
+                return False
+        return True
 
     def runs(self, keys: Sequence[ChunkKey]) -> list[list[ChunkKey]]:
         """Ask for all in one request, so that the tasks they share run once."""
@@ -55,6 +71,8 @@ class DaskSource(StoredSource):
 
     def _compute(self, keys: Sequence[ChunkKey]) -> list[Block]:
         get = dask.base.get_scheduler(collections=[self._array])
+        if hasattr(getattr(get, "__self__", None), "scheduler") and not self._pickles:
+            get = dask.threaded.get  # in place of a cluster's
         raw = get(*self._subgraph(keys))
         return [self.finish(key, block) for key, block in zip(keys, raw, strict=True)]
 
@@ -83,8 +101,10 @@ class DaskSource(StoredSource):
             )
         return super().finish(key, raw)
 
-    def for_workers(self) -> Source:
+    def for_workers(self) -> Source | None:
         """Return a copy without the graph, which only finishes blocks."""
+        if not self._pickles:
+            return None
         portable = copy.copy(self)
         portable._array, portable.read_coords = None, dict
         vars(portable).pop("_graph", None)
