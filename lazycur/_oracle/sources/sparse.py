@@ -7,6 +7,7 @@ import numpy as np
 
 from lazycur._oracle.indices import length
 from lazycur._oracle.source import as_csr
+from lazycur._oracle.sources.sparse_checks import check_in_memory
 from lazycur._oracle.sources.stored import Metadata, Options, StoredSource, refuse_chunks
 from lazycur._types import Array, Block, Index
 
@@ -21,6 +22,7 @@ class SparseSource(StoredSource):
         super().__init__(matrix.shape, matrix.dtype, (1,) * matrix.ndim, metadata, options)
         if self.decode.offset:
             raise ValueError("a sparse matrix cannot have an add_offset; pass decode=False")
+        check_in_memory(matrix)
         by_row = as_csr(self.unfolding.flatten(matrix))
         if not by_row.has_canonical_format:
             by_row = by_row.copy()  # the caller's is never written to
