@@ -1,38 +1,43 @@
 """Results with their dimension names and coordinates."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from lazycur._errors import import_extra
+from lazycur._oracle.label_types import levels_of, restored
 from lazycur._oracle.labels import AxisLabels, Coordinate, Labels
 from lazycur._types import Array
-
-
-def _decoded(coordinate: Coordinate) -> Coordinate:
-    """Turn times that a file holds as numbers into dates, where xarray is there to do it."""
-    if " since " in coordinate.attrs.get("units", "") and coordinate.values.dtype.kind in "iuf":
-        with suppress(ImportError, OverflowError, ValueError):  # then they stay numbers
-            import xarray
-
-            variable = xarray.Variable(coordinate.dims, coordinate.values, dict(coordinate.attrs))
-            variable = xarray.coders.CFDatetimeCoder().decode(variable)
-            return Coordinate(coordinate.dims, variable.values, variable.attrs)
-    return coordinate
 
 
 def labels_at(axis: AxisLabels, indices: Array) -> dict[str, Array]:
     """Return each coordinate at some rows or columns; a dimension without one gives positions."""
     positions = dict(zip(axis.dims, np.unravel_index(indices, axis.shape), strict=True))
-    found = {
-        name: _decoded(
-            c._replace(values=c.values[tuple(positions[dim] for dim in c.dims)], dims=("at",))
-        ).values
-        for name, c in axis.coords.items()
-    }
+    found = {}
+    for name, (dims, values, attrs) in axis.coords.items():
+        chosen = values[tuple(positions[dim] for dim in dims)]
+        found[name] = np.asarray(restored(Coordinate(("at",), chosen, attrs)).values)
+    for name, levels in _stacked(axis).items():
+        columns = (_items(found[level]) for level in levels)
+        found[name] = np.fromiter(zip(*columns, strict=True), object, len(indices))
     return positions | found
+
+
+def _items(values: Array) -> list[Any]:
+    """Return Python's own numbers and strings. It has no times as fine as NumPy's."""
+    return list(values if values.dtype.kind in "mM" else values.tolist())
+
+
+def _stacked(axis: AxisLabels) -> dict[str, list[str]]:
+    """Return the levels of each dimension that has a MultiIndex."""
+    coords = axis.coords
+    return {
+        name: levels
+        for name, coordinate in coords.items()
+        if (levels := levels_of(coordinate))
+        and all(level in coords and coords[level].dims == (name,) for level in levels)
+    }
 
 
 class DatasetBuilder:
@@ -43,7 +48,7 @@ class DatasetBuilder:
         self._labels = labels
         self._variables: dict[str, Any] = {}
         self._coords: dict[str, Any] = {
-            name: tuple(_decoded(c)) for axis in labels for name, c in axis.coords.items()
+            name: tuple(restored(c)) for axis in labels for name, c in axis.coords.items()
         }
         self._taken = {*self._coords, *labels.rows.dims, *labels.columns.dims}
 
@@ -73,4 +78,21 @@ class DatasetBuilder:
 
     def build(self, attrs: Mapping[str, Any]) -> Any:
         """Return the data set."""
-        return self._xarray.Dataset(self._variables, self._coords, dict(attrs))
+        stacked = _stacked(self._labels.rows) | _stacked(self._labels.columns)
+        indexed = {name for dim, levels in stacked.items() for name in (dim, *levels)}
+        coords = {name: value for name, value in self._coords.items() if name not in indexed}
+        dataset = self._xarray.Dataset(self._variables, coords, dict(attrs))
+        for dim, levels in stacked.items():
+            dataset = dataset.assign_coords(self._multiindex(dim, levels))
+        return dataset
+
+    def _multiindex(self, dim: str, levels: list[str]) -> Any:
+        import pandas
+
+        # Unlike xarray's set_index, this keeps a level's time zone.
+        arrays = [self._coords[level][1] for level in levels]
+        index = pandas.MultiIndex.from_arrays(arrays, names=levels)
+        coords = self._xarray.Coordinates.from_pandas_multiindex(index, dim)
+        for level in levels:
+            coords[level].attrs.update(self._coords[level][2])
+        return coords
