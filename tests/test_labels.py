@@ -1,6 +1,7 @@
 """Labels, standardizing, and what a person sees of a result."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib import pyplot
@@ -43,6 +44,55 @@ def test_labels_reach_the_result_and_survive_saving(calendar, through, tmp_path)
         modes = found.svd().to_xarray()
         xr.testing.assert_allclose((modes.U * modes.s) @ modes.Vh, data)
         assert "2001-0" in found.summary()
+
+
+HOURS = pd.date_range("2021-10-30 20:00", periods=12, freq="h", tz="Europe/Oslo")  # clocks go back
+INDEXES = {
+    "zone": HOURS,
+    "utc": HOURS.tz_convert("UTC"),
+    "offset": pd.date_range("2021-01-01T00:00-03:30", periods=12),
+    "zone with a gap": HOURS.insert(3, pd.NaT)[:12],
+    "durations": pd.to_timedelta(np.arange(12), "h"),
+    "periods": pd.period_range("2020Q1", periods=12, freq="Q-MAR"),
+    "intervals": pd.IntervalIndex.from_breaks(np.arange(13) / 7, "left"),
+    "intervals of time": pd.interval_range(pd.Timestamp("2020-01-01"), periods=12),
+    "categories": pd.CategoricalIndex(np.arange(12) * 5),
+    "numbers as objects": pd.Index(list(range(5, 17)), dtype=object),
+    "levels": pd.MultiIndex.from_product([["b", "a"], HOURS[5:8], [2, 1]], names=["z", "at", "n"]),
+}
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+@pytest.mark.parametrize("labelled", [xr.DataArray, lambda frame: frame], ids=["xarray", "pandas"])
+def test_an_index_comes_back_as_it_went_in(kind, labelled, tmp_path):
+    index = INDEXES[kind] if kind == "levels" else INDEXES[kind].rename("key")
+    frame = pd.DataFrame(low_rank(12, 4, 4), index, pd.Index(list("wxyz"), name="band"))
+    result = lc.cur(labelled(frame), 4, n_rows=12, rng=0)
+    result.save(tmp_path / "r")
+    for found in (result, lc.load(tmp_path / "r")):
+        (dim,), factors = found.labels.rows.dims, found.to_xarray()
+        same_type = kind not in ("categories", "numbers as objects")
+        pd.testing.assert_index_equal(
+            factors.indexes[dim], index, exact=same_type, check_categorical=False
+        )
+        assert list(pd.Index(found.row_labels[dim])) == list(index[found.row_indices])
+        assert list(found.column_labels["band"]) == list(frame.columns[found.column_indices])
+        assert dim in found.summary() and not factors[dim].attrs
+        np.testing.assert_allclose(found.transform(frame), found.transform(frame.values))
+
+
+def test_factors_over_a_stacked_dimension_unstack():
+    data = cube("360_day").drop_vars("height")
+    for stacked in (data.stack(cell=("lat", "site")), data.stack(cell=("time", "site"))):
+        modes = lc.svd(stacked, 6, rng=0).to_xarray()
+        rebuilt = ((modes.U * modes.s) @ modes.Vh).unstack("cell").transpose(*data.dims)
+        xr.testing.assert_allclose(rebuilt, data)
+
+
+def test_a_data_frame_without_labels_is_a_plain_matrix_with_gaps():
+    frame = pd.DataFrame({0: pd.array([1, None, 3], "Int64"), 1: [True, False, True]})
+    np.testing.assert_array_equal(lc.as_oracle(frame).rows([0, 1]), [[1, 1], [np.nan, 0]])
+    assert not any(axis.coords for axis in lc.svd(frame.fillna(0), 1, rng=0).labels)
 
 
 def test_names_that_clash_or_hold_markup_do_no_harm(tmp_path):

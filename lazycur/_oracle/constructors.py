@@ -16,7 +16,7 @@ from lazycur._oracle.sources.function import (
     check_diagonal,
     checked_points,
 )
-from lazycur._oracle.sources.stored import Options
+from lazycur._oracle.sources.stored import Options, StoredSource
 from lazycur._oracle.sources.unfolding import RowDims
 from lazycur._types import Array
 
@@ -33,14 +33,16 @@ def as_oracle(
     storage_options: Mapping[str, Any] | None = None,
     strict: bool = False,
 ) -> Oracle:
-    """Wrap an array, a file or a store as a matrix. This reads metadata only.
+    """Wrap an array, a file or a store as a matrix.
+
+    This reads metadata only, and a sample of the values if they declare a valid range.
 
     Parameters
     ----------
     source
-        A zarr array, group, store or URL; a dask, NumPy, SciPy sparse, h5py, xarray or AnnData
-        object; the path of a zarr directory or zip, or of an HDF5, NetCDF, ``.npy`` or ``.npz``
-        file; or an `Oracle`.
+        A zarr array, group, store or URL; a dask, NumPy, SciPy sparse, pandas, xarray, AnnData,
+        h5py, netCDF4 or h5netcdf object; the path of a zarr directory or zip, or of an HDF5,
+        NetCDF, ``.npy`` or ``.npz`` file; the URL of an HDF5 or NetCDF-4 file; or an `Oracle`.
     variable : str, optional
         The array inside a group, data set or file. Not needed where there is one candidate.
     row_dims : int, str or a sequence of them, optional
@@ -50,7 +52,8 @@ def as_oracle(
         ``"fit"``, the default for stored data, fits the entries that are not NaN, masked or marked
         by CF attributes. ``"raise"`` refuses such entries. A number marks entries as missing too.
     decode : bool
-        Whether to apply ``scale_factor``, ``add_offset``, ``_FillValue`` and ``missing_value``.
+        Whether to apply ``scale_factor``, ``add_offset``, ``_FillValue``, ``missing_value`` and
+        the valid range.
     psd : bool, optional
         Declares the matrix Hermitian positive semidefinite.
     chunks : sequence, optional
@@ -73,7 +76,10 @@ def as_oracle(
         opened = open_source(source, options)
         if strict:
             opened.refuse_absent_chunks()
-        return oracle_of(declared(opened, psd, policy))
+        oracle = oracle_of(declared(opened, psd, policy))
+        if isinstance(opened, StoredSource):
+            oracle._ledger.add(opened.probe)
+        return oracle
     given = (variable, row_dims, options.sentinel, chunks, storage_options)
     if strict or not decode or any(option is not None for option in given):
         raise ValueError(

@@ -1,27 +1,21 @@
-"""Files and groups that hold several arrays: which one is meant, and what labels it."""
+"""Files and groups that hold several arrays: which one is meant, and what is said of it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from contextlib import suppress
 from functools import partial
-from posixpath import dirname, join
-from typing import Any
+from posixpath import basename, dirname, join
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lazycur._oracle.labels import Coordinate
 from lazycur._oracle.source import Source
+from lazycur._oracle.sources import coordinates
 from lazycur._oracle.sources.compressed import PARTS
-from lazycur._oracle.sources.conventions import Decoding, plain_attributes
+from lazycur._oracle.sources.conventions import text
 from lazycur._oracle.sources.stored import Metadata, Options
-from lazycur._types import Array
 
 _MOST_LISTED = 30
-
-
-def text(value: Any) -> str:
-    """Return an attribute as a string, however the format holds it."""
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def the_candidate(candidates: Sequence[str], variable: str | None, where: str) -> str:
@@ -40,15 +34,15 @@ def the_candidate(candidates: Sequence[str], variable: str | None, where: str) -
 
 def is_matrix_like(array: Any) -> bool:
     """Tell whether an array could be decomposed."""
-    return len(array.shape or ()) >= 2 and np.dtype(array.dtype).kind in "biufc"
+    return len(array.shape or ()) >= 2 and array.dtype.kind in "biufc"
 
 
-def label_values(values: Any) -> Array:
-    """Return labels as an array that holds no Python objects."""
-    values = np.asarray(values)
-    if values.dtype.kind in "OSTV":
-        return np.array([text(v) for v in values.ravel()], dtype=str).reshape(values.shape)
-    return np.asarray(values, values.dtype.newbyteorder("="))
+class SparseLayout(NamedTuple):
+    """How a group holds a compressed sparse matrix."""
+
+    parts: tuple[str, str, str]  #: the names of its values, indices and pointers
+    shape: tuple[int, int]
+    by_row: bool
 
 
 class Container(ABC):
@@ -83,30 +77,48 @@ class Container(ABC):
         """Return a node's attributes."""
         return dict(node.attrs)
 
-    def _encoding(self, node: Any) -> str:
-        attrs = {} if node is None else self.attrs(node)
-        if "h5sparse_format" in attrs:  # AnnData before 0.7
-            return f"{text(attrs['h5sparse_format'])}_matrix"
-        return text(attrs.get("encoding-type", ""))
+    def attrs_at(self, path: str) -> Mapping[str, Any]:
+        """Return the attributes at a path; none if there is no node."""
+        node = self.node(path)
+        return {} if node is None else self.attrs(node)
 
-    def _is_sparse(self, node: Any) -> bool:
-        return self._encoding(node) in ("csr_matrix", "csc_matrix")
+    def defines(self, group: str, dim: str) -> bool:
+        """Tell whether a group has a dimension of its own, which hides those further up."""
+        return False
+
+    def is_matrix(self, array: Any) -> bool:
+        """Tell whether an array could be decomposed."""
+        return is_matrix_like(array)
+
+    def sparse_layout(self, group: Any) -> SparseLayout | None:
+        """Return how a group holds a sparse matrix, if it does."""
+        attrs = self.attrs(group)
+        # AnnData before 0.7 has the attributes of h5sparse.
+        kind = text(attrs.get("h5sparse_format", attrs.get("encoding-type")))
+        if kind not in ("csr", "csc", "csr_matrix", "csc_matrix"):
+            return None
+        shape = attrs.get("shape", attrs.get("h5sparse_shape"))
+        if np.shape(shape) != (2,):
+            raise ValueError(f"a sparse matrix in {self.description} has no shape; write it again")
+        return SparseLayout(PARTS, (int(shape[0]), int(shape[1])), kind.startswith("csr"))
+
+    def _is_array(self, node: Any) -> bool:
+        return node is not None and (hasattr(node, "shape") or bool(self.sparse_layout(node)))
+
+    def _is_anndata(self, path: str) -> bool:
+        return text(self.attrs_at(path).get("encoding-type")) == "anndata"
 
     def candidates(self, path: str) -> Iterator[str]:
         """Yield the paths of the matrices under a node. A root may lack metadata of its own."""
         node = self.node(path)
         if node is None and path:
             return
-        if hasattr(node, "shape") or self._is_sparse(node):
-            if self._is_sparse(node) or is_matrix_like(node):
+        if self._is_array(node):
+            if not hasattr(node, "shape") or self.is_matrix(node):
                 yield path
-            return
-        attrs = {} if node is None else self.attrs(node)
-        ome = attrs.get("ome", attrs)
-        if isinstance(ome, Mapping) and ome.get("multiscales"):
-            levels = (level["path"] for image in ome["multiscales"] for level in image["datasets"])
+        elif levels := coordinates.ome_levels(self.attrs_at(path)):
             yield from (join(path, level) for level in levels)
-        elif self._encoding(node) == "anndata" and self.node(join(path, "X")) is not None:
+        elif self._is_anndata(path) and self.node(join(path, "X")) is not None:
             yield join(path, "X")
         else:
             found = [
@@ -116,90 +128,67 @@ class Container(ABC):
             yield from [c for c in found if c not in helpers] or found
 
     def _helpers(self, path: str) -> set[str]:
-        """Return the arrays in a group that only label or bound others."""
-        nodes = (self.node(join(path, name)) for name in ["", *self.children(path)])
+        """Return the arrays that only label or bound those of a group."""
         return {
-            join(path, name)
-            for attrs in (self.attrs(node) for node in nodes if node is not None)
+            coordinates.resolved(path, name)
+            for attrs in (self.attrs_at(join(path, name)) for name in ["", *self.children(path)])
             for key in ("coordinates", "bounds", "climatology")
             for name in text(attrs.get(key, "")).split()
         }
 
-    def source(self, options: Options) -> Source:
-        """Return the source of ``options.variable``, or of the only candidate."""
-        path = (options.variable or "").strip("/")
+    def source(self, options: Options, within: str = "") -> Source:
+        """Return the source of ``options.variable``, or of the only candidate, under a path."""
+        path = self._chosen(options.variable, within)
         node = self.node(path)
-        if node is None or not (hasattr(node, "shape") or self._is_sparse(node)):
-            unknown = options.variable if node is None else None
-            candidates = list(self.candidates("" if node is None else path))
-            path = the_candidate(candidates, unknown, self.description)
-            node = self.node(path)
-            if node is None:
-                raise ValueError(f"{self.description} lists {path!r}, which is absent; restore it")
-        metadata = self._metadata(path, node)
-        if not self._is_sparse(node):
-            return self.dense_source(node, metadata, options)
-        parts = [self.node(join(path, part)) for part in PARTS]
-        if any(part is None for part in parts):
-            raise ValueError(f"the sparse matrix in {self.description} lacks one of {PARTS}")
-        attrs = self.attrs(node)
-        shape = tuple(map(int, attrs.get("shape", attrs.get("h5sparse_shape"))))
-        return self.sparse_source(
-            parts, shape, self._encoding(node) == "csr_matrix", metadata, options
-        )
-
-    def _metadata(self, path: str, node: Any) -> Metadata:
-        parent = dirname(path)
-        owner = dirname(parent) if parent.rpartition("/")[2] == "layers" else parent
-        annotated = path and self._encoding(self.node(owner)) == "anndata"
-        if annotated:
-            return Metadata({}, ("obs", "var"), partial(self._annotations, owner))
-        if self._is_sparse(node):
-            return Metadata()
+        if node is None:
+            raise ValueError(f"{self.description} lists {path!r}, which is absent; restore it")
         metadata = self.metadata_beside(path, node)
-        if path and not metadata.dims:
-            return replace(metadata, dims=self._ome_axes(parent, len(node.shape)))
-        return metadata
+        layout = None if hasattr(node, "shape") else self.sparse_layout(node)
+        if layout is None:
+            return self.dense_source(node, metadata, options)
+        parts = [self.node(join(path, part)) for part in layout.parts]
+        if any(part is None for part in parts):
+            raise ValueError(f"the sparse matrix in {self.description} lacks one of {layout.parts}")
+        return self.sparse_source(parts, layout.shape, layout.by_row, metadata, options)
+
+    def _chosen(self, variable: str | None, within: str) -> str:
+        """Return the path of the array that is meant."""
+        given = variable or ""
+        path = join("" if given.startswith("/") else within, given.strip("/")).rstrip("/")
+        if self._is_array(self.node(path)):
+            return path
+        if variable is None or self.node(path) is not None:
+            found, unknown = list(self.candidates(path)), None
+        else:
+            found, unknown = list(self.candidates(within)), variable
+            if self._is_anndata(within):
+                if self._is_array(self.node(layer := join(within, "layers", given))):
+                    return layer
+                for group in ("layers", "raw"):
+                    found += self.candidates(join(within, group))
+        names = [name.removeprefix(f"{within}/") for name in dict.fromkeys(found)]
+        where = f"{self.description}/{within}".rstrip("/")
+        return found[names.index(the_candidate(names, unknown, where))]
 
     def metadata_beside(self, path: str, array: Any) -> Metadata:
-        """Return an array's own metadata; its coordinates are among its siblings."""
-        dims = self.dims(array)
-        coords = partial(self._coordinates, dirname(path), array, dims) if path and dims else dict
-        return Metadata(self.attrs(array), dims, coords)
+        """Return an array's metadata, with what the groups around it add."""
+        dense = hasattr(array, "shape")
+        attrs, dims = (self.attrs(array), self.dims(array)) if dense else ({}, None)
+        if dims or not path:
+            coords = partial(coordinates.of_cf, self, path, array) if path else dict
+            return Metadata(attrs, dims, coords)
+        with suppress(OSError):  # the right to read an array may not extend to its groups
+            if frames := self._frames(path):
+                coords = partial(coordinates.of_anndata, self, frames)
+                return Metadata(attrs, tuple(frames), coords)
+            dims = coordinates.ome_axes(self, path, len(array.shape or ())) if dense else None
+        return Metadata(attrs, dims)
 
-    def _ome_axes(self, path: str, ndim: int) -> list[str] | None:
-        group = self.node(path)
-        attrs = {} if group is None else self.attrs(group)
-        try:
-            axes = attrs.get("ome", attrs)["multiscales"][0]["axes"]
-            names = [axis if isinstance(axis, str) else axis["name"] for axis in axes]
-        except (IndexError, KeyError, TypeError):
-            return None
-        return names if len(names) == ndim else None
-
-    def _coordinates(self, parent: str, array: Any, dims: Sequence[str]) -> dict[str, Coordinate]:
-        sizes = dict(zip(dims, array.shape, strict=True))
-        coords = {}
-        for name in (*dims, *text(self.attrs(array).get("coordinates", "")).split()):
-            node = self.node(join(parent, name)) if name else None
-            if node is None or not getattr(node, "shape", None):
-                continue
-            own = (name,) if name in sizes else tuple(self.dims(node) or ())
-            if node.shape == tuple(sizes.get(dim) for dim in own):
-                attrs, values = self.attrs(node), label_values(node[...])
-                if values.dtype.kind in "iuf" and {"scale_factor", "add_offset"} & set(attrs):
-                    values = Decoding.of(values.dtype, attrs, None)(values)
-                coords[name] = Coordinate(own, values, plain_attributes(attrs))
-        return coords
-
-    def _annotations(self, owner: str) -> dict[str, Coordinate]:
-        """Return AnnData's names of observations and variables."""
-        coords = {}
-        for dim in ("obs", "var"):
-            frame = self.node(join(owner, dim))
-            if frame is not None and "_index" in self.attrs(frame):
-                index = join(owner, dim, text(self.attrs(frame)["_index"]))
-                for node in (self.node(index), self.node(join(index, "values"))):
-                    if node is not None and hasattr(node, "shape"):
-                        coords[dim] = Coordinate((dim,), label_values(node[...]), {})
-        return coords
+    def _frames(self, path: str) -> dict[str, str]:
+        """Return where the names of an AnnData matrix's rows and columns are, by dimension."""
+        parent = dirname(path)
+        in_raw = basename(parent) == "raw" and basename(path) == "X"
+        owner = dirname(parent) if in_raw or basename(parent) == "layers" else parent
+        if not self._is_anndata(owner):
+            return {}
+        return {"obs": join(owner, "obs"), "var": join(parent if in_raw else owner, "var")}

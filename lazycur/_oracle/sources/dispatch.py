@@ -3,58 +3,93 @@
 import os
 import sys
 import zipfile
-from pathlib import Path
+from contextlib import suppress
+from functools import partial
+from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 import numpy as np
 
+from lazycur._errors import ReadError
+from lazycur._oracle.retry import redact
 from lazycur._oracle.source import Source, is_sparse
-from lazycur._oracle.sources import hdf5, labelled, npz
+from lazycur._oracle.sources import hdf5, netcdf_c, npz, refusals
+from lazycur._oracle.sources.anndata_objects import from_anndata
+from lazycur._oracle.sources.frames import from_frame
+from lazycur._oracle.sources.internals import h5py_node
 from lazycur._oracle.sources.memory import ArraySource, as_array_source
+from lazycur._oracle.sources.remote_file import RemoteFile, remote_file
 from lazycur._oracle.sources.sliced import SlicedSource
 from lazycur._oracle.sources.sparse import SparseSource
-from lazycur._oracle.sources.stored import Metadata, Options
+from lazycur._oracle.sources.stored import Metadata, Options, StoredSource
+from lazycur._oracle.sources.valid_range import check_valid_range
+from lazycur._oracle.sources.xarray_objects import from_xarray
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_TO_ARRAY = {
-    ".csv": "numpy.loadtxt(path, delimiter=',')",
-    ".tsv": "numpy.loadtxt(path)",
-    ".txt": "numpy.loadtxt(path)",
-    ".parquet": "pandas.read_parquet(path).to_numpy()",
-    ".xlsx": "pandas.read_excel(path).to_numpy()",
-    ".mat": "scipy.io.loadmat(path)[name]",
-    ".mtx": "scipy.io.mmread(path).toarray()",
-    ".tif": "tifffile.imread(path)",
-    ".tiff": "tifffile.imread(path)",
-}
+_HDF5_OFFSETS = (0, 512, 1024, 2048, 4096, 8192)  # a user's block may come first
+_HEAD_BYTES = _HDF5_OFFSETS[-1] + len(_HDF5_SIGNATURE)
+_FILE_SUFFIXES = (
+    ".nc",
+    ".nc4",
+    ".cdf",
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".he5",
+    ".h5ad",
+    ".mat",
+    ".npy",
+    ".npz",
+)
 
 
 def _is_a(value: Any, module: str, *names: str) -> bool:
     """Test against classes of a module; nothing can be one unless the module is imported."""
-    return module in sys.modules and isinstance(
-        value, tuple(getattr(sys.modules[module], name) for name in names)
-    )
+    classes = (getattr(sys.modules.get(module), name, None) for name in names)
+    return isinstance(value, tuple(filter(None, classes)))
+
+
+def _is_hdf5(head: bytes) -> bool:
+    return any(head.startswith(_HDF5_SIGNATURE, offset) for offset in _HDF5_OFFSETS)
 
 
 def open_source(source: Any, options: Options) -> Source:
     """Return the source of anything that ``as_oracle`` takes."""
+    refusals.check_request(source, options.variable)
+    opened = _open(source, options)
+    if isinstance(opened, StoredSource):
+        check_valid_range(opened)
+    return opened
+
+
+def _open(source: Any, options: Options) -> Source:
     is_url = isinstance(source, str) and "://" in source and not source.startswith("file://")
     if options.storage_options and not is_url:
         raise ValueError("storage_options is for URLs; drop it, or give a URL such as s3://...")
     if is_url:
-        from lazycur._oracle.sources import zarr_store
-
-        return zarr_store.from_url(source, options)
+        return _open_url(source, options)
     if isinstance(source, str) and source.startswith("file://"):
         source = url2pathname(urlsplit(source).path)
+    if hasattr(type(source), "seek") and hasattr(type(source), "read"):
+        return _open_stream(source, options)
     if isinstance(source, str | os.PathLike):
         return _open_path(Path(source).expanduser(), options)
-    if _is_a(source, "xarray", "DataArray", "Dataset", "Variable"):
-        return labelled.from_xarray(source, options, _open_labelled)
-    if _is_a(source, "anndata", "AnnData"):
-        return labelled.from_anndata(source, options, _open_labelled)
+    if _is_a(source, "xarray", "DataArray", "Dataset", "DataTree", "Variable"):
+        return from_xarray(source, options, _open_labelled)
+    if _is_a(source, "anndata", "AnnData", "Raw"):
+        return from_anndata(source, options, _open_labelled)
+    if _is_a(source, "pandas", "DataFrame"):
+        return from_frame(source, options, _open_labelled)
+    if _is_a(source, "netCDF4", "Dataset", "Variable"):
+        return netcdf_c.from_object(source, options)
+    if _is_a(source, "h5netcdf", "Group", "Variable"):
+        return hdf5.from_object(h5py_node(source), options)
+    if _is_a(source, "scipy.io", "netcdf_file", "netcdf_variable"):
+        from lazycur._oracle.sources import netcdf3
+
+        return netcdf3.from_object(source, options)
     return _open_array(source, Metadata(), options)
 
 
@@ -94,7 +129,7 @@ def _open_array(array: Any, metadata: Metadata, options: Options) -> Source:
 
 def _open_path(path: Path, options: Options) -> Source:
     if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist; check the path")
+        raise refusals.absent(path)
     if path.is_dir():
         from lazycur._oracle.sources import zarr_store
 
@@ -107,15 +142,17 @@ def _open_path(path: Path, options: Options) -> Source:
 
 def _open_file(path: Path, options: Options) -> Source:
     with path.open("rb") as file:
-        head = file.read(2056)
-    if any(head.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048)):
-        return hdf5.from_path(path, options)
+        head = file.read(_HEAD_BYTES)
     if head.startswith((b"CDF\x01", b"CDF\x02")):
-        from lazycur._oracle.sources.netcdf3 import ClassicContainer
+        from lazycur._oracle.sources import netcdf3
 
-        return ClassicContainer(path).source(options)
+        return netcdf3.from_path(path, options)
+    if head.startswith(b"CDF\x05"):
+        return netcdf_c.from_path(path, options)
     if head.startswith(b"\x93NUMPY"):
-        return _open_array(np.load(path, mmap_mode="r"), Metadata(), options)
+        return _open_array(_mapped(path), Metadata(), options)
+    if _is_hdf5(head):
+        return hdf5.from_location(path.resolve(), options)
     if path.suffix.lower() != ".xlsx" and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             if all(name.endswith(".npy") for name in archive.namelist()):
@@ -123,18 +160,58 @@ def _open_file(path: Path, options: Options) -> Source:
         from lazycur._oracle.sources import zarr_store
 
         return zarr_store.from_zip(path, options)
+    raise refusals.unreadable(path, head)
+
+
+def _mapped(path: Path) -> Any:
+    try:
+        return np.load(path, mmap_mode="r")
+    except (EOFError, ValueError) as error:
+        if "Python objects" in str(error):
+            raise ValueError(f"{path} holds Python objects; save an array of numbers") from error
+        raise ValueError(f"{path} is damaged or cut short ({error}); copy it again") from error
+
+
+def _open_stream(stream: Any, options: Options) -> Source:
+    stream.seek(0)
+    head = stream.read(_HEAD_BYTES)
+    if not (isinstance(head, bytes) and _is_hdf5(head)):
+        raise TypeError("an open file must be HDF5 or NetCDF-4, in binary mode; give its path")
+    return hdf5.from_stream(stream, options)
+
+
+def _open_url(url: str, options: Options) -> Source:
+    """Open a zarr store or a single file. Its name says which to try first."""
+    from lazycur._oracle.sources import zarr_keys, zarr_store
+
+    secrets = zarr_keys.secrets_at(url, options.storage_options)
+    find = partial(remote_file, storage_options=options.storage_options or {}, secrets=secrets)
+    if PurePosixPath(urlsplit(url).path).suffix.lower() not in _FILE_SUFFIXES:
+        try:
+            return zarr_store.from_url(url, options)
+        except FileNotFoundError:
+            with suppress(OSError):  # then the absence of a store is the better message
+                if (file := find(url)) and _is_hdf5(file.read(0, _HEAD_BYTES)):
+                    return _open_remote(file, options)
+            raise
+    file = find(url)
+    head = file.read(0, _HEAD_BYTES) if file else b""
+    if file and _is_hdf5(head):
+        return _open_remote(file, options)
+    if not file or head.lstrip().startswith(b"<"):  # a folder's listing, perhaps
+        with suppress(ReadError):
+            if any(find(f"{url.rstrip('/')}/{name}") for name in zarr_keys.NODE_FILES):
+                return zarr_store.from_url(url, options)
+    if not file:
+        raise FileNotFoundError(f"{redact(url, secrets)} does not exist; check the address")
+    kind = "a classic NetCDF file" if head.startswith(b"CDF") else "none of these"
     raise ValueError(
-        f"{path} is not in a format that can be read in parts (zarr, HDF5, NetCDF, .npy, .npz); "
-        + _conversion(path, head)
+        f"only zarr, HDF5 and NetCDF-4 can be read in parts from a URL, and {file} is {kind}; "
+        "download it, and give its path"
     )
 
 
-def _conversion(path: Path, head: bytes) -> str:
-    if head.startswith(b"CDF"):
-        return "convert it with: nccopy -k netCDF-4 old.nc new.nc"
-    if path.name in ("zarr.json", ".zarray", ".zgroup"):
-        return "give the directory that holds it"
-    suffixes = (suffix.lower() for suffix in reversed(path.suffixes))
-    if reader := next((_TO_ARRAY[s] for s in suffixes if s in _TO_ARRAY), None):
-        return f"convert it once with numpy.save('matrix.npy', {reader})"
-    return "if it should be, it is damaged; otherwise convert it with numpy.save or zarr.save_array"
+def _open_remote(file: RemoteFile, options: Options) -> Source:
+    source = hdf5.from_location(file, options)
+    source.origin = f"{file} {file.version} {options.variable}"
+    return source

@@ -1,85 +1,44 @@
-"""HDF5 files, and with them NetCDF-4 and AnnData's ``.h5ad``."""
+"""HDF5 files: plain ones, AnnData's ``.h5ad`` and MATLAB's, and the way in to NetCDF-4."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from lazycur._errors import ReadError, import_extra
 from lazycur._oracle.source import Source
+from lazycur._oracle.sources import netcdf_hdf5
 from lazycur._oracle.sources.compressed import CompressedSource
-from lazycur._oracle.sources.container import Container, text
-from lazycur._oracle.sources.conventions import NETCDF_FILL
-from lazycur._oracle.sources.sliced import SlicedSource
+from lazycur._oracle.sources.container import Container, SparseLayout
+from lazycur._oracle.sources.conventions import default_fill, text, with_default_fill
+from lazycur._oracle.sources.hdf5_array import (
+    THREADS,
+    Hdf5Array,
+    Location,
+    location_of,
+    open_array,
+    open_file,
+    value_type,
+)
 from lazycur._oracle.sources.stored import Metadata, Options
-
-_THREADS = 2  # h5py reads one at a time; the second thread does the algebra meanwhile
-
-
-def _open(path: Path) -> Any:
-    h5py = import_extra("h5py", "hdf5", "reading HDF5 and NetCDF-4 files")
-    try:
-        return h5py.File(path, "r")
-    except OSError as error:
-        raise ReadError(
-            f"could not open {path} ({error}); if it is damaged, copy it again"
-        ) from error
-
-
-class _Reopened:
-    """A data set by its file and name, since h5py's handles do not pickle."""
-
-    def __init__(self, dataset: Any) -> None:
-        self._path, self._name = Path(dataset.file.filename).resolve(), dataset.name
-
-    @cached_property
-    def _dataset(self) -> Any:
-        return _open(self._path)[self._name]
-
-    def __getitem__(self, region: Any) -> Any:
-        return self._dataset[region]
-
-
-def _portable(dataset: Any) -> _Reopened | None:
-    file = dataset.file
-    on_disk = file.mode == "r" and file.driver != "core" and Path(file.filename).is_file()
-    return _Reopened(dataset) if on_disk else None
-
-
-class Hdf5Source(SlicedSource):
-    """An h5py data set."""
-
-    def for_workers(self) -> Source | None:
-        """Return a copy that opens the file again."""
-        if (array := _portable(self.array)) is None:
-            return None
-        portable = copy.copy(self)
-        portable.array, portable.read_coords = array, dict
-        return portable
 
 
 class Hdf5Container(Container):
-    """The nodes under an h5py group."""
+    """The nodes of an h5py file."""
 
-    def __init__(self, group: Any) -> None:
-        super().__init__(f"{group.file.filename}{group.name}".rstrip("/"))
-        self._group = group
+    def __init__(self, file: Any, location: Location | None) -> None:
+        super().__init__(str(location or file.filename))
+        self._file, self._location = file, location
 
     def node(self, path: str) -> Any | None:
         """Open a data set or a group."""
-        node = self._group.get(path) if path.strip("/") else self._group
-        bare_dimension = node is not None and "not a netCDF variable" in text(
-            self.attrs(node).get("NAME")
-        )
+        node = self._file.get(path.strip("/") or "/")
+        if node is None or not (hasattr(node, "shape") or hasattr(node, "keys")):  # a named type
+            return None
+        bare_dimension = "not a netCDF variable" in text(self.attrs(node).get("NAME"))
         return None if bare_dimension else node
 
     def children(self, path: str) -> list[str]:
-        """List a group."""
-        return list(self._group[path] if path else self._group)
+        """List a group, without the one in which MATLAB keeps the contents of cells."""
+        return [name for name in self._file[path or "/"] if name not in ("#refs#", "#subsystem#")]
 
     def attrs(self, node: Any) -> Mapping[str, Any]:
         """Return the attributes that h5py can read."""
@@ -87,9 +46,11 @@ class Hdf5Container(Container):
         for name in node.attrs:
             with suppress(OSError, TypeError):
                 attrs[name] = node.attrs[name]
-        floats = getattr(node, "shape", None) and node.dtype.kind == "f"
-        if floats and np.isclose(float(node.fillvalue), NETCDF_FILL):
-            attrs.setdefault("_FillValue", node.fillvalue)
+        fill = default_fill(node.dtype) if getattr(node, "shape", None) else None
+        # Floats never have this fill value by chance. The greatest integer may be an image's.
+        from_netcdf = fill is not None and (node.dtype.kind == "f" or "DIMENSION_LIST" in attrs)
+        if from_netcdf and node.fillvalue == fill:
+            return with_default_fill(attrs, node.dtype)
         return attrs
 
     def dims(self, array: Any) -> Sequence[str] | None:
@@ -97,30 +58,55 @@ class Hdf5Container(Container):
         names = [dim[0].name.rpartition("/")[2] if len(dim) else dim.label for dim in array.dims]
         return names if all(names) else None
 
+    def is_matrix(self, array: Any) -> bool:
+        """Tell whether a data set could be decomposed. MATLAB keeps text as integers."""
+        numeric = value_type(array.dtype).kind in "biufc"
+        is_text = text(self.attrs(array).get("MATLAB_class")) == "char"
+        return len(array.shape or ()) >= 2 and numeric and not is_text
+
+    def sparse_layout(self, group: Any) -> SparseLayout | None:
+        """Return how a group holds a sparse matrix. MATLAB's is transposed, like its dense ones."""
+        if "MATLAB_sparse" in group.attrs and "jc" in group:
+            shape = (len(group["jc"]) - 1, int(group.attrs["MATLAB_sparse"]))
+            return SparseLayout(("data", "ir", "jc"), shape, by_row=True)
+        return super().sparse_layout(group)
+
     def dense_source(self, array: Any, metadata: Metadata, options: Options) -> Source:
         """Return the source of a data set."""
-        what = f"HDF5 data set {array.file.filename}{array.name}"
-        return Hdf5Source(array, array.chunks, metadata, options, what, _THREADS)
+        return open_array(Hdf5Array(array, self._location), metadata, options)
 
     def sparse_source(
         self, parts: list[Any], shape: Any, by_row: bool, metadata: Metadata, options: Options
     ) -> Source:
         """Return the source of a sparse matrix."""
+        arrays = [Hdf5Array(part, self._location) for part in parts]
         what = f"sparse matrix in {self.description}"
-        return CompressedSource(parts, shape, by_row, metadata, options, what, _THREADS, _portable)
+        return CompressedSource(arrays, shape, by_row, metadata, options, what, THREADS, _portable)
+
+
+def _portable(array: Hdf5Array) -> Hdf5Array | None:
+    return array if array.portable else None
+
+
+def _source(file: Any, location: Location | None, within: str, options: Options) -> Source:
+    container = netcdf_hdf5.container_of(file, location, within) or Hdf5Container(file, location)
+    return container.source(options, netcdf_hdf5.netcdf_path(within))
 
 
 def from_object(node: Any, options: Options) -> Source:
     """Return the source of an open file, group or data set."""
     if not node:
         raise ValueError("this h5py object's file is closed; keep it open, or give its path")
-    if hasattr(node, "shape") and options.variable is None:
-        container = Hdf5Container(node.parent)
-        metadata = container.metadata_beside(node.name.rpartition("/")[2], node)
-        return container.dense_source(node, metadata, options)
-    return Hdf5Container(node).source(options)
+    if node.name is None:  # it has no link in its file
+        return open_array(Hdf5Array(node, None), Metadata(dict(node.attrs)), options)
+    return _source(node.file, location_of(node.file), node.name.strip("/"), options)
 
 
-def from_path(path: Path, options: Options) -> Source:
+def from_location(location: Location, options: Options) -> Source:
     """Return the source in a file, which stays open for as long as the source lives."""
-    return Hdf5Container(_open(path.resolve())).source(options)
+    return _source(open_file(location), location, "", options)
+
+
+def from_stream(stream: Any, options: Options) -> Source:
+    """Return the source in an open binary file."""
+    return _source(open_file(stream), None, "", options)

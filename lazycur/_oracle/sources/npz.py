@@ -14,7 +14,8 @@ import scipy.sparse
 
 from lazycur._oracle.source import Source
 from lazycur._oracle.sources.compressed import PARTS, CompressedSource
-from lazycur._oracle.sources.container import is_matrix_like, text, the_candidate
+from lazycur._oracle.sources.container import is_matrix_like, the_candidate
+from lazycur._oracle.sources.conventions import text
 from lazycur._oracle.sources.sliced import SlicedSource
 from lazycur._oracle.sources.sparse import SparseSource
 from lazycur._oracle.sources.stored import Metadata, Options, refuse_chunks

@@ -1,10 +1,13 @@
 """Any array that is read by slices: HDF5 data sets, xarray's lazy variables, and their like."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from lazycur._oracle.grid import Chunking
+from lazycur._oracle.source import Source
 from lazycur._oracle.sources.stored import Metadata, Options, StoredSource, chosen_chunks
 from lazycur._oracle.sources.unfolding import page_chunks
 
@@ -15,7 +18,7 @@ class SlicedSource(StoredSource):
     def __init__(
         self,
         array: Any,
-        chunks: Sequence[int] | None,
+        chunks: Sequence[Chunking] | None,
         metadata: Metadata,
         options: Options,
         description: str,
@@ -33,3 +36,15 @@ class SlicedSource(StoredSource):
     def describe(self) -> str:
         """Say what this is."""
         return self._description
+
+
+class PortableSource(SlicedSource):
+    """An array whose ``portable`` says whether, once pickled, it opens its file again."""
+
+    def for_workers(self) -> Source | None:
+        """Return a copy without the labels, which need the open file."""
+        if not self.array.portable:
+            return None
+        portable = copy.copy(self)
+        portable.read_coords = dict
+        return portable

@@ -8,9 +8,10 @@ import numpy as np
 
 from lazycur._oracle.grid import Chunking, ChunkKey
 from lazycur._oracle.labels import Coordinate, Labels
+from lazycur._oracle.reads import Reads
 from lazycur._oracle.retry import with_retries
 from lazycur._oracle.source import Source
-from lazycur._oracle.sources.conventions import Decoding
+from lazycur._oracle.sources.conventions import RANGE_ATTRIBUTES, Decoding
 from lazycur._oracle.sources.unfolding import RowDims, Unfolding, checked_chunks
 from lazycur._types import Block
 
@@ -39,6 +40,12 @@ class Metadata:
     dims: Sequence[Hashable] | None = None
     #: Reads the coordinates, which is put off until a result needs them.
     coords: Callable[[], Mapping[str, Coordinate]] = dict
+    #: Whether the numbers are certainly those that the attributes were written for.
+    as_written: bool = False
+
+
+#: Opens the array inside a labelled object.
+OpenArray = Callable[[Any, Metadata, Options], Source]
 
 
 class StoredSource(Source):
@@ -46,6 +53,8 @@ class StoredSource(Source):
 
     #: Credentials to keep out of error messages.
     secrets: tuple[str, ...] = ()
+    #: What opening had to read.
+    probe = Reads()
 
     def __init__(
         self,
@@ -59,7 +68,8 @@ class StoredSource(Source):
         super().__init__(self.unfolding.grid(chunks), dtype)
         attrs = metadata.attrs if options.decode else {}
         self.decode = Decoding.of(np.dtype(dtype), attrs, options.sentinel)
-        self.read_coords = metadata.coords
+        self.read_coords, self.as_written = metadata.coords, metadata.as_written
+        self.declared_range = {name: attrs[name] for name in RANGE_ATTRIBUTES if name in attrs}
 
     def read_region(self, region: tuple[slice, ...]) -> Any:
         """Return part of the array as it is stored."""
@@ -95,7 +105,9 @@ class StoredSource(Source):
         return origin and f"{origin} {self.unfolding.shape} {self.unfolding.row_axes} {self.decode}"
 
 
-def chosen_chunks(options: Options, shape: Sequence[int], own: Sequence[int]) -> Sequence[Chunking]:
+def chosen_chunks(
+    options: Options, shape: Sequence[int], own: Sequence[Chunking]
+) -> Sequence[Chunking]:
     """Return the user's ``chunks`` for an array that has none of its own, or else ``own``."""
     return own if options.chunks is None else checked_chunks(options.chunks, shape)
 

@@ -1,0 +1,26 @@
+"""The two facts that other libraries offer no public way to. A test of each fails if it moves."""
+
+from typing import Any, NamedTuple
+
+
+def h5py_node(node: Any) -> Any:
+    """Return the h5py object behind a file, group or variable of h5netcdf."""
+    return node._h5group if hasattr(type(node), "groups") else node._h5ds
+
+
+class Subset(NamedTuple):
+    """The part of an AnnData object that a view shows. Each index is whatever NumPy takes."""
+
+    whole: Any
+    obs: Any
+    var: Any
+
+
+def anndata_subset(data: Any) -> Subset:
+    """Return what an AnnData object, or its ``raw``, is a view of; all of itself if it is none."""
+    owner = data if hasattr(data, "layers") else data._adata
+    if not owner.is_view:
+        return Subset(data, slice(None), slice(None))
+    if owner is data:
+        return Subset(owner._adata_ref, owner._oidx, owner._vidx)
+    return Subset(owner._adata_ref.raw, owner._oidx, slice(None))

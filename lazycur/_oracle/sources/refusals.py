@@ -1,0 +1,93 @@
+"""Saying why something cannot be a source, and what would do."""
+
+import glob
+import os
+from collections.abc import Collection, Hashable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_TO_ARRAY = {
+    ".csv": "numpy.loadtxt(path, delimiter=',')",
+    ".tsv": "numpy.loadtxt(path)",
+    ".txt": "numpy.loadtxt(path)",
+    ".parquet": "pandas.read_parquet(path).to_numpy()",
+    ".xlsx": "pandas.read_excel(path).to_numpy()",
+    ".mat": "scipy.io.loadmat(path)[name]",
+    ".mtx": "scipy.io.mmread(path).toarray()",
+    ".tif": "tifffile.imread(path)",
+    ".tiff": "tifffile.imread(path)",
+}
+_BY_SIGNATURE = {
+    b"version https://git-lfs": "it is a Git LFS pointer; fetch the data with git lfs pull",
+    b"<!doctype html": "it is a web page, which a failed download may have left; fetch it again",
+    b"<html": "it is a web page, which a failed download may have left; fetch it again",
+    b"grib": "it is GRIB; open it with xarray.open_dataset(path, engine='cfgrib', chunks={})",
+    b"\x0e\x03\x13\x01": "it is HDF4; convert it with h4toh5",
+    b"\x1f\x8b": "it is compressed with gzip; unpack it first",
+    b"bzh": "it is compressed with bzip2; unpack it first",
+    b"pk\x03\x04": "it is a zip archive that is damaged or cut short; copy it again",
+}
+_JOIN = (
+    "a source is one array, so join them first, with xarray.open_mfdataset(paths) or "
+    "dask.array.concatenate, which read nothing"
+)
+
+
+def check_request(source: Any, variable: Any) -> None:
+    """Refuse several sources, or several variables, in the place of one."""
+    is_xarray = type(source).__module__.startswith("xarray")  # its names may be of any type
+    if not (isinstance(variable, str | None) or (is_xarray and isinstance(variable, Hashable))):
+        several = isinstance(variable, Collection) and not isinstance(variable, bytes)
+        raise TypeError(
+            f"variable= takes the name of one array, not {variable!r}; "
+            + (
+                "to decompose several together, join them first, with xarray's "
+                "dataset[names].to_dataarray() or to_stacked_array"
+                if several
+                else "give it as a string"
+            )
+        )
+    if isinstance(source, Mapping) and type(source).__module__ in ("builtins", "collections"):
+        raise TypeError("a dict is no matrix; give one of its arrays")
+    of_names = isinstance(source, np.ndarray) and source.ndim == 1 and source.dtype.kind in "OU"
+    if (of_names or isinstance(source, list | tuple | set)) and len(source):
+        if all(isinstance(item, str | os.PathLike) and _names_file(item) for item in source):
+            raise TypeError(f"this is a list of {len(source)} files; {_JOIN}")
+        if all(hasattr(item, "data_vars") or hasattr(item, "obs_names") for item in source):
+            raise TypeError(f"this is a list of {len(source)} data sets; {_JOIN}")
+
+
+def _names_file(item: str | os.PathLike[str]) -> bool:
+    return not isinstance(item, str) or "." in item or "/" in item or Path(item).exists()
+
+
+def absent(path: Path) -> FileNotFoundError:
+    """Return the error for a path that does not exist."""
+    if matches := glob.glob(str(path)):  # noqa: PTH207, since the pattern may be absolute
+        return FileNotFoundError(f"{path} is a pattern for {len(matches)} files; {_JOIN}")
+    return FileNotFoundError(f"{path} does not exist; check the path")
+
+
+def unreadable(path: Path, head: bytes) -> ValueError:
+    """Return the error for a file in no format that is read, given its first bytes."""
+    return ValueError(
+        f"{path} is not in a format that can be read in parts (zarr, HDF5, NetCDF, .npy, .npz); "
+        + _remedy(path, head.lstrip().lower())
+    )
+
+
+def _remedy(path: Path, head: bytes) -> str:
+    if not head:
+        return "it is empty, so write or copy it again"
+    if path.name in ("zarr.json", ".zarray", ".zgroup"):
+        return "give the directory that holds it"
+    known = [why for start, why in _BY_SIGNATURE.items() if head.startswith(start)]
+    suffixes = (suffix.lower() for suffix in reversed(path.suffixes))
+    reader = next((_TO_ARRAY[s] for s in suffixes if s in _TO_ARRAY), None)
+    if reader and not head.startswith(b"version https"):
+        return f"convert it once with numpy.save('matrix.npy', {reader})"
+    if known:
+        return known[0]
+    return "if it should be, it is damaged; otherwise convert it with numpy.save or zarr.save_array"
