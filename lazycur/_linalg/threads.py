@@ -4,6 +4,7 @@ BLAS runs on one thread during a decomposition. Its own threads would fight the 
 cores, and would make rounding, and with it the choice between tied pivots, vary by machine.
 """
 
+import math
 import os
 import threading
 from collections import deque
@@ -15,18 +16,20 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from lazycur._cgroups import cpu_limit
+
 T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_ALGEBRA_THREADS = 16  # beyond this, tall products are bound by memory bandwidth
+_TASKS_PER_THREAD = 2  # one runs while the next waits, so that no thread idles
 
 
 @cache
 def cores() -> int:
-    """Count the cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Count the cores that this process may use, by its affinity and its container's quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(allowed or 1, cpu_limit()))
 
 
 @cache
@@ -46,7 +49,8 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     if len(items) < 2 or threads < 2 or nested:
         return map(function, items)
     executor = pool("algebra", threads)
-    return _in_order((executor.submit(function, item) for item in items), 2 * threads)
+    futures = (executor.submit(function, item) for item in items)
+    return _in_order(futures, _TASKS_PER_THREAD * threads)
 
 
 def _in_order(futures: Iterable[Future[R]], window: int) -> Iterator[R]:

@@ -1,31 +1,26 @@
 """How much memory there is, and refusing what cannot fit before it is allocated."""
 
 from functools import cache
-from pathlib import Path
 
 import psutil
 
+from lazycur._cgroups import memory_limit
 from lazycur._errors import MemoryLimitError
 from lazycur._units import format_bytes
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+#: Of what the process may use. The rest is left to the user's own arrays and to the page cache.
+_DEFAULT_SHARE = 1 / 4
 
 
 @cache
 def process_memory() -> int:
     """Return the bytes that this process may use: the machine's, or its container's."""
-    limits = [int(psutil.virtual_memory().total)]
-    for path in _CGROUP_LIMITS:
-        try:
-            limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):  # no such controller, or no limit
-            continue
-    return min(limits)
+    return int(min(psutil.virtual_memory().total, memory_limit()))
 
 
 def default_memory() -> int:
     """Return the default cap on working memory."""
-    return process_memory() // 4
+    return int(process_memory() * _DEFAULT_SHARE)
 
 
 def require_fit(n_bytes: int, what: str, remedy: str) -> None:
