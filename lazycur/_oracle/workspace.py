@@ -12,34 +12,62 @@ from typing import Any
 import numpy as np
 import psutil
 
+from lazycur._errors import ReadError
 from lazycur._linalg.tall import WritableTall, block_height
 from lazycur._types import Array, DType, Index
 from lazycur._units import format_bytes
 
 _TEMPORARIES = 8 << 20  # bytes, of the blocks being worked on
 _NEVER_SPILLED = 1 << 17  # bytes; a file would cost more than this to keep open
+#: The shares of memory that factors may take: the rest is for the cache, jobs and small algebra.
+_MOST_SHARE, _LEAST_SHARE = 0.6, 0.3
 _SPILL = re.compile(r"lazycur-factor-(\d+)-\w+\.zarr")
 
 
 def factor_room(memory: int) -> float:
-    """Return the bytes for tall factors. The rest is for the cache, jobs and small algebra."""
-    return max(0.6 * memory - _TEMPORARIES, 0.3 * memory)
+    """Return the bytes for tall factors."""
+    return max(_MOST_SHARE * memory - _TEMPORARIES, _LEAST_SHARE * memory)
 
 
 class Stored:
-    """A two-dimensional zarr array, as a tall matrix."""
+    """A two-dimensional zarr array in a folder, uncompressed, as a tall matrix."""
 
-    def __init__(self, array: Any) -> None:
-        self.array = array
+    def __init__(self, array: Any, folder: Path) -> None:
+        self.array, self._folder = array, folder
         self.shape: tuple[int, ...] = array.shape
         self.dtype: DType = array.dtype
         self.stored_height: int = array.chunks[0]
+        self._written: set[int] = set()
+
+    def _bands(self, rows: Index) -> set[int]:
+        positions = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
+        return set(np.unique(positions // self.stored_height).tolist())
+
+    def _require_whole(self, bands: set[int]) -> None:
+        """Refuse to go on without a chunk that was written: zarr would read it as zeros."""
+        size = self.stored_height * self.shape[1] * self.dtype.itemsize
+        for band in bands & self._written:
+            file = self._folder / self.array.metadata.encode_chunk_key((band, 0))
+            if not file.is_file() or file.stat().st_size != size:
+                raise ReadError(
+                    f"a factor that did not fit in memory was kept in {self._folder}, and has been "
+                    "removed or truncated; run again, and save() a result that must outlast its "
+                    "workdir or its process"
+                )
 
     def __getitem__(self, rows: Index) -> Array:
-        return np.asarray(self.array[rows] if isinstance(rows, slice) else self.array.oindex[rows])
+        try:
+            return np.asarray(
+                self.array[rows] if isinstance(rows, slice) else self.array.oindex[rows]
+            )
+        finally:
+            self._require_whole(self._bands(rows))
 
     def __setitem__(self, rows: Index, values: Array) -> None:
+        bands = self._bands(rows)
+        self._require_whole(bands)
         self.array.oindex[rows] = values
+        self._written |= bands
 
 
 def _remove(folder: str, owner: int) -> None:
@@ -99,7 +127,8 @@ class Workspace:
                 chunks=chunks,
                 compressors=None,
                 config={"write_empty_chunks": True},  # testing for them costs more than writing
-            )
+            ),
+            Path(folder),
         )
         weakref.finalize(stored, _remove, folder, os.getpid())
         return stored
