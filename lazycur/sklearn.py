@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 
 from lazycur._api.cur import cur
 from lazycur._checks import check_count
@@ -15,6 +16,7 @@ from lazycur._linalg.sampling import spread
 from lazycur._oracle.constructors import as_oracle, from_kernel
 from lazycur._oracle.indices import as_array
 from lazycur._oracle.oracle import Oracle
+from lazycur._results.alignment import require_same_lines
 from lazycur._results.psd import PsdCUR
 from lazycur._types import Array
 from lazycur.methods import Method
@@ -29,31 +31,51 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 __all__ = ["ColumnSelector", "KernelFeatures"]
 
-_LAZY_MODULES = ("dask", "h5py", "xarray", "zarr")
+_LAZY_MODULES = ("dask", "h5py", "xarray", "zarr", "anndata", "netCDF4", "h5netcdf")
 _FLOATS = (np.float64, np.float32)
+#: Of a lazy input, so many entries are transformed at a time.
 _BAND_ENTRIES = 1 << 22
+#: The rows of one band are often alike, so the candidates come from at least so many.
 _LEAST_BANDS = 4
 _UNIT_DIAGONAL = ("rbf", "laplacian", "chi2")
+#: scikit-learn expands this kernel's squared distances, which cancels far from the origin.
+_CANCELLING = "rbf"
 
 
 def _lazy(estimator: Any, X: Any, reset: bool) -> Oracle | None:
-    """Return the oracle of an input that must not be loaded, having checked its width."""
+    """Return the oracle of an input that must not be loaded, having checked its columns."""
     if not (
         isinstance(X, Oracle | np.memmap | str | os.PathLike)
         or type(X).__module__.startswith(_LAZY_MODULES)
     ):
+        if reset:
+            vars(estimator).pop("_column_labels", None)
         return None
     oracle = as_oracle(X)
     validate_data(
         estimator, np.broadcast_to(0.0, (1, oracle.shape[1])), reset=reset, skip_check_array=True
     )
+    columns = oracle._source.labels().columns
+    if reset:
+        estimator._column_labels = columns
+    elif hasattr(estimator, "_column_labels"):
+        require_same_lines(columns, estimator._column_labels, "X")
     return oracle
 
 
 def _generator(random_state: Any) -> np.random.Generator:
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return np.random.default_rng(random_state)
-    return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
+    """Seed a generator by scikit-learn's rules, in which None means NumPy's global state."""
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    return np.random.default_rng(check_random_state(random_state).randint(np.iinfo(np.int32).max))
+
+
+def _about_a_point(kernel: Callable[[Any, Any], Array], X: Any, Y: Any) -> Array:
+    """Evaluate a kernel of differences with the origin moved among the points."""
+    if scipy.sparse.issparse(X) or scipy.sparse.issparse(Y):
+        return kernel(X, Y)
+    origin = (X if len(X) < len(Y) else Y).mean(axis=0)
+    return kernel(X - origin, Y - origin)
 
 
 class ColumnSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
@@ -62,7 +84,8 @@ class ColumnSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     Parameters
     ----------
     n_features_to_select : int
-        Capped at the number of features.
+        Capped at the number of features. If fewer span all the others, the first of the others
+        make up the number, with a warning.
     method, budget, memory
         As for `lazycur.cur`.
     random_state : int, RandomState or Generator, optional
@@ -111,7 +134,16 @@ class ColumnSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             memory=self.memory,
             rng=_generator(self.random_state),
         )
-        self.column_indices_, self.error_ = result.column_indices, result.error
+        chosen, self.error_ = result.column_indices, result.error
+        if len(chosen) < count:
+            warnings.warn(
+                f"{len(chosen)} features span all the others that were seen, so the last "
+                f"{count - len(chosen)} of those kept add nothing; lower n_features_to_select",
+                stacklevel=2,
+            )
+        unchosen = np.setdiff1d(np.arange(oracle.shape[1]), chosen)
+        spare = unchosen[np.argsort(np.isin(unchosen, result.missing_columns), kind="stable")]
+        self.column_indices_ = np.concatenate([chosen, spare[: count - len(chosen)]])
         return self
 
     def transform(self, X: Any) -> Any:
@@ -192,13 +224,14 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 f"kernel must be a callable or one of {sorted(KERNEL_PARAMS)}, not {self.kernel!r}"
             )
         parameters = (self.kernel_params or {}) | named
-        return partial(
+        kernel = partial(
             pairwise_kernels,
             metric=self.kernel,
             filter_params=True,
             n_jobs=self.n_jobs,
             **parameters,
         )
+        return partial(_about_a_point, kernel) if self.kernel == _CANCELLING else kernel
 
     def _candidates(self, oracle: Oracle, rng: np.random.Generator) -> Array:
         bands = oracle._source.grid.rows

@@ -85,6 +85,31 @@ def aligned_rows(values: Any, labels: Labels, name: str) -> Any:
     return rows if np.array_equal(columns, np.arange(given_width)) else rows[..., columns]
 
 
+def require_same_lines(given: AxisLabels, axis: AxisLabels, name: str) -> None:
+    """Refuse an axis of the right length whose labels show that its lines are in another order."""
+    shared = [key for key in axis.coords if key in given.coords]
+    same_dims = set(given.dims) == set(axis.dims)
+    if same_dims and (given.dims, given.shape) != (axis.dims, axis.shape):
+        raise ValueError(
+            f"{name} has the dimensions {_sizes(given)}, and {_sizes(axis)} were fitted; "
+            "put them in that order"
+        )
+    for key in shared:
+        lines = np.union1d(_lines({key: None}, axis), _lines({key: None}, given))
+        ours, theirs = (labels_at(labelled, lines)[key] for labelled in (axis, given))
+        if not _same_labels(ours, theirs):
+            raise ValueError(
+                f"{name} differs in the coordinate {key!r} from what was fitted; select the same "
+                "labels in the same order"
+            )
+
+
+def _same_labels(ours: Array, theirs: Array) -> bool:
+    if ours.dtype.kind == theirs.dtype.kind == "f" and ours.dtype != theirs.dtype:
+        ours, theirs = ours.astype(np.float32), theirs.astype(np.float32)
+    return bool(((ours == theirs) | ((ours != ours) & (theirs != theirs))).all())
+
+
 def _columns(given: _Given, labels: Labels, name: str) -> tuple[list[str], Array]:
     """Return the dimensions that make a row, and where in it each of the source's columns is."""
     axis = labels.columns
