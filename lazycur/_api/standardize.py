@@ -1,5 +1,7 @@
 """``standardize``: centring, scaling and weights, applied as the matrix is read."""
 
+import hashlib
+import math
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from lazycur._linalg.sampling import spread
 from lazycur._oracle.jobs import Job
 from lazycur._oracle.oracle import Oracle
 from lazycur._oracle.reader import Reader
+from lazycur._oracle.reads import Reads
 from lazycur._oracle.sources.affine import AffineSource
 from lazycur._results.alignment import line_values
 from lazycur._run.arguments import Resources
@@ -20,6 +23,8 @@ from lazycur._types import Array, DType, SeedLike
 
 Statistic = Literal["sample", "pass"] | ArrayLike | None
 
+#: So many independent rows give a mean to about 3% of the standard deviation.
+_SAMPLE_ROWS = 1000
 #: The rows of one band are often near copies, so a sample is spread over at least so many.
 _LEAST_BANDS = 8
 #: A column is constant if it deviates by no more than so many units of rounding of its mean.
@@ -31,6 +36,14 @@ class Moments(NamedTuple):
 
     means: Array
     deviations: Array
+
+
+class _StandardizedSource(AffineSource):
+    def identity(self) -> str:
+        """Tell this source from its base with other statistics or weights."""
+        steps = (self._shift, self._column_factors, self._row_factors)
+        digests = [s if s is None else hashlib.sha256(s.tobytes()).hexdigest() for s in steps]
+        return f"standardized {self.base.identity()} {digests}"
 
 
 class Standardized(Oracle):
@@ -56,7 +69,7 @@ def standardize(
     scale: Statistic = None,
     row_weights: ArrayLike | None = None,
     column_weights: ArrayLike | None = None,
-    sample_rows: int = 1000,
+    sample_rows: int = _SAMPLE_ROWS,
     memory: int | str | None = None,
     rng: SeedLike = None,
     progress: ProgressOption = None,
@@ -117,8 +130,18 @@ def standardize(
         divisors = np.where(constant, 1, deviations) if isinstance(scale, str) else divisors
     if divisors is not None:
         factors = ((1 if factors is None else factors) / divisors).astype(oracle.dtype)
-    source = AffineSource(oracle._source, shift, factors, row_factors)
+    source = _StandardizedSource(oracle._source, shift, factors, row_factors)
+    source.versioned = oracle._source.versioned
     return Standardized(oracle, source, shift, divisors)
+
+
+def statistics_reads(oracle: Oracle, center: Statistic, scale: Statistic) -> Reads:
+    """Return the most that `standardize` reads for its statistics, with the usual sample."""
+    source, bands = oracle._source, _bands_to_read(oracle, center, scale, _SAMPLE_ROWS)
+    rows, columns = source.grid.rows, source.grid.columns
+    entries = min(bands * rows.largest, rows.size) * columns.size
+    size = math.ceil(entries * source.itemsize)
+    return Reads(entries, bands * columns.count, size, 0, source.pass_bytes)
 
 
 def _bands_to_read(oracle: Oracle, center: Statistic, scale: Statistic, sample_rows: int) -> int:

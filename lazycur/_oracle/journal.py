@@ -3,11 +3,15 @@
 A run is a deterministic function of its seed and of what its jobs return. So to resume is to run
 again, taking each job's outcome from the log for as long as the log lasts. No method needs to
 know about it.
+
+Where a source cannot say whether its values have changed, a few of the logged jobs are carried
+out again, and the log is refused if one of them comes out differently.
 """
 
 import hashlib
 import io
 import json
+import math
 import os
 import shutil
 import struct
@@ -21,8 +25,16 @@ import numpy as np
 
 from lazycur._oracle.indices import as_array
 from lazycur._oracle.jobs import Job, Outcome
+from lazycur._types import Array
 
 _HEADER = struct.Struct("<16sQI")  # the job's digest, the record's length, its checksum
+#: One logged job in so many is checked, but the first and the last always are.
+_JOBS_PER_CHECK = 16
+_MOST_CHECKS = 8
+#: The relative differences that rounding on another machine can explain: in a block's norm, in
+#: units of single precision, and in what a reducer makes of the block.
+_NORM_TOLERANCE = 64 * float(np.finfo(np.float32).eps)
+_VALUE_TOLERANCE = 1e-3
 
 
 def _digest(job: Job) -> bytes:
@@ -37,7 +49,9 @@ def _digest(job: Job) -> bytes:
 class Journal:
     """The checkpoint of one run, in a folder of ``workdir``."""
 
-    def __init__(self, workdir: Path, run: Mapping[str, Any], seed: int, seeded: bool) -> None:
+    def __init__(
+        self, workdir: Path, run: Mapping[str, Any], seed: int, seeded: bool, versioned: bool
+    ) -> None:
         self._folder = workdir / "lazycur-checkpoint"
         self._folder.mkdir(parents=True, exist_ok=True)
         self._log = (self._folder / "log").open("a+b", buffering=0)
@@ -49,6 +63,8 @@ class Journal:
             raise
         self._replayed = 0  # bytes
         self._replaying = True
+        self._to_check = set() if versioned else self._records_to_check()
+        self._checking: list[tuple[Job, Outcome]] = []
 
     def _lock(self) -> None:
         if sys.platform != "win32":
@@ -77,18 +93,34 @@ class Journal:
             run["rng"] = earlier["rng"]
         differing = [name for name, value in run.items() if earlier.get(name) != value]
         if differing:
-            raise ValueError(
-                f"the checkpoint in {self._folder} is from a run with a different "
-                f"{', '.join(differing)}; repeat that run's call to resume it, or delete the "
-                "checkpoint, or use another workdir"
-            )
+            raise self._refusal(", ".join(differing))
         return int(run["rng"])
+
+    def _refusal(self, differing: str) -> ValueError:
+        changed = " (or its data have changed)" * ("source" in differing)
+        return ValueError(
+            f"the checkpoint in {self._folder} is from a run with a different {differing}"
+            f"{changed}; repeat that run's call to resume it, or delete the checkpoint, or use "
+            "another workdir"
+        )
+
+    def _records_to_check(self) -> set[int]:
+        """Return where some evenly spread records start."""
+        starts, start = [], 0
+        while start + _HEADER.size <= self._size():
+            self._log.seek(start)
+            end = start + _HEADER.size + _HEADER.unpack(self._log.read(_HEADER.size))[1]
+            if end <= self._size():
+                starts.append(start)
+            start = end
+        count = min(len(starts), max(2, len(starts) // _JOBS_PER_CHECK), _MOST_CHECKS)
+        return {starts[round(at)] for at in np.linspace(0, len(starts) - 1, count)}
 
     def _size(self) -> int:
         return os.fstat(self._log.fileno()).st_size
 
     def replay(self, job: Job) -> Outcome | None:
-        """Return the next outcome in the log if it is whole and is this job's."""
+        """Return the next outcome in the log if it is whole, this job's, and not to be checked."""
         if not self._replaying:
             return None
         self._log.seek(self._replayed)
@@ -98,14 +130,23 @@ class Journal:
             if digest == _digest(job) and size <= self._size():
                 record = self._log.read(size)
                 if len(record) == size and zlib.crc32(record) == checksum:
-                    self._replayed += _HEADER.size + size
-                    return _decode(record)
+                    start, self._replayed = self._replayed, self._log.tell()
+                    if start not in self._to_check:
+                        return _decode(record)
+                    self._checking.append((job, _decode(record)))
+                    return None
         self._log.truncate(self._replayed)
         self._replaying = False
         return None
 
     def record(self, job: Job, outcome: Outcome) -> None:
-        """Append an outcome."""
+        """Append an outcome, or compare it with the one that is logged."""
+        for number, (checked, logged) in enumerate(self._checking):
+            if checked is job:
+                del self._checking[number]
+                if not _agree(outcome, logged):
+                    raise self._refusal("source")
+                return
         record = _encode(outcome)
         rest = memoryview(_HEADER.pack(_digest(job), len(record), zlib.crc32(record)) + record)
         try:
@@ -124,6 +165,22 @@ class Journal:
         self._log.close()
         if finished or empty:
             shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def _agree(outcome: Outcome, logged: Outcome) -> bool:
+    values, earlier = outcome.values or (), logged.values or ()
+    return (
+        (outcome.gaps, len(values)) == (logged.gaps, len(earlier))
+        and math.isclose(outcome.magnitude, logged.magnitude, rel_tol=_NORM_TOLERANCE)
+        and all(map(_close, values, earlier))
+    )
+
+
+def _close(values: Array, earlier: Array) -> bool:
+    if values.shape != earlier.shape or values.dtype.kind not in "fc":
+        return np.array_equal(values, earlier)
+    largest = np.abs(earlier[np.isfinite(earlier)]).max(initial=0)
+    return np.allclose(values, earlier, 0, _VALUE_TOLERANCE * largest, equal_nan=True)
 
 
 def _encode(outcome: Outcome) -> bytes:

@@ -69,6 +69,8 @@ class Source:
     missing: MissingPolicy = "fit"
     #: Where the numbers are, and which version of them, if that is known.
     origin: str | None = None
+    #: Whether `identity` changes whenever any value does.
+    versioned = False
     #: What to do about a NaN or an infinity.
     remedy = "mend the data"
 

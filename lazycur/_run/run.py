@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -155,27 +155,10 @@ def _status(
 
 
 def _fingerprint(resources: Resources) -> str:
-    """Tell a source from others: by where it is, or failing that by a few of its entries."""
-    oracle = resources.oracle
-    facts: list[Any] = [
-        oracle.shape,
-        oracle.chunks,
-        oracle.dtype,
-        oracle.psd,
-        oracle._source.missing,
-    ]
-    if (identity := oracle._source.identity()) is None:
-        count = 16 if oracle.chunks == (1, 1) else 1
-        rows, columns = (np.linspace(0, size - 1, count).astype(int) for size in oracle.shape)
-        spans = (np.arange(min(16, side)) for side in oracle.chunks)
-        probe = oracle.block(
-            *(
-                np.unique(np.add.outer(at, span))
-                for at, span in zip((rows, columns), spans, strict=True)
-            )
-        )
-        identity = probe.tobytes().hex()
-    return hashlib.sha256(f"{facts} {identity}".encode()).hexdigest()
+    """Tell a source from others without reading it. The journal compares some values too."""
+    oracle, source = resources.oracle, resources.oracle._source
+    facts = (oracle.shape, oracle.chunks, oracle.dtype, oracle.psd, source.missing)
+    return hashlib.sha256(f"{facts} {source.identity()}".encode()).hexdigest()
 
 
 @contextmanager
@@ -200,7 +183,8 @@ def running(
             "core": repr(request.core),
             "memory or budget": repr((resources.memory, resources.budget)),
         }
-        journal = Journal(resources.workdir, settings, seed, seeded=rng is not None)
+        versioned = resources.oracle._source.versioned
+        journal = Journal(resources.workdir, settings, seed, rng is not None, versioned)
         seed = journal.seed
     try:
         with single_threaded_blas():

@@ -19,7 +19,7 @@ from lazycur._oracle.sources.stored import Metadata, Options, StoredSource, refu
 from lazycur._oracle.sources.zarr_checks import checked, on_store
 from lazycur._oracle.sources.zarr_files import chunk_files
 from lazycur._oracle.sources.zarr_keys import layers
-from lazycur._oracle.sources.zarr_versions import version_of
+from lazycur._oracle.sources.zarr_versions import is_versioned, version_of
 from lazycur._types import Block
 
 _FILE_THREADS_PER_CORE = 2  # one decodes while the other waits for the disk
@@ -83,6 +83,7 @@ class ZarrSource(StoredSource):
         self._array = checked(_without_coalescing(array) if self._shards else array)
         self.secrets, self.origin = secrets, "zarr"
         store = self._array.store
+        self.versioned = is_versioned(store.array)
         self._files = chunk_files(store.array, store.folder, _chunks(array))
         if self._files:
             self.threads, self.waits = _FILE_THREADS_PER_CORE * cores(), False
@@ -206,6 +207,7 @@ class ZarrSparseSource(CompressedSource):
             arrays, shape, by_row, metadata, options, description, _SPARSE_THREADS, portable_array
         )
         self.origin = "sparse zarr"
+        self.versioned = all(is_versioned(array.store.array) for array in arrays)
 
     def refuse_absent_chunks(self) -> None:
         """Make an absent chunk an error from now on."""

@@ -32,6 +32,12 @@ def version_of(array: Any) -> str:
     return digest.hexdigest()
 
 
+def is_versioned(array: Any) -> bool:
+    """Tell whether `version_of` is sure to see every chunk's file."""
+    local = any(isinstance(store, LocalStore | ZipStore) for store in layers(array.store))
+    return local and math.prod(_file_grid(array)) <= _MOST_FILES
+
+
 def _facts(array: Any) -> Iterator[object]:
     yield array.path
     for store in layers(array.store):
@@ -56,9 +62,10 @@ def _written(file: Path) -> tuple[int, int] | None:
 
 def _file_grid(array: Any) -> tuple[int, ...]:
     """Return the number of files along each dimension: shards, or else chunks."""
-    if hasattr(array, "write_chunk_sizes"):  # newer zarr, whose grids need not be regular
+    try:
+        sizes = zip(array.shape, array.shards or array.chunks, strict=True)
+    except NotImplementedError:  # a rectilinear grid
         return tuple(map(len, array.write_chunk_sizes))
-    sizes = zip(array.shape, array.shards or array.chunks, strict=True)
     return tuple(math.ceil(size / length) for size, length in sizes)
 
 
