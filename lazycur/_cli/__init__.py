@@ -15,6 +15,8 @@ _SPELLINGS = {
     "overwrite=True": "--overwrite",
     "lazy=True": "--lazy",
     "psd=True": "--psd",
+    "strict=True": "--strict",
+    "anon=True": "--storage-option anon=true",
     "decode=False": "--no-decode",
 }
 _KEYWORD = re.compile(

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from lazycur._api.cur import cur
-from lazycur._api.plan import plan
 from lazycur._api.standardize import standardize
 from lazycur._api.svd import svd
 from lazycur._api.verify import verify
+from lazycur._cli.costs import after, count_in, plan_in_full
 from lazycur._oracle.constructors import as_oracle
 from lazycur._oracle.oracle import Oracle
 from lazycur._oracle.reads import Reads
@@ -66,8 +66,8 @@ def _progress(arguments: Namespace) -> bool | None:
     return False if arguments.quiet else None
 
 
-def _open(arguments: Namespace, standardized: bool = True) -> Oracle:
-    oracle = as_oracle(
+def _open(arguments: Namespace) -> Oracle:
+    return as_oracle(
         arguments.source,
         variable=arguments.variable,
         row_dims=arguments.row_dims,
@@ -76,17 +76,29 @@ def _open(arguments: Namespace, standardized: bool = True) -> Oracle:
         psd=arguments.psd,
         chunks=arguments.chunks,
         storage_options=_storage(arguments, arguments.source),
+        strict=arguments.strict,
     )
-    if not (standardized and (arguments.center or arguments.scale)):
+
+
+def _standardized(oracle: Oracle, arguments: Namespace) -> Oracle:
+    if not (arguments.center or arguments.scale):
         return oracle
     # One fixed sample, so that verify sees the matrix that was decomposed.
     return standardize(
-        oracle, center=arguments.center, scale=arguments.scale, rng=0, progress=_progress(arguments)
+        oracle,
+        center=arguments.center,
+        scale=arguments.scale,
+        memory=arguments.memory,
+        rng=0,
+        progress=_progress(arguments),
     )
 
 
 def _goal(arguments: Namespace) -> dict[str, Any]:
-    return {name: value for name, value in vars(arguments).items() if name in _GOAL}
+    goal = {name: value for name, value in vars(arguments).items() if name in _GOAL}
+    if goal.get("lazy") and getattr(arguments, "output", None):
+        goal["lazy"] = False  # saving would read the factor all the same, outside the budget
+    return goal
 
 
 def _describe_result(result: Result) -> Summary:
@@ -109,11 +121,15 @@ def _decompose(arguments: Namespace) -> Summary:
     if output:  # before the work, not after it
         check_target(output, arguments.overwrite, _storage(arguments, output))
     function: Callable[..., Result] = cur if arguments.command == "cur" else svd
+    oracle, goal = _open(arguments), _goal(arguments)
     if arguments.center or arguments.scale:  # their statistics cost reads, so check the rest first
-        plan(_open(arguments, standardized=False), kind=arguments.command, **_goal(arguments))
+        plan_in_full(oracle, arguments, arguments.command, goal)
+    oracle = _standardized(oracle, arguments)
+    statistics = oracle.reads
     result = function(
-        _open(arguments), rng=arguments.seed, progress=_progress(arguments), **_goal(arguments)
+        oracle, rng=arguments.seed, progress=_progress(arguments), **after(statistics, goal)
     )
+    count_in(result, statistics)
     text, facts = _describe_result(result)
     if not output:
         return text, facts
@@ -122,7 +138,7 @@ def _decompose(arguments: Namespace) -> Summary:
 
 
 def _plan(arguments: Namespace) -> Summary:
-    found = plan(_open(arguments, standardized=False), kind=arguments.kind, **_goal(arguments))
+    found = plan_in_full(_open(arguments), arguments, arguments.kind, _goal(arguments))
     return repr(found), _plain(found)
 
 
@@ -132,20 +148,23 @@ def _verify(arguments: Namespace) -> Summary:
         memory=arguments.memory,
         storage_options=_storage(arguments, arguments.result),
     )
-    error = verify(_open(arguments), result, memory=arguments.memory, progress=_progress(arguments))
+    oracle = _standardized(_open(arguments), arguments)
+    error = verify(oracle, result, memory=arguments.memory, progress=_progress(arguments))
     facts = [
         ("error", f"{error.value:.4g}"),
         ("largest entry", f"{error.max_abs:.4g}"),
         ("estimate was", str(result.error)),
+        ("read", str(oracle.reads)),
     ]
-    return as_text("Exact error", facts), _plain({"error": error, "estimate": result.error})
+    found = {"error": error, "estimate": result.error, "reads": oracle.reads}
+    return as_text("Exact error", facts), _plain(found)
 
 
 def _info(arguments: Namespace) -> Summary:
     storage = _storage(arguments, arguments.source)
     if arguments.variable is None and holds_result(arguments.source, storage):
         return _describe_result(load(arguments.source, memory=1 << 20, storage_options=storage))
-    oracle = _open(arguments, standardized=False)
+    oracle = _open(arguments)
     source = oracle._source
     rows, columns = (dict(zip(axis.dims, axis.shape, strict=True)) for axis in source.labels())
     grid = source.grid.rows.count, source.grid.columns.count

@@ -61,6 +61,7 @@ def _add_source(parser: argparse.ArgumentParser) -> None:
         help="fit around missing entries (default), refuse them, or take this number for one",
     )
     add("--no-decode", action="store_true", help="ignore CF packing and sentinels")
+    add("--strict", action="store_true", help="refuse a zarr array's absent chunks")
     add("--psd", action="store_true", help="the matrix is positive semidefinite")
     add(
         "--chunks",
