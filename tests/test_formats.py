@@ -277,6 +277,13 @@ def test_matlabs_complex_and_sparse_matrices(tmp_path):
     assert_array_equal(everything(tmp_path / "a.mat", variable="S"), SPARSE.T.toarray())
 
 
+def test_a_copy_for_workers_follows_an_external_link(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as first, h5py.File(tmp_path / "b.h5", "w") as second:
+        first["v"], second["v"], second["link"] = A, 2 * A, h5py.ExternalLink("a.h5", "/v")
+    oracle = lc.as_oracle(tmp_path / "b.h5", variable="link")
+    assert_array_equal(everything(pickle.loads(pickle.dumps(oracle))), A)
+
+
 def test_a_missing_filter_is_named_and_not_called_damage(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         options = {"chunks": (4, 4), "compression": 40123, "allow_unknown_filter": True}

@@ -13,6 +13,7 @@ from lazycur._oracle.sources.hdf5_array import (
     THREADS,
     Hdf5Array,
     Location,
+    location_in,
     location_of,
     open_array,
     open_file,
@@ -71,15 +72,18 @@ class Hdf5Container(Container):
             return SparseLayout(("data", "ir", "jc"), shape, by_row=True)
         return super().sparse_layout(group)
 
+    def _array(self, dataset: Any) -> Hdf5Array:
+        return Hdf5Array(dataset, location_in(self._file, self._location, dataset))
+
     def dense_source(self, array: Any, metadata: Metadata, options: Options) -> Source:
         """Return the source of a data set."""
-        return open_array(Hdf5Array(array, self._location), metadata, options)
+        return open_array(self._array(array), metadata, options)
 
     def sparse_source(
         self, parts: list[Any], shape: Any, by_row: bool, metadata: Metadata, options: Options
     ) -> Source:
         """Return the source of a sparse matrix."""
-        arrays = [Hdf5Array(part, self._location) for part in parts]
+        arrays = [self._array(part) for part in parts]
         what = f"sparse matrix in {self.description}"
         return CompressedSource(arrays, shape, by_row, metadata, options, what, THREADS, _portable)
 

@@ -43,6 +43,11 @@ def location_of(file: Any) -> Path | None:
     return Path(file.filename).resolve() if on_disk else None
 
 
+def location_in(file: Any, location: Location | None, dataset: Any) -> Location | None:
+    """Return where a data set found in a file is. A link may have led to another file."""
+    return location if dataset.file == file else location_of(dataset.file)
+
+
 def value_type(stored: DType) -> DType:
     """Return a stored type, or the complex one that a compound of two parts stands for."""
     if stored.names not in (("real", "imag"), ("r", "i"), ("re", "im")):

@@ -11,7 +11,7 @@ from itertools import islice
 from typing import Any
 
 from lazycur._oracle.sources.conventions import default_fill
-from lazycur._oracle.sources.hdf5_array import Hdf5Array, Location, open_array
+from lazycur._oracle.sources.hdf5_array import Hdf5Array, Location, location_in, open_array
 from lazycur._oracle.sources.netcdf import Group, NetcdfContainer, Variable
 
 #: The format's prefix for a variable that has a dimension's name and is not its coordinate.
@@ -49,6 +49,7 @@ def _variable(group: Any, stored: Any, name: str, location: Location | None) -> 
     fill = attrs.get("_FillValue", default_fill(dataset.dtype))
     if fill is None:
         fill = "" if dataset.dtype.kind in "OS" else 0
+    location = location_in(stored.file, location, dataset)
     array = Hdf5Array(dataset, location, variable.shape if named else None, fill)
     return Variable(dims if named else None, attrs, array, open_array)
 
