@@ -301,3 +301,22 @@ def test_real_files_equal_netcdf4s(data):
                 if variable.ndim > 1:
                     found = everything(data / name, variable=key).reshape(variable.shape)
                     assert_allclose(found, filled(variable), rtol=1e-6, atol=1e-5, err_msg=key)
+
+
+def test_what_netcdf_forbids_in_a_group_is_read_as_plain_hdf5(tmp_path):
+    with h5py.File(path := write(tmp_path / "a.nc", COUNTS), "r+") as file:
+        file["extra/half_named"] = 2 * COUNTS
+        file["extra/half_named"].dims[0].attach_scale(file["t"])
+    assert_array_equal(everything(path, variable="extra/half_named"), 2 * COUNTS)
+    assert_array_equal(everything(path, variable="v"), COUNTS)
+    with pytest.raises(ValueError, match="'extra/half_named', 'v'"):
+        lc.as_oracle(path)
+
+
+def test_a_dimension_that_a_group_hides_keeps_its_length(tmp_path):
+    with netCDF4.Dataset(path := write(tmp_path / "a.nc", COUNTS), "a") as file:
+        file.createGroup("model").createDimension("t", 3)
+        file["model"].createVariable("w", "f8", (file.dimensions["t"], "x"))
+    with h5py.File(path, "r+") as file:
+        file["model/w"][:] = COUNTS
+    assert_array_equal(everything(path, variable="model/w"), COUNTS)

@@ -93,8 +93,9 @@ def _portable(array: Hdf5Array) -> Hdf5Array | None:
 
 
 def _source(file: Any, location: Location | None, within: str, options: Options) -> Source:
-    container = netcdf_hdf5.container_of(file, location, within) or Hdf5Container(file, location)
-    return container.source(options, netcdf_hdf5.netcdf_path(within))
+    if netcdf := netcdf_hdf5.container_of(file, location, within, options.variable):
+        return netcdf.source(options, netcdf_hdf5.netcdf_path(within))
+    return Hdf5Container(file, location).source(options, within)
 
 
 def from_object(node: Any, options: Options) -> Source:

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import islice
+from posixpath import join
 from typing import Any
 
 from lazycur._oracle.sources.conventions import default_fill
@@ -50,7 +51,10 @@ def _variable(group: Any, stored: Any, name: str, location: Location | None) -> 
     if fill is None:
         fill = "" if dataset.dtype.kind in "OS" else 0
     location = location_in(stored.file, location, dataset)
-    array = Hdf5Array(dataset, location, variable.shape if named else None, fill)
+    # h5netcdf finds a dimension by its name, so a nearer group's can pass for the right one.
+    sizes = zip(variable.shape, dataset.shape, dataset.maxshape, strict=True) if named else ()
+    shape = tuple(max(full, own) if most is None else own for full, own, most in sizes)
+    array = Hdf5Array(dataset, location, shape if named else None, fill)
     return Variable(dims if named else None, attrs, array, open_array)
 
 
@@ -70,8 +74,13 @@ def _member(root: Any, file: Any, path: str, name: str, location: Location | Non
     return _variable(root[path] if path else root, file[path or "/"], name, location)
 
 
-def container_of(file: Any, location: Location | None, within: str) -> NetcdfContainer | None:
-    """Return an h5py file as NetCDF. Without h5netcdf, or if it is none, it is plain HDF5."""
+def container_of(
+    file: Any, location: Location | None, within: str, variable: str | None
+) -> NetcdfContainer | None:
+    """Return an h5py file as NetCDF, or None if the part that is wanted is only plain HDF5.
+
+    Without h5netcdf all of it is.
+    """
     if not _is_netcdf(file):
         return None
     try:
@@ -81,6 +90,9 @@ def container_of(file: Any, location: Location | None, within: str) -> NetcdfCon
         container = NetcdfContainer(
             _group(root, file, "", location), str(location or file.filename)
         )
-        return container if container.node(netcdf_path(within)) is not None else None
+        within = netcdf_path(within)
+        if not isinstance(container.node(join(within, variable or "")), Variable):
+            list(container.candidates(within))  # h5netcdf checks a group only as it opens it
+        return container if container.node(within) is not None else None
     except (ImportError, KeyError, ValueError):  # another program has added what NetCDF forbids
         return None
