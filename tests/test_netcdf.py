@@ -320,3 +320,12 @@ def test_a_dimension_that_a_group_hides_keeps_its_length(tmp_path):
     with h5py.File(path, "r+") as file:
         file["model/w"][:] = COUNTS
     assert_array_equal(everything(path, variable="model/w"), COUNTS)
+
+
+def test_complex_numbers_are_read_however_the_file_is_opened(tmp_path):
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w", auto_complex=True) as file:
+        dims = [file.createDimension(*dim) for dim in zip("tx", COUNTS.shape, strict=True)]
+        file.createVariable("v", complex, dims)[:] = COUNTS * (1 + 2j)
+    with ExitStack() as stack:
+        for source in ways_to_open(path, "v", stack):
+            assert_array_equal(everything(source), COUNTS * (1 + 2j))

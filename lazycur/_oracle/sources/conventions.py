@@ -46,6 +46,24 @@ def with_default_fill(attrs: Mapping[Any, Any], dtype: DType) -> dict[Any, Any]:
     return dict(attrs) if fill is None else {"_FillValue": fill, **attrs}
 
 
+def value_type(stored: DType) -> DType:
+    """Return a stored type, or the complex one that a compound of two parts stands for."""
+    if stored.names not in (("real", "imag"), ("r", "i"), ("re", "im")):
+        return stored
+    if any(stored[part].kind not in "iuf" for part in stored.names):
+        return stored
+    return np.result_type(stored[0], stored[1], np.complex64)
+
+
+def as_values(stored: Any) -> Any:
+    """Return stored entries in their `value_type`."""
+    if stored.dtype.names is None or value_type(stored.dtype).kind != "c":
+        return stored
+    values = np.empty(stored.shape, value_type(stored.dtype))
+    values.real, values.imag = (stored[part] for part in stored.dtype.names)
+    return values
+
+
 def text(value: Any) -> str:
     """Return an attribute as a string, however the format holds it."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

@@ -8,7 +8,7 @@ from lazycur._oracle.source import Source
 from lazycur._oracle.sources import netcdf_hdf5
 from lazycur._oracle.sources.compressed import CompressedSource
 from lazycur._oracle.sources.container import Container, SparseLayout
-from lazycur._oracle.sources.conventions import default_fill, text, with_default_fill
+from lazycur._oracle.sources.conventions import default_fill, text, value_type, with_default_fill
 from lazycur._oracle.sources.hdf5_array import (
     THREADS,
     Hdf5Array,
@@ -17,7 +17,6 @@ from lazycur._oracle.sources.hdf5_array import (
     location_of,
     open_array,
     open_file,
-    value_type,
 )
 from lazycur._oracle.sources.stored import Metadata, Options
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from lazycur._errors import ReadError, import_extra
 from lazycur._oracle.source import Source
+from lazycur._oracle.sources.conventions import as_values, value_type
 from lazycur._oracle.sources.remote_file import RemoteFile
 from lazycur._oracle.sources.sliced import PortableSource
 from lazycur._oracle.sources.stored import Metadata, Options
-from lazycur._types import DType
 
 Location = Path | RemoteFile
 
@@ -46,15 +46,6 @@ def location_of(file: Any) -> Path | None:
 def location_in(file: Any, location: Location | None, dataset: Any) -> Location | None:
     """Return where a data set found in a file is. A link may have led to another file."""
     return location if dataset.file == file else location_of(dataset.file)
-
-
-def value_type(stored: DType) -> DType:
-    """Return a stored type, or the complex one that a compound of two parts stands for."""
-    if stored.names not in (("real", "imag"), ("r", "i"), ("re", "im")):
-        return stored
-    if any(stored[part].kind not in "iuf" for part in stored.names):
-        return stored
-    return np.result_type(stored[0], stored[1], np.complex64)
 
 
 def _filters(dataset: Any) -> dict[int, str]:
@@ -107,13 +98,10 @@ class Hdf5Array:
     def __getitem__(self, region: Any) -> Any:
         dataset = self._opened()
         try:
-            values = dataset[region]
+            values = as_values(dataset[region])
         except OSError:
             self._require_filters()
             raise
-        if self.dtype.kind == "c" and values.dtype.names:
-            parts, values = values, np.empty(values.shape, self.dtype)
-            values.real, values.imag = (parts[name] for name in parts.dtype.names)
         return values if self.shape == self._extent else self._padded(values, region)
 
     def _padded(self, values: Any, region: Any) -> Any:

@@ -11,7 +11,12 @@ import numpy as np
 
 from lazycur._errors import ReadError, import_extra
 from lazycur._oracle.source import Source
-from lazycur._oracle.sources.conventions import RANGE_ATTRIBUTES, default_fill
+from lazycur._oracle.sources.conventions import (
+    RANGE_ATTRIBUTES,
+    as_values,
+    default_fill,
+    value_type,
+)
 from lazycur._oracle.sources.netcdf import Group, NetcdfContainer, Variable
 from lazycur._oracle.sources.sliced import PortableSource
 from lazycur._oracle.sources.stored import Metadata, Options
@@ -37,7 +42,7 @@ class _Stored:
         self._variable, self._path, self._name = variable, path, variable.name
         self.shape = tuple(variable.shape)
         ragged = type(variable.datatype).__name__ == "VLType"
-        self.dtype = np.dtype(object if ragged else variable.dtype)
+        self.dtype = value_type(np.dtype(object if ragged else variable.dtype))
         unlimited = [axis for axis, dim in enumerate(variable.get_dims()) if dim.isunlimited()]
         self._last_unlimited = max(unlimited, default=0)
 
@@ -58,7 +63,9 @@ class _Stored:
             variable.set_auto_maskandscale(False)
             variable.set_auto_chartostring(False)
             try:
-                return self._in_steps(region) if self._may_be_garbled() else variable[region]
+                if self._may_be_garbled():
+                    return self._in_steps(region)
+                return as_values(variable[region])
             finally:
                 variable.set_auto_mask(mask)
                 variable.set_auto_scale(scale)
