@@ -10,6 +10,7 @@ import anndata
 import dask.array as da
 import distributed
 import h5py
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -291,6 +292,19 @@ def test_a_missing_filter_is_named_and_not_called_damage(tmp_path):
     with pytest.raises(lc.ReadError, match=r"filter 40123.*hdf5plugin") as caught:
         everything(tmp_path / "a.h5")
     assert "damaged" not in str(caught.value).replace(str(tmp_path), "")
+    with h5py.File(tmp_path / "a.h5") as file, netCDF4.Dataset(tmp_path / "a.h5") as dataset:
+        for source in (da.from_array(file["v"], name=False), dataset):
+            with pytest.raises(lc.ReadError, match=r"filter that is not installed.*PLUGIN_PATH$"):
+                everything(source)
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_missing_codec_is_named(zarr_format, tmp_path):
+    zarr.create_array(tmp_path, data=A, zarr_format=zarr_format)
+    metadata = tmp_path / {2: ".zarray", 3: "zarr.json"}[zarr_format]
+    metadata.write_text(metadata.read_text().replace("zstd", "rare"))
+    with pytest.raises(lc.ReadError, match=r"filter that is not installed.*rare.*its codecs$"):
+        everything(tmp_path)
 
 
 def test_an_open_level_of_an_image_has_its_axis_names(tmp_path):
@@ -370,6 +384,8 @@ def test_a_served_netcdf_file_is_read_by_the_chunk(tmp_path):
         (["a.nc", "b.nc"], {}, "list of 2 files.*open_mfdataset"),
         (np.array(["a.nc", "b.nc"]), {}, "list of 2 files"),
         ([xr.Dataset({"v": (("t", "x"), A)})] * 2, {}, "list of 2 data sets"),
+        ([A, A[:5]], {}, "different shapes"),
+        ((name for name in ["a.nc"]), {}, "generator.*open_mfdataset"),
         ({"v": A}, {}, "one of its arrays"),
         (xr.Dataset({"v": (("t", "x"), A)}), {"variable": ["u", "v"]}, "name of one array.*join"),
         ("a.nc", {"variable": ("u", "v")}, "name of one array.*join"),

@@ -5,7 +5,7 @@ import math
 import os
 import pickle
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from lazycur._linalg.threads import cores
 from lazycur._oracle.grid import ChunkKey
 from lazycur._oracle.retry import with_retries
 from lazycur._oracle.source import Source
+from lazycur._oracle.sources.refusals import naming_missing_filters
 from lazycur._oracle.sources.stored import Metadata, Options, StoredSource, refuse_chunks
 from lazycur._types import Block
 
@@ -89,7 +90,9 @@ class DaskSource(StoredSource):
 
     def read_chunk(self, key: ChunkKey) -> Block:
         """Compute one block."""
-        return with_retries(lambda: self._compute([key])[0], lambda: self.name_chunk(key), OSError)
+        name = partial(self.name_chunk, key)
+        with naming_missing_filters(name):
+            return with_retries(lambda: self._compute([key])[0], name, OSError)
 
     def finish(self, key: ChunkKey, raw: Any) -> Block:
         """Check a block against what the array declares, then unfold and decode it."""

@@ -58,7 +58,8 @@ def _is_hdf5(head: bytes) -> bool:
 def open_source(source: Any, options: Options) -> Source:
     """Return the source of anything that ``as_oracle`` takes."""
     refusals.check_request(source, options.variable)
-    opened = _open(source, options)
+    with refusals.naming_missing_filters(lambda: "this source"):
+        opened = _open(source, options)
     if isinstance(opened, StoredSource):
         check_valid_range(opened)
     return opened

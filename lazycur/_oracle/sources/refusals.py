@@ -2,11 +2,15 @@
 
 import glob
 import os
-from collections.abc import Collection, Hashable, Mapping
+import re
+from collections.abc import Callable, Collection, Generator, Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from lazycur._errors import ReadError
 
 _TO_ARRAY = {
     ".csv": "numpy.loadtxt(path, delimiter=',')",
@@ -29,6 +33,11 @@ _BY_SIGNATURE = {
     b"bzh": "it is compressed with bzip2; unpack it first",
     b"pk\x03\x04": "it is a zip archive that is damaged or cut short; copy it again",
 }
+#: How HDF5, netCDF-C, numcodecs and zarr say that they lack the code to decompress something.
+_NO_FILTER = re.compile(
+    r"can't find plugin|can't open directory[^)]*plugin|required filter[^)]*not registered"
+    r"|undefined filter|codec not available: [^)]*|Unknown codec: [^)]*"
+)
 _JOIN = (
     "a source is one array, so join them first, with xarray.open_mfdataset(paths) or "
     "dask.array.concatenate, which read nothing"
@@ -49,18 +58,41 @@ def check_request(source: Any, variable: Any) -> None:
                 else "give it as a string"
             )
         )
-    if isinstance(source, Mapping) and type(source).__module__ in ("builtins", "collections"):
-        raise TypeError("a dict is no matrix; give one of its arrays")
+    package = type(source).__module__.partition(".")[0]
+    if isinstance(source, Mapping) and package in ("builtins", "collections", "numpy"):
+        raise TypeError(f"a {type(source).__name__} is no matrix; give one of its arrays")
+    if isinstance(source, Generator):
+        raise TypeError(f"a generator is no matrix; if it yields files or blocks, {_JOIN}")
     of_names = isinstance(source, np.ndarray) and source.ndim == 1 and source.dtype.kind in "OU"
     if (of_names or isinstance(source, list | tuple | set)) and len(source):
         if all(isinstance(item, str | os.PathLike) and _names_file(item) for item in source):
             raise TypeError(f"this is a list of {len(source)} files; {_JOIN}")
         if all(hasattr(item, "data_vars") or hasattr(item, "obs_names") for item in source):
             raise TypeError(f"this is a list of {len(source)} data sets; {_JOIN}")
+        if len({item.shape for item in source if hasattr(item, "shape")}) > 1:
+            raise TypeError(f"this is a list of arrays of different shapes; {_JOIN}")
 
 
 def _names_file(item: str | os.PathLike[str]) -> bool:
     return not isinstance(item, str) or "." in item or "/" in item or Path(item).exists()
+
+
+@contextmanager
+def naming_missing_filters(what: Callable[[], str]) -> Iterator[None]:
+    """Say so if a read fails for want of a compression filter, which is no damage."""
+    try:
+        yield
+    except ReadError as error:
+        if not (found := _NO_FILTER.search(str(error))):
+            raise
+        remedy = (
+            "install the package that provides it, such as imagecodecs, and register its codecs"
+            if "codec" in found[0]
+            else "install hdf5plugin and import it, or put the plugin in HDF5_PLUGIN_PATH"
+        )
+        raise ReadError(
+            f"{what()} needs a compression filter that is not installed ({found[0]}); {remedy}"
+        ) from error.__cause__
 
 
 def absent(path: Path) -> FileNotFoundError:

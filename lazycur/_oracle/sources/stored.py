@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from lazycur._oracle.reads import Reads
 from lazycur._oracle.retry import with_retries
 from lazycur._oracle.source import Source
 from lazycur._oracle.sources.conventions import RANGE_ATTRIBUTES, Decoding
+from lazycur._oracle.sources.refusals import naming_missing_filters
 from lazycur._oracle.sources.unfolding import RowDims, Unfolding, checked_chunks
 from lazycur._types import Block
 
@@ -78,9 +80,9 @@ class StoredSource(Source):
     def read_chunk(self, key: ChunkKey) -> Block:
         """Read one chunk, retrying on failure."""
         region = self.unfolding.region(self.grid, key)
-        raw = with_retries(
-            lambda: self.read_region(region), lambda: self.name_chunk(key), secrets=self.secrets
-        )
+        name = partial(self.name_chunk, key)
+        with naming_missing_filters(name):
+            raw = with_retries(lambda: self.read_region(region), name, secrets=self.secrets)
         return self.finish(key, raw)
 
     def finish(self, key: ChunkKey, raw: Any) -> Block:
