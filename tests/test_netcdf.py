@@ -329,3 +329,14 @@ def test_complex_numbers_are_read_however_the_file_is_opened(tmp_path):
     with ExitStack() as stack:
         for source in ways_to_open(path, "v", stack):
             assert_array_equal(everything(source), COUNTS * (1 + 2j))
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_a_time_that_was_never_written_is_no_date(calendar, tmp_path):
+    with netCDF4.Dataset(path := write(tmp_path / "a.nc", COUNTS), "a") as file:
+        times = file.createVariable("t", "i4", ("t",))
+        times.setncatts({"units": "days since 2000-01-01", "calendar": calendar})
+        times[:6] = range(6)
+    found = lc.svd(path, 1, rng=0).to_xarray().t
+    assert_array_equal(found.isnull(), np.arange(8) >= 6)
+    assert str(found.values[5]).startswith("2000-01-06")

@@ -93,7 +93,10 @@ def restored(coordinate: Coordinate) -> Coordinate:
 
             variable = xarray.Variable(coordinate.dims, coordinate.values, attrs)
             variable = xarray.coders.CFDatetimeCoder().decode(variable)
-            return Coordinate(coordinate.dims, variable.values, variable.attrs)
+            times = variable.values
+            if times.dtype == object:  # cftime has no NaT, and would give a gap the epoch's date
+                times = np.where(np.isnan(coordinate.values), np.nan, times)
+            return Coordinate(coordinate.dims, times, variable.attrs)
         if {ZONE, PERIOD, INTERVAL} & set(coordinate.attrs):
             return Coordinate(coordinate.dims, _index(coordinate), attrs)
     return coordinate._replace(attrs=attrs)
