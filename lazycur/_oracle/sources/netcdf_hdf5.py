@@ -94,5 +94,7 @@ def container_of(
         if not isinstance(container.node(join(within, variable or "")), Variable):
             list(container.candidates(within))  # h5netcdf checks a group only as it opens it
         return container if container.node(within) is not None else None
-    except (ImportError, KeyError, ValueError):  # another program has added what NetCDF forbids
+    except (ImportError, TypeError):  # h5netcdf is absent, or too old to take an open file
+        return None
+    except (KeyError, ValueError):  # another program has added what NetCDF forbids
         return None
