@@ -247,8 +247,6 @@ def portable_array(array: Any) -> Any | None:
     store = view.array.store
     if isinstance(store, ZipStore) and store.read_only:
         store = ZipStore(Path(store.path).resolve(), mode="r")
-    elif type(store) is LocalStore:
-        store = LocalStore(store.root.resolve(), read_only=True)
     if not all(map(_travels, layers(store))):
         return None
     view.array = on_store(view.array, store)

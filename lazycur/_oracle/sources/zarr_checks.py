@@ -88,7 +88,7 @@ class CheckedStore(Store):
         self.strict = False
         #: Whether the metadata must be looked at before any chunk is believed.
         self.stale = False
-        local = isinstance(array.store, LocalStore)
+        local = isinstance(array.store, LocalStore) and array.store.root.is_absolute()
         self.folder = Path(array.store.root, array.path).resolve() if local else None
         old = array.metadata.zarr_format == 2
         self._metadata_name = ".zarray" if old else "zarr.json"
@@ -260,4 +260,6 @@ def checked(array: Any, just_opened: bool = False) -> Any:
     """Return an array whose store is a `CheckedStore`."""
     if isinstance(array.store, CheckedStore):
         return array
+    if type(array.store) is LocalStore:  # a relative path would follow the working directory
+        array = on_store(array, LocalStore(array.store.root.resolve(), read_only=True))
     return on_store(array, CheckedStore(array, just_opened))
