@@ -1,6 +1,8 @@
 import json
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from support import error_of, low_rank, stored
 
 import lazycur as lc
 from lazycur._cli import main
+from lazycur._oracle.sources.zarr_files import ChunkFiles
 
 MATRIX = low_rank(600, 600, 5, 1e-3)
 
@@ -118,3 +121,32 @@ def test_neither_the_import_nor_the_help_loads_heavy_packages():
     }
     assert "verify" in ran.stdout and "numpy" in imported
     assert not imported & {"dask", "distributed", "h5py", "matplotlib", "sklearn", "xarray", "zarr"}
+
+
+@pytest.mark.parametrize("options", ["--center pass", "--scale sample", "--lazy"])
+def test_the_budget_and_the_reads_cover_the_whole_command(run, options, monkeypatch):
+    stored(low_rank(4000, 20, 3, 1e-3), (100, 20), "tall.zarr")
+    opened, read = [], ChunkFiles.read
+    monkeypatch.setattr(ChunkFiles, "read", lambda *given: opened.append(1) or read(*given))
+    command = f"cur tall.zarr -k 3 {options} -o out --json --budget"
+    status, _, err = run(command, "0.9")
+    assert status == 1 and not opened
+    enough = re.search(r"--budget ([\d.]+)", err)[1]
+    reads = json.loads(run(command, enough)[1])["reads"]
+    assert reads["chunks"] == len(opened) == lc.load("out").reads.chunks <= float(enough) * 40
+
+
+def test_the_plan_counts_the_statistics(run):
+    plain, centred = (
+        json.loads(run(f"plan a.zarr -k 5 --json {more}")[1]) for more in ("", "--center pass")
+    )
+    for name in ("reads", "expected"):
+        assert centred[name]["fraction"] == pytest.approx(1 + plain[name]["fraction"])
+    assert "statistics take 1 pass" in run("plan a.zarr -k 5 --center pass --budget 1")[2]
+
+
+def test_strict_refuses_an_absent_chunk(run):
+    Path("a.zarr/c/3/4").unlink()
+    assert run("svd a.zarr -k 5 --method pass")[0] == 0
+    status, _, err = run("svd a.zarr -k 5 --method pass --strict")
+    assert status == 1 and "c/3/4 is absent" in err and "drop --strict" in err

@@ -2,6 +2,8 @@
 
 import gc
 import re
+import subprocess
+import sys
 import tracemalloc
 
 import dask.array as da
@@ -24,6 +26,8 @@ from support import (
 )
 
 import lazycur as lc
+from lazycur._linalg.threads import cores
+from lazycur._oracle.limits import process_memory
 from lazycur._units import parse_bytes, parse_passes
 
 RUNS = [(lc.cur, {"method": m}) for m in CUR_METHODS + PSD_METHODS]
@@ -232,3 +236,41 @@ def test_lazy_reads_on_while_new_bands_disagree():
     for seed in range(5):
         result = lc.cur(lc.as_oracle(matrix, chunks=(100, 60)), 8, lazy=True, rng=seed)
         assert error_of(result, matrix) < 1e-4 and result.reads.fraction < 0.1
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        (
+            "0::/job/step",
+            {
+                "job/memory.max": "5000000",
+                "job/cpu.max": "50000 100000",
+                "job/step/memory.max": "max",
+                "job/step/cpu.max": "max 100000",
+            },
+        ),
+        (
+            "4:memory:/job\n2:cpu,cpuacct:/the/hosts/name\n0::/",
+            {
+                "memory/job/memory.limit_in_bytes": "5000000",
+                "memory/memory.limit_in_bytes": str(2**63 - 4096),
+                "cpu,cpuacct/cpu.cfs_quota_us": "50000",
+                "cpu,cpuacct/cpu.cfs_period_us": "100000",
+            },
+        ),
+    ],
+    ids=["version 2", "version 1"],
+)
+def test_a_containers_limits_are_respected(membership, files, tmp_path, monkeypatch):
+    for name, text in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr("lazycur._cgroups._MOUNT", tmp_path)
+    monkeypatch.setattr("lazycur._cgroups._MEMBERSHIP", tmp_path / "membership")
+    assert (process_memory.__wrapped__(), cores.__wrapped__()) == (5_000_000, 1)
+
+
+def test_importing_lazycur_imports_no_engine_or_store():
+    code = "import sys, lazycur; print(*{'dask', 'zarr', 'pandas', 'fsspec'} & set(sys.modules))"
+    assert not subprocess.check_output([sys.executable, "-c", code]).strip()

@@ -96,3 +96,17 @@ def test_the_command_takes_urls(options, capsys):
     assert json.loads(capsys.readouterr().out)["error"]["value"] < 1e-3
     assert main(["info", "s3://bucket/nothing", *settings]) == 1
     assert "check the path" in capsys.readouterr().err
+
+
+def test_a_checkpoint_is_refused_once_an_object_is_overwritten(options, tmp_path):
+    def interrupt(state):
+        if state.reads.fraction == 1:
+            raise KeyboardInterrupt
+
+    array = stored(MATRIX, (100, 100), "s3://bucket/changing", storage_options=options)
+    call = {"source": array, "rank": 3, "method": "pass", "workdir": tmp_path}
+    with pytest.raises(KeyboardInterrupt):
+        lc.svd(**call, progress=interrupt)
+    array[222, 111] += 1e-9
+    with pytest.raises(ValueError, match="data have changed"):
+        lc.svd(**call)

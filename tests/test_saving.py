@@ -256,3 +256,10 @@ def test_a_wrong_path_is_not_created(tmp_path):
         with pytest.raises(FileNotFoundError, match="check the path"):
             read(Path(tmp_path, "typo.zarr"))
     assert not list(tmp_path.iterdir())
+
+
+def test_a_file_url_is_a_path(tmp_path):
+    result, target = lc.svd(low_rank(20, 15, 2), 2, rng=0), tmp_path / "new folder" / "in" / "x"
+    result.save(target.as_uri())
+    for place in (target, target.as_uri()):
+        np.testing.assert_array_equal(lc.load(place).s, result.s)

@@ -1,6 +1,8 @@
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
+import xarray as xr
 from sklearn.kernel_approximation import Nystroem
 from sklearn.linear_model import Ridge
 from sklearn.metrics.pairwise import pairwise_kernels
@@ -59,3 +61,48 @@ def test_fit_does_not_scan_a_lazy_input(estimator, wrap):
     np.testing.assert_allclose(estimator.transform(wrap(array)), estimator.transform(X), atol=1e-9)
     with pytest.raises(ValueError, match="features"):
         estimator.transform(wrap(stored(X[:9, :5], (3, 5))))
+
+
+def test_the_selector_keeps_the_number_asked_for_where_fewer_would_do():
+    X = np.hstack([np.zeros((100, 22)), low_rank(100, 4, 4)])
+    with pytest.warns(UserWarning, match="add nothing"):
+        selector = ColumnSelector(10, random_state=0).fit(X)
+    assert set(selector.column_indices_[:4]) == {22, 23, 24, 25}
+    assert selector.transform(X).shape == (100, 10)
+
+
+@pytest.mark.parametrize("estimator", [ColumnSelector(3), KernelFeatures(n_components=5)])
+def test_labelled_columns_must_be_those_that_were_fitted(estimator):
+    data = xr.DataArray(low_rank(50, 16, 3).reshape(50, 4, 4), {"x": np.arange(4)}, ("t", "y", "x"))
+    assert len(estimator.fit(data).transform(data[:7])) == 7
+    with pytest.raises(ValueError, match="coordinate 'x'"):
+        estimator.transform(data[..., ::-1])
+    with pytest.raises(ValueError, match="in that order"):
+        estimator.transform(data.transpose("t", "x", "y"))
+
+
+def test_backed_anndata_is_a_lazy_input(tmp_path):
+    anndata = pytest.importorskip("anndata")
+    X = scipy.sparse.random(60, 20, 0.4, "csr", rng=0)
+    anndata.AnnData(X).write_h5ad(tmp_path / "a.h5ad")
+    selector = ColumnSelector(4, random_state=0)
+    kept = selector.fit_transform(anndata.read_h5ad(tmp_path / "a.h5ad", backed="r"))
+    np.testing.assert_array_equal(kept, X.toarray()[:, selector.get_support()])
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "laplacian"])
+def test_features_do_not_depend_on_the_origin(kernel, rng):
+    near, new = rng.random((2, 200, 2))
+    offset, features = np.array([1.7e9, -5e6]), KernelFeatures(kernel, n_components=200)
+    F = features.fit_transform(near + offset)
+    np.testing.assert_allclose(F @ F.T, pairwise_kernels(near, metric=kernel), atol=1e-5)
+    expected = pairwise_kernels(new, near, metric=kernel)
+    np.testing.assert_allclose(features.transform(new + offset) @ F.T, expected, atol=1e-5)
+
+
+def test_no_random_state_means_numpys_global_one(rng, monkeypatch):
+    points, landmarks = rng.random((300, 4)), []
+    for seed in (0, 0, 1):
+        monkeypatch.setattr(np.random.mtrand, "_rand", np.random.RandomState(seed))
+        landmarks.append(list(KernelFeatures(n_components=10).fit(points).component_indices_))
+    assert landmarks[0] == landmarks[1] != landmarks[2]
