@@ -13,8 +13,10 @@ from lazycur._oracle.sources.dispatch import open_source
 from lazycur._oracle.sources.function import (
     FunctionSource,
     KernelSource,
+    PerPoint,
     check_diagonal,
     checked_points,
+    diagonal_change,
 )
 from lazycur._oracle.sources.stored import Options, StoredSource
 from lazycur._oracle.sources.unfolding import RowDims
@@ -142,6 +144,8 @@ def from_kernel(
     dtype: DTypeLike | None = None,
     missing: MissingPolicy = "raise",
     threads: int = 1,
+    nugget: PerPoint | None = None,
+    replace_diagonal: PerPoint | None = None,
 ) -> Oracle:
     """Make the matrix of a kernel between the points ``x`` and the points ``y``.
 
@@ -155,9 +159,15 @@ def from_kernel(
         Declares the matrix Hermitian positive semidefinite.
     diagonal : number or callable, optional
         ``kernel(p, p)``, or a function of the points that gives it for each. Without it the
-        diagonal is taken from blocks, at 16 entries for each point.
+        diagonal is taken from blocks, at 16 entries for each point. It changes no entry.
     dtype, missing, threads
         As for `from_function`.
+    nugget : number, array or callable, optional
+        Added to the diagonal: one number, one for each point, or a function of the points. It
+        goes by index, so two points that coincide share none of it.
+    replace_diagonal : number, array or callable, optional
+        Takes the place of the kernel's values on the diagonal, which may then be infinite or NaN.
+        Any ``nugget`` is added to it.
 
     Returns
     -------
@@ -168,4 +178,5 @@ def from_kernel(
     check_diagonal(diagonal)
     x = checked_points(x, "x")
     y = x if y is None else checked_points(y, "y")
-    return _evaluated(KernelSource(kernel, x, y, diagonal, dtype, threads), psd, missing)
+    change = diagonal_change(x, y, nugget, replace_diagonal)
+    return _evaluated(KernelSource(kernel, x, y, diagonal, dtype, threads, change), psd, missing)

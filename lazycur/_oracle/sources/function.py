@@ -2,18 +2,22 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from lazycur._errors import EvaluationError
 from lazycur._oracle.grid import Grid, Partition
 from lazycur._oracle.indices import as_array
 from lazycur._oracle.reads import Reads
-from lazycur._oracle.source import Source
+from lazycur._oracle.source import Source, dense, unmasked
 from lazycur._oracle.sources.calling import Evaluate, call, checked_threads, checked_values
 from lazycur._types import Array, DType, Index
+
+#: One number for all the points, one for each, or a function of the points that gives either.
+PerPoint = ArrayLike | Callable[[Any], ArrayLike]
 
 
 class _Evaluated(Source):
@@ -79,9 +83,60 @@ class FunctionSource(_Evaluated):
         return "function"
 
 
+class DiagonalChange(NamedTuple):
+    """What a kernel matrix has on its diagonal: by index, so not where two points coincide."""
+
+    values: Array
+    added: bool  #: whether they are added to the kernel's own values, or take their place
+
+    def applied(self, block: Array, i: Array, j: Array) -> Array:
+        """Return rows ``i`` by columns ``j`` of the matrix, given the kernel's."""
+        if self.values.dtype.kind == "c":
+            block = block.astype(np.result_type(block, np.complex64), copy=False)
+        elif block.dtype.kind in "biu":
+            block = block.astype(float)
+        shared, rows, columns = np.intersect1d(i, j, assume_unique=True, return_indices=True)
+        if len(shared):
+            block = block.copy()  # the kernel may have returned an array that it keeps
+            block[rows, columns] = self.values[shared] + (block[rows, columns] if self.added else 0)
+        return block
+
+
+def diagonal_change(
+    x: Any, y: Any, nugget: PerPoint | None, replacement: PerPoint | None
+) -> DiagonalChange | None:
+    """Check ``nugget`` and ``replace_diagonal``, and return their joint effect."""
+    given = {"nugget": nugget, "replace_diagonal": replacement}
+    values = [_per_point(name, value, x, y) for name, value in given.items() if value is not None]
+    return DiagonalChange(np.sum(values, axis=0), replacement is None) if values else None
+
+
+def _per_point(name: str, given: PerPoint, x: Any, y: Any) -> Array:
+    size = x.shape[0]
+    if y.shape[0] != size:
+        raise ValueError(f"{name} needs a square matrix, and this is {size} x {y.shape[0]}")
+    values = np.asarray(given(x) if callable(given) else given)
+    if values.dtype.kind not in "iufc":
+        raise TypeError(f"{name} must be a number, an array or a function that gives numbers")
+    if values.shape not in ((), (size,)):
+        raise ValueError(
+            f"{name} must be one number, or one for each of the {size} points; "
+            f"its shape is {values.shape}"
+        )
+    values = np.broadcast_to(values, size)
+    if not np.isfinite(values).all():
+        at = int(np.argmin(np.isfinite(values)))
+        raise ValueError(f"{name} is {values[at]} for point {at}; it must be finite")
+    return values.astype(np.result_type(values, float))
+
+
 class KernelSource(_Evaluated):
     """The matrix of ``kernel(x, y)``."""
 
+    remedy = (
+        "make it finite there (a singular kernel needs its own value where points coincide: "
+        "on the diagonal, replace_diagonal= gives it one)"
+    )
     _usage = "kernel(X, Y) gets two arrays of points, and must return shape (len(X), len(Y))"
 
     def __init__(
@@ -92,18 +147,33 @@ class KernelSource(_Evaluated):
         diagonal: float | Callable[[Any], Any] | None,
         dtype: DTypeLike | None,
         threads: int,
+        change: DiagonalChange | None = None,
     ) -> None:
         self.kernel, self.x, self.y, self._diagonal = kernel, x, y, diagonal
-        self.knows_diagonal = diagonal is not None
+        self._change = change
+        self._replaces = change is not None and not change.added
+        self.knows_diagonal = diagonal is not None or self._replaces
         super().__init__((x.shape[0], y.shape[0]), dtype, threads)
 
     def _block(self, i: Array, j: Array) -> Any:
-        return self.kernel(_points(self.x, i), _points(self.y, j))
+        # The singularity is expected. Anywhere but on the diagonal, the oracle names the entry.
+        with np.errstate(divide="ignore", invalid="ignore") if self._replaces else nullcontext():
+            returned = self.kernel(_points(self.x, i), _points(self.y, j))
+        if self._change is None:
+            return returned
+        block = dense(unmasked(returned))
+        well_formed = block.shape == (len(i), len(j)) and block.dtype.kind in "biufc"
+        return self._change.applied(block, i, j) if well_formed else block  # the caller objects
 
     def known_diagonal(self) -> Array | None:
-        """Return the diagonal that the user declared."""
-        if self._diagonal is None:
+        """Return the diagonal, if it follows from what the user declared."""
+        if not self.knows_diagonal:
             return None
+        values = 0 if self._replaces else self._declared_diagonal()
+        values = np.asarray(values if self._change is None else values + self._change.values)
+        return (values if self.dtype.kind == "c" else values.real).astype(self.dtype)
+
+    def _declared_diagonal(self) -> Array:
         size = min(self.grid.shape)
         given = self._diagonal
         values = np.asarray(given(self.x[:size]) if callable(given) else np.full(size, given))
@@ -117,11 +187,19 @@ class KernelSource(_Evaluated):
             raise EvaluationError(
                 f"diagonal gives {values[at]} for entry ({at}, {at}); {self.remedy}"
             )
-        return (values if self.dtype.kind == "c" else values.real).astype(self.dtype)
+        return values
 
     def describe(self) -> str:
         """Say what this is."""
         return "kernel"
+
+
+def is_kernel_on_one_set(source: Source) -> bool:
+    """Tell whether a source is a kernel between some points and themselves."""
+    return isinstance(source, KernelSource) and (
+        source.x is source.y
+        or (isinstance(source.x, np.ndarray) and np.array_equal(source.x, source.y))
+    )
 
 
 def _points(points: Any, index: Array) -> Any:
