@@ -1,0 +1,73 @@
+"""Testing a finished matrix on whole rows that are drawn afresh.
+
+The rows are added up in a few groups, with random signs. Each group's residual is an independent
+estimate of the error, and the groups together are a sketch S of the error E, in that ``S @ x``
+has about the norm of ``E @ x``. That tells the true residual of any later solve, with no reads.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lazycur._hierarchical.compression import Problem
+from lazycur._hierarchical.nested import NestedMatrix, Symmetry
+from lazycur._hierarchical.tree import Tree
+from lazycur._linalg.dense import row_energies
+from lazycur._types import Array
+
+GROUPS = 8
+_MOST_IN_GROUP = 12
+_LARGEST_SHARE = 1 / 24  # of the rows, for a small matrix
+
+
+class Tested(NamedTuple):
+    """The error of a matrix."""
+
+    parts: Array  #: independent, and their sum estimates the squared Frobenius error
+    sketch: Array
+
+
+def _group_size(tree: Tree) -> int:
+    return int(np.clip(tree.size * _LARGEST_SHARE / GROUPS, 1, _MOST_IN_GROUP))
+
+
+def holdout_entries(problem: Problem) -> int:
+    """Return the entries that `hold_out` reads."""
+    tree = problem.tree
+    lines = GROUPS * _group_size(tree) * problem.symmetry.directions
+    return lines * tree.size if tree.depth else 0
+
+
+def hold_out(problem: Problem, matrix: NestedMatrix, rng: np.random.Generator) -> Tested:
+    """Compare fresh rows with the matrix's; without symmetry, columns as well."""
+    tree, everything = problem.tree, np.arange(problem.tree.size)
+    if not tree.depth:
+        return Tested(np.zeros(0), np.zeros((0, tree.size), matrix.dtype))
+    sketch = _sketch(
+        tree, lambda rows: problem.read(rows, everything), lambda x: matrix.times(x, True), rng
+    )
+    if problem.symmetry is not Symmetry.NONE:
+        return Tested(row_energies(sketch), sketch)
+    # An error that is confined to a few rows shows in every column.
+    across = _sketch(tree, lambda columns: problem.read(everything, columns).T, matrix.times, rng)
+    return Tested(np.concatenate([row_energies(sketch), row_energies(across)]) / 2, sketch)
+
+
+def _sketch(
+    tree: Tree,
+    read: Callable[[Array], Array],
+    combine: Callable[[Array], Array],
+    rng: np.random.Generator,
+) -> Array:
+    """Return combinations of true lines, less the same combinations of the approximation's."""
+    strata = _group_size(tree)
+    edges = np.arange(strata + 1) * tree.size // strata
+    lines = rng.integers(edges[:-1], edges[1:], (GROUPS, strata))
+    factors = rng.choice([-1, 1], lines.shape) * np.sqrt(np.diff(edges) / GROUPS)
+    combinations = np.zeros((tree.size, GROUPS))
+    combinations[lines, np.arange(GROUPS)[:, None]] = factors
+    sketch = np.negative(combine(combinations).T, order="C")
+    for group in range(GROUPS):
+        sketch[group] += factors[group] @ read(lines[group])
+    return sketch

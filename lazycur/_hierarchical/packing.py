@@ -1,0 +1,127 @@
+"""An approximation as a few flat arrays, which docs/saved-format.md defines, and back."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from lazycur._hierarchical.interpolation import Interpolation
+from lazycur._hierarchical.nested import Coupling, NestedMatrix, Symmetry
+from lazycur._hierarchical.solver import Approximation
+from lazycur._hierarchical.tree import Tree, edges_on
+from lazycur._types import Array, DType
+
+#: Takes an array's name, its shape (None for any length) and the kinds of type that it may have.
+#: Returns the array, finite.
+Fetch = Callable[[str, tuple[int | None, ...], str], Array]
+
+_NUMBERS = ("norm", "allowed_error", "tol", "scale")
+
+
+def header_of(approximation: Approximation) -> dict[str, Any]:
+    """Return all that is not an array."""
+    return {
+        "depth": approximation.tree.depth,
+        "symmetry": str(approximation.matrix.symmetry),
+        "psd": approximation.psd,
+        "rough": approximation.rough is not None,
+        **{name: float(getattr(approximation, name)) for name in _NUMBERS},
+    }
+
+
+def arrays_of(approximation: Approximation) -> dict[str, Array]:
+    """Return the arrays, by name."""
+    tree, matrix = approximation.tree, approximation.matrix
+    arrays = {
+        "order": tree.order,
+        "points": tree.points,
+        "diagonal": _joined(matrix.diagonal, matrix.dtype),
+        "sketch": approximation.sketch,
+        **_form_arrays(matrix, ""),
+    }
+    if approximation.rough is not None:
+        arrays |= _form_arrays(approximation.rough, "rough_")
+    return arrays
+
+
+def _joined(parts: Iterable[Array], dtype: DType | type) -> Array:
+    return np.concatenate([np.empty(0, dtype), *parts], axis=None)
+
+
+def _form_arrays(matrix: NestedMatrix, prefix: str) -> dict[str, Array]:
+    bases = [matrix.bases[box] for box in range(2, 2 * matrix.leaves)]
+    arrays = {
+        "ranks": matrix.lengths[2 : 2 * matrix.leaves],
+        "pivots": _joined((part for b in bases for part in (b.skeleton, b.rest)), np.int64),
+        "coefficients": _joined((basis.coefficients for basis in bases), matrix.dtype),
+        "pairs": np.array(list(matrix.blocks), np.int64).reshape(-1, 2),
+        "couplings": _joined((coupling.values for coupling in matrix.couplings), matrix.dtype),
+    }
+    return {prefix + name: values for name, values in arrays.items()}
+
+
+def unpacked(header: Mapping[str, Any], size: int, fetch: Fetch) -> Approximation:
+    """Return what was packed. Whatever is inconsistent raises ``ValueError``."""
+    depth, symmetry = int(header["depth"]), Symmetry(header["symmetry"])
+    numbers = {name: float(header[name]) for name in _NUMBERS}
+    _require(0 <= depth < size.bit_length(), "the depth does not suit the shape")
+    _require(all(0 <= value < math.inf for value in numbers.values()), "a number is out of range")
+    _require(numbers["scale"] > 0 and numbers["tol"] > 0, "a number is zero")
+    order = fetch("order", (size,), "i").astype(np.int64)
+    _require(_is_permutation(order), "order is no permutation")
+    tree = Tree(order, fetch("points", (size, None), "f"), depth)
+    shapes = [(width, width) for width in np.diff(edges_on(depth, size)).tolist()]
+    diagonal = _split(fetch, "diagonal", shapes, "fc")
+    _require(diagonal[0].dtype in (np.float64, np.complex128), "the entries are not double")
+    matrix = _form(fetch, "", symmetry, diagonal)
+    rough = _form(fetch, "rough_", symmetry, diagonal) if header["rough"] else None
+    _require(rough is None or rough.factorable, "the rough form couples more than siblings")
+    sketch = fetch("sketch", (None, size), matrix.dtype.kind)
+    return Approximation(tree, matrix, rough, sketch, psd=bool(header["psd"]), **numbers)
+
+
+def _require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)
+
+
+def _is_permutation(values: Array) -> bool:
+    return np.array_equal(np.sort(values), np.arange(len(values)))
+
+
+def _split(fetch: Fetch, name: str, shapes: list[tuple[int, int]], kinds: str) -> list[Array]:
+    edges = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    flat = fetch(name, (edges[-1],), kinds)
+    return [flat[a:b].reshape(shape) for a, b, shape in zip(edges, edges[1:], shapes, strict=False)]
+
+
+def _form(fetch: Fetch, prefix: str, symmetry: Symmetry, diagonal: list[Array]) -> NestedMatrix:
+    leaves, kind = len(diagonal), diagonal[0].dtype.kind
+    ranks = fetch(prefix + "ranks", (2 * leaves - 2,), "i").tolist()
+    lengths = [0, 0, *ranks, *map(len, diagonal)]
+    widths = [
+        lengths[2 * box] + lengths[2 * box + 1] if box < leaves else lengths[box + leaves]
+        for box in range(2, 2 * leaves)
+    ]
+    shapes = [(rank, width - rank) for rank, width in zip(ranks, widths, strict=True)]
+    _require(all(min(shape) >= 0 for shape in shapes), "a rank is out of range")
+    pivots = _split(fetch, prefix + "pivots", [(1, width) for width in widths], "i")
+    coefficients = _split(fetch, prefix + "coefficients", shapes, kind)
+    bases = {}
+    for box, ((chosen,), values) in enumerate(zip(pivots, coefficients, strict=True), 2):
+        _require(_is_permutation(chosen), "the pivots of a box are no permutation")
+        skeleton, rest = np.split(chosen.astype(np.int64), [len(values)])
+        bases[box] = Interpolation(skeleton, rest, values)
+
+    pairs = fetch(prefix + "pairs", (None, 2), "i").astype(np.int64)
+    _require(((pairs >= 2) & (pairs < len(lengths))).all(), "a pair is out of range")
+    _require(len(np.unique(pairs, axis=0)) == len(pairs), "a pair is repeated")
+    first, second = pairs.T
+    _require((first != second if symmetry is Symmetry.NONE else first < second).all(), "bad pair")
+    starts = np.flatnonzero(np.diff(first, prepend=0))
+    groups = list(zip(first[starts].tolist(), np.split(second, starts)[1:], strict=True))
+    shapes = [(lengths[row], sum(lengths[p] for p in partners)) for row, partners in groups]
+    blocks = _split(fetch, prefix + "couplings", shapes, kind)
+    couplings = [Coupling(*group, values) for group, values in zip(groups, blocks, strict=True)]
+    return NestedMatrix(symmetry, diagonal, bases, couplings)

@@ -1,0 +1,173 @@
+"""Solves, determinants and square roots, whichever form the matrix has."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lazycur._hierarchical.blocks import Blocks
+from lazycur._hierarchical.compression import Problem, Settings, compress
+from lazycur._hierarchical.factorisation import Factorisation, cholesky, factor_bytes, lu
+from lazycur._hierarchical.iteration import RESTART, Refined, refine
+from lazycur._hierarchical.nested import NestedMatrix, Symmetry
+from lazycur._hierarchical.tree import Tree
+from lazycur._linalg.dense import norm
+from lazycur._types import Array
+
+_EPSILON = float(np.finfo(float).eps)
+_LOOSEST_TARGET = 1e-9  # for the residual against the approximation
+_TARGET_SHARE = 1e-3  # of tol, where that is less
+_TYPICAL_COLUMNS = 4
+_ITERATION_ENTRIES = 1 << 25  # in the vectors that an iteration keeps
+_SWAMPED = 10  # an error of so many times a singular value leaves no trace of it
+
+_LESS_ERROR = "If it is only ill-conditioned, build it with accuracy='solve' or a smaller tol"
+_SINGULAR = (
+    "the matrix is singular, to within the error of its approximation. Repeated points and smooth "
+    "kernels need a nugget= in from_kernel, and an operator with a null space needs that removed. "
+    + _LESS_ERROR
+)
+_NOT_DEFINITE = (
+    "the matrix is singular or not positive definite, to within the error of its approximation. "
+    "Repeated points and smooth kernels need a nugget= in from_kernel; for an indefinite matrix, "
+    "drop psd=True. " + _LESS_ERROR
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """All that a build leaves. It stands for the source times ``scale``, in the tree's order."""
+
+    tree: Tree
+    matrix: NestedMatrix
+    rough: NestedMatrix | None  #: an HSS form that preconditions an H2 ``matrix``
+    sketch: Array  #: of the error, from rows that the build did not use
+    norm: float  #: of ``matrix``, Frobenius
+    allowed_error: float  #: what the compression was held to, in that norm
+    tol: float
+    psd: bool  #: as declared
+    scale: float
+
+    @property
+    def nbytes(self) -> int:
+        """The memory taken, with the factors that the first solve adds."""
+        arrays = [*self.matrix.diagonal, self.sketch, self.tree.order, self.tree.points]
+        held = sum(array.nbytes for array in arrays) + self.matrix.nbytes
+        if self.rough is not None:
+            return held + self.rough.nbytes + factor_bytes(self.rough)
+        return held + (factor_bytes(self.matrix) if self.matrix.factorable else 0)
+
+
+class Solution(NamedTuple):
+    """Solutions, and for each the relative residual to expect against the true matrix."""
+
+    x: Array
+    residuals: Array
+
+
+class Solver:
+    """Factors an approximation when that is first needed. Its draws are fixed, so it repeats."""
+
+    def __init__(self, approximation: Approximation) -> None:
+        self.approximation, self._matrix = approximation, approximation.matrix
+        self._target = min(_LOOSEST_TARGET, _TARGET_SHARE * approximation.tol)
+        self._rough_converges = True
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The entries of the approximation."""
+        return Blocks(self._matrix)
+
+    def _factored(self, matrix: NestedMatrix) -> Factorisation | None:
+        found = cholesky(matrix) if matrix.symmetry is Symmetry.HERMITIAN else None
+        return found if found or self.approximation.psd else lu(matrix)
+
+    @cached_property
+    def _rough(self) -> Factorisation | None:
+        rough = self.approximation.rough
+        return None if rough is None else self._factored(rough)
+
+    @cached_property
+    def _accurate(self) -> Factorisation | None:
+        """The factorisation at full accuracy; None if the matrix has none."""
+        matrix = self._matrix
+        if not matrix.factorable:  # the source may be gone, so H2 is compressed from itself
+            problem = Problem(
+                self.blocks.read,
+                self.approximation.tree,
+                matrix.symmetry,
+                matrix.diagonal,
+                4 * _EPSILON,
+            )
+            settings = Settings(self.approximation.allowed_error)
+            matrix = compress(problem, settings, np.random.default_rng(0)).matrix
+        with np.errstate(all="ignore"):  # a singular matrix overflows
+            found = self._factored(matrix)
+            return found if found and not self._is_singular(found) else None
+
+    def _is_singular(self, factorisation: Factorisation) -> bool:
+        """Find the least singular vector by inverse iteration, and see if its image is noise."""
+        start = np.random.default_rng(0).standard_normal(self._matrix.size)
+        left = factorisation.solve(start, transposed=True).conj()
+        vector = factorisation.solve(left / norm(left))
+        vector /= norm(vector)
+        noise = max(
+            norm(self.approximation.sketch @ vector) / _SWAMPED, _EPSILON * self.approximation.norm
+        )
+        return not norm(self._matrix.times(vector)) > noise
+
+    @property
+    def solvable(self) -> bool:
+        """Whether there is a factorisation to solve with."""
+        return bool(self._rough or self._accurate)
+
+    def failure(self) -> np.linalg.LinAlgError:
+        """Return the error for a matrix that cannot be solved with."""
+        return np.linalg.LinAlgError(_NOT_DEFINITE if self.approximation.psd else _SINGULAR)
+
+    @property
+    def accurate(self) -> Factorisation:
+        """The factorisation at full accuracy."""
+        if self._accurate is None:
+            raise self.failure()
+        return self._accurate
+
+    @property
+    def preconditioner(self) -> Factorisation:
+        """The cheapest factorisation that serves."""
+        return self._rough if self._rough and self._rough_converges else self.accurate
+
+    def solve(self, b: Array) -> Solution:
+        """Solve for the columns of ``b``."""
+        x = np.empty(b.shape, np.result_type(b, self._matrix.dtype))
+        residuals = np.empty(b.shape[1])
+        kept = 2 * (2 if self._matrix.factorable else RESTART) * len(b)
+        step = max(1, _ITERATION_ENTRIES // kept)
+        for start in range(0, b.shape[1], step):
+            part = slice(start, start + step)
+            columns = b[:, part].astype(x.dtype)
+            sizes = np.array([norm(column) or 1 for column in columns.T])
+            found = self._refined(columns / sizes)
+            unseen = np.linalg.norm(self.approximation.sketch @ found.x, axis=0)
+            x[:, part], residuals[part] = found.x * sizes, np.hypot(found.residuals, unseen)
+        return Solution(x, residuals)
+
+    def _refined(self, b: Array) -> Refined:
+        factorisation = self.preconditioner
+        found = refine(self._matrix.times, factorisation.solve, b, self._target)
+        unseen = np.linalg.norm(self.approximation.sketch @ found.x, axis=0)
+        stalled = not (found.residuals <= np.maximum(unseen, self.approximation.tol)).all()
+        # A huge solution may be a singular matrix's, which only the accurate factors can tell.
+        suspect = not (unseen < 1 / math.sqrt(len(b))).all()
+        if factorisation is self._rough and (stalled or suspect):
+            self._rough_converges = False
+            return self._refined(b)
+        return found
+
+    @cached_property
+    def typical_residual(self) -> float:
+        """The relative residual against the true matrix, for a random right-hand side."""
+        b = np.random.default_rng(0).standard_normal((self._matrix.size, _TYPICAL_COLUMNS))
+        return math.sqrt(np.mean(self.solve(b).residuals ** 2))
