@@ -2,6 +2,7 @@
 
 from lazycur import cores, methods
 from lazycur._api.cur import cur
+from lazycur._api.hierarchical import hierarchical
 from lazycur._api.lstsq import double_sided_lstsq
 from lazycur._api.maxvol import maxvol
 from lazycur._api.plan import Plan, plan
@@ -21,6 +22,7 @@ from lazycur._oracle.oracle import Oracle
 from lazycur._oracle.reads import Reads
 from lazycur._results.base import Result
 from lazycur._results.cur import CUR
+from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.loading import load
 from lazycur._results.psd import PsdCUR
 from lazycur._results.report import ErrorEstimate, Status
@@ -36,6 +38,7 @@ __all__ = [
     "ErrorEstimate",
     "EvaluationError",
     "FormatError",
+    "Hierarchical",
     "MemoryLimitError",
     "Oracle",
     "Plan",
@@ -53,6 +56,7 @@ __all__ = [
     "double_sided_lstsq",
     "from_function",
     "from_kernel",
+    "hierarchical",
     "load",
     "maxvol",
     "methods",

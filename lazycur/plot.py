@@ -7,23 +7,27 @@ import numpy as np
 from lazycur._errors import import_extra
 from lazycur._results.base import Result
 from lazycur._results.cur import CUR
+from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.svd import SVD
-from lazycur._units import format_passes
+from lazycur._units import format_bytes, format_passes
 
-__all__ = ["chunk_map", "convergence", "spectrum"]
+__all__ = ["blocks", "chunk_map", "convergence", "spectrum"]
 
 _READ, _CHOSEN = "#2166ac", "#d6604d"
+_MAKERS: dict[type, str] = {Result: "cur, svd", Hierarchical: "hierarchical"}
+_LABELLED_SHARE = 1 / 20  # of the side; a smaller block has no room for its rank
 
 
-def _axes(result: Result, ax: Any) -> Any:
-    if not isinstance(result, Result):
-        raise TypeError(f"give a result of cur, svd or load, not a {type(result).__name__}")
+def _axes(result: object, ax: Any, kinds: tuple[type, ...] = (Result, Hierarchical)) -> Any:
+    if not isinstance(result, kinds):
+        makers = ", ".join(_MAKERS[kind] for kind in kinds)
+        raise TypeError(f"give a result of {makers} or load, not a {type(result).__name__}")
     if ax is not None:
         return ax
     return import_extra("matplotlib.pyplot", "plot", "plotting").subplots(layout="constrained")[1]
 
 
-def chunk_map(result: Result, ax: Any = None) -> Any:
+def chunk_map(result: Result | Hierarchical, ax: Any = None) -> Any:
     """Show which chunks were read, and for a CUR, which rows and columns were chosen.
 
     A grid finer than 128 x 128 is pooled, and the shade is the share of each cell that was read.
@@ -57,7 +61,7 @@ def chunk_map(result: Result, ax: Any = None) -> Any:
             result.column_indices + 0.5, np.zeros(len(result.column_indices)), marker=7, **style
         )
         handles.append(Line2D([], [], color=_CHOSEN, linestyle="", marker="v", label="chosen"))
-    rows, columns = (", ".join(axis.dims).replace("$", r"\$") for axis in result.labels)
+    rows, columns = (", ".join(axis.dims).replace("$", r"\$") for axis in result._report.labels)
     ax.set(
         xlim=(0, n),
         ylim=(m, 0),
@@ -72,10 +76,41 @@ def chunk_map(result: Result, ax: Any = None) -> Any:
     return ax
 
 
-def convergence(result: Result, ax: Any = None) -> Any:
+def blocks(result: Hierarchical, ax: Any = None) -> Any:
+    """Show the blocks of a hierarchical matrix and their ranks, in the order of its tree.
+
+    Blocks that are held whole are red, and those that are zero are white.
+    """
+    ax = _axes(result, ax, (Hierarchical,))
+    from matplotlib.collections import PolyCollection
+
+    tiles, size = result._held.matrix.tiles(), result.shape[0]
+    whole, compressed, ranks = [], [], []
+    for rows, columns, rank in tiles:
+        top, bottom, left, right = rows.start, rows.stop, columns.start, columns.stop
+        corners = [(left, top), (right, top), (right, bottom), (left, bottom)]
+        if rank is None:
+            whole.append(corners)
+            continue
+        compressed.append(corners)
+        ranks.append(rank)
+        if right - left >= _LABELLED_SHARE * size:
+            ax.text(*np.mean(corners, axis=0), rank, ha="center", va="center", size="x-small")
+    ax.add_collection(PolyCollection(whole, facecolors=_CHOSEN, linewidths=0))
+    if ranks:
+        drawn = PolyCollection(compressed, edgecolors="white", linewidths=0.3, cmap="Blues")
+        # The ends of the colours are left unused, so that blocks show and numbers can be read.
+        drawn.set(array=ranks, clim=(-max(ranks) / 4, 2 * max(ranks)))
+        ax.figure.colorbar(ax.add_collection(drawn), label="rank").ax.set_ylim(0, max(ranks))
+    title = f"{format_bytes(result.nbytes)}, error {result.error.value:.2g}"
+    ax.set(xlim=(0, size), ylim=(size, 0), aspect="equal", title=title)
+    return ax
+
+
+def convergence(result: Result | Hierarchical, ax: Any = None) -> Any:
     """Show the estimated error against the share read, with the final interval."""
     ax = _axes(result, ax)
-    error, (passes, errors) = result.error, np.reshape(result.history, (-1, 2)).T
+    error, (passes, errors) = result.error, np.reshape(result._report.history, (-1, 2)).T
     ax.plot(100 * passes, errors, "o-", color=_READ, label="estimate")
     spread = [[error.value - error.low], [error.high - error.value]]
     label = "result (exact)" if error.exact else "result, 95% interval"
@@ -100,7 +135,7 @@ def convergence(result: Result, ax: Any = None) -> Any:
 
 def spectrum(result: Result, ax: Any = None) -> Any:
     """Show the approximation's singular values, and the norm of what it leaves out."""
-    ax = _axes(result, ax)
+    ax = _axes(result, ax, (Result,))
     from matplotlib.ticker import MaxNLocator
 
     assert isinstance(result, CUR | SVD)

@@ -24,7 +24,14 @@ def signature(function):
 def describe_class(name, cls):
     # These are made by the library, so their constructors are not public.
     hidden = issubclass(
-        cls, lc.Result | lc.Standardized | lc.Plan | lc.Progress | enum.Enum | Exception
+        cls,
+        lc.Result
+        | lc.Hierarchical
+        | lc.Standardized
+        | lc.Plan
+        | lc.Progress
+        | enum.Enum
+        | Exception,
     )
     bases = (base.__name__ for base in cls.__mro__[1:-1] if not base.__name__.startswith("_"))
     yield f"{name}{'' if hidden else signature(cls)} < {next(bases, 'object')}"

@@ -2,15 +2,18 @@
 
 import math
 import os
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lazycur._linalg.dense import double, norm
+from lazycur._oracle.indices import as_array
 from lazycur._oracle.jobs import Reducer
-from lazycur._oracle.reader import Tile
+from lazycur._oracle.reader import Reader, Tile
 from lazycur._results.base import Result
+from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.loading import load
 from lazycur._results.report import ErrorEstimate
 from lazycur._run.arguments import Resources
@@ -18,26 +21,55 @@ from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
 from lazycur._types import Array
 
+_BAND_ENTRIES = 1 << 22  # of a hierarchical matrix's rows; more would be no faster
+_BAND_COPIES = 12  # that a product with it holds at once
 
-def _compare(left: Array, right: Array, block: Array) -> tuple[Array]:
+
+def _compare(predicted: Array, block: Array) -> Array:
     """Return the norms of the residual and of the block, and the residual's largest magnitude."""
     gaps = np.isnan(block)
     if gaps.any():
         block = np.where(gaps, 0, block)
+    residual = predicted - block
+    residual[gaps] = 0
+    return np.array(
+        [norm(residual), norm(block.astype(residual.dtype, copy=False)), np.abs(residual).max()]
+    )
+
+
+def _compare_product(left: Array, right: Array, block: Array) -> tuple[Array]:
     # An entry that the result takes for missing counts as predicted to be 0.
     left, right = (np.nan_to_num(factor).astype(double(factor.dtype)) for factor in (left, right))
-    residual = left @ right.T - block
-    residual[gaps] = 0
-    return (
-        np.array(
-            [norm(residual), norm(block.astype(residual.dtype, copy=False)), np.abs(residual).max()]
-        ),
-    )
+    return (_compare(left @ right.T, block),)
+
+
+def _low_rank_comparisons(reader: Reader, result: Result) -> Iterator[Array]:
+    model = result._model
+    band: list[Any] = [None, None]
+
+    def reducer(tile: Tile) -> Reducer:
+        if band[0] is not tile.rows:  # the tiles of one band come together
+            band[:] = tile.rows, model.left[tile.rows]
+        return partial(_compare_product, band[1], model.right[tile.columns])
+
+    return (sums for _, (sums,) in reader.scan(reducer))
+
+
+def _hierarchical_comparisons(reader: Reader, result: Hierarchical) -> Iterator[Array]:
+    size = result.shape[0]
+    entries = min(_BAND_ENTRIES, reader.memory // (_BAND_COPIES * result.dtype.itemsize))
+    height = max(1, entries // size)
+    for rows in reader.grid.rows.runs(slice(0, size), height):
+        band = reader.block(rows, slice(0, size))
+        for start in range(0, len(band), height):  # a chunk may be taller
+            part = as_array(rows)[start : start + height]
+            units = np.arange(size)[:, None] == part
+            yield _compare(result.rmatmat(units).conj().T, band[start : start + height])
 
 
 def verify(
     source: Any,
-    result: Result | str | os.PathLike[str],
+    result: Result | Hierarchical | str | os.PathLike[str],
     *,
     memory: int | str | None = None,
     progress: ProgressOption = None,
@@ -48,7 +80,7 @@ def verify(
     ----------
     source
         An `Oracle`, or anything that `as_oracle` takes.
-    result : CUR, SVD or path
+    result : CUR, SVD, Hierarchical or path
         The approximation, or where it is saved. A factor left unread by ``lazy=True`` is read from
         its own source, which is a second pass.
     memory, progress
@@ -62,27 +94,24 @@ def verify(
     resources = Resources.checked(source, None, memory, None)
     if isinstance(result, str | os.PathLike):
         result = load(result, memory=memory)
-    if not isinstance(result, Result):
+    if not isinstance(result, Result | Hierarchical):
         raise TypeError(
-            f"result must come from cur, svd or load, not be a {type(result).__name__}; "
-            "the source goes first"
+            "result must come from cur, svd, hierarchical or load, not be a "
+            f"{type(result).__name__}; the source goes first"
         )
     if result.shape != resources.oracle.shape:
         raise ValueError(
             f"the result is {result.shape} and the source {resources.oracle.shape}; "
             "open the source as it was for the result, with the same variable and row_dims"
         )
-    model = result._model
-    band: list[Any] = [None, None]
-
-    def reducer(tile: Tile) -> Reducer:
-        if band[0] is not tile.rows:  # the tiles of one band come together
-            band[:] = tile.rows, model.left[tile.rows]
-        return partial(_compare, band[1], model.right[tile.columns])
-
     residual = total = largest = 0.0
     with running(resources, 1.0, progress) as run:
-        for _, (sums,) in run.reader.with_gaps().scan(reducer):
+        reader = run.reader.with_gaps()
+        if isinstance(result, Hierarchical):
+            comparisons = _hierarchical_comparisons(reader, result)
+        else:
+            comparisons = _low_rank_comparisons(reader, result)
+        for sums in comparisons:
             residual, total = math.hypot(residual, sums[0]), math.hypot(total, sums[1])
             largest = max(largest, float(sums[2]))
     value = residual / total if total else math.inf if residual else 0.0

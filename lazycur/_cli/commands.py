@@ -20,6 +20,7 @@ from lazycur._oracle.retry import redact
 from lazycur._results.base import Result
 from lazycur._results.cur import CUR
 from lazycur._results.display import as_text
+from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.loading import holds_result, load
 from lazycur._results.psd import PsdCUR
 from lazycur._results.svd import SVD
@@ -101,7 +102,15 @@ def _goal(arguments: Namespace) -> dict[str, Any]:
     return goal
 
 
-def _describe_result(result: Result) -> Summary:
+def _describe_hierarchical(result: Hierarchical) -> Summary:
+    names = ["shape", "rank", "method", "status", "error", "reads", "nbytes"]
+    facts = {"kind": "hierarchical", "dtype": str(result.dtype)}
+    return result.summary(), _plain(facts | {name: getattr(result, name) for name in names})
+
+
+def _describe_result(result: Result | Hierarchical) -> Summary:
+    if isinstance(result, Hierarchical):
+        return _describe_hierarchical(result)
     names = ["shape", "rank", "method", "status", "error", "reads", "missing_fraction"]
     names += ["s"] if isinstance(result, SVD) else []
     names += (

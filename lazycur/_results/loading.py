@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from lazycur._errors import FormatError, ReadError
+from lazycur._hierarchical.packing import unpacked
+from lazycur._hierarchical.solver import Solver
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.tall import Tall, materialise
 from lazycur._oracle.faults import DataGone, is_failure_of_access
@@ -22,6 +24,7 @@ from lazycur._oracle.retry import redact, with_retries
 from lazycur._oracle.workspace import factor_room
 from lazycur._results.cur import CUR, Core, Skeleton
 from lazycur._results.factors import among
+from lazycur._results.hierarchical import GROUP, HIERARCHICAL_FORMAT, Hierarchical
 from lazycur._results.psd import PsdCUR
 from lazycur._results.report import ErrorEstimate, Report, Status, no_indices
 from lazycur._results.svd import SVD
@@ -40,7 +43,7 @@ def load(
     *,
     memory: int | str | None = None,
     storage_options: Mapping[str, Any] | None = None,
-) -> CUR | SVD:
+) -> CUR | SVD | Hierarchical:
     """Open a saved result. It needs neither the source nor any code that made it.
 
     Parameters
@@ -48,13 +51,13 @@ def load(
     path : path or URL
     memory : int or str, optional
         Factors too large for it stay where they are, as dask arrays. By default a quarter of
-        what the process may use.
+        what the process may use. A `Hierarchical` is always read whole.
     storage_options : mapping, optional
         Passed to fsspec for a URL.
 
     Returns
     -------
-    CUR or SVD
+    CUR, SVD or Hierarchical
 
     Raises
     ------
@@ -141,10 +144,11 @@ class _Saved:
             raise FormatError(f"{self.name} is not a saved lazycur result; check the path{access}")
         if header.get("complete") is not True:
             raise FormatError(f"the save to {self.name} was interrupted; save it again")
-        if header["format"] != FORMAT:
+        known = HIERARCHICAL_FORMAT if header.get("kind") == "hierarchical" else FORMAT
+        if header["format"] != known:
             raise FormatError(
                 f"the result at {self.name} is in format {header['format']!r}, and this version "
-                f"reads format {FORMAT}; upgrade lazycur"
+                f"reads its kind in format {known}; upgrade lazycur"
             )
         return dict(header)
 
@@ -245,11 +249,13 @@ class _SavedFactor:
         return block
 
 
-def _result(saved: _Saved, header: Mapping[str, Any], room: float) -> CUR | SVD:
+def _result(saved: _Saved, header: Mapping[str, Any], room: float) -> CUR | SVD | Hierarchical:
     m, n = map(int, header["shape"])
     if min(m, n) < 1 or max(m, n) > _LONGEST_SIDE:
         raise saved.damaged(f"the shape is {header['shape']}")
     report = _report(saved, header, (m, n))
+    if header["kind"] == "hierarchical":
+        return _hierarchical(saved, header, report)
     left_on_disk = []
 
     def factor(member: str, width: int, transposed: bool = False) -> Tall:
@@ -282,6 +288,19 @@ def _result(saved: _Saved, header: Mapping[str, Any], room: float) -> CUR | SVD:
         raise saved.damaged("its factors do not match")
     result._read_from = saved.path if left_on_disk else None
     return result
+
+
+def _hierarchical(saved: _Saved, header: Mapping[str, Any], report: Report) -> Hierarchical:
+    (size, width), facts = map(int, header["shape"]), header[GROUP]
+    if size != width:
+        raise saved.damaged(f"the shape is {header['shape']}")
+
+    def fetch(name: str, shape: tuple[int | None, ...], kinds: str) -> Array:
+        return saved.finite(f"{GROUP}/{name}", shape, kinds)
+
+    approximation = unpacked(facts, size, fetch)
+    saved.require_unchanged()
+    return Hierarchical(Solver(approximation), report, str(facts["accuracy"]))
 
 
 def _number(value: float | None) -> float:

@@ -1,4 +1,4 @@
-"""Writing a result in format 1, which docs/saved-format.md defines."""
+"""Writing a result in the format that docs/saved-format.md defines."""
 
 import dataclasses
 import math
@@ -82,8 +82,9 @@ def _header(report: Report) -> dict[str, Any]:
 
 def _write(group: Any, layout: Layout, report: Report) -> dict[str, Any]:
     """Write the arrays, and return what the header must say about them."""
-    missing_rows = _write_factor(group, *layout.left, report.missing_rows, transposed=False)
-    missing_columns = report.missing_columns
+    missing_rows, missing_columns = report.missing_rows, report.missing_columns
+    if layout.left:
+        missing_rows = _write_factor(group, *layout.left, missing_rows, transposed=False)
     if layout.right:
         missing_columns = _write_factor(group, *layout.right, missing_columns, transposed=True)
     small = dict(layout.small, coverage=report.coverage)

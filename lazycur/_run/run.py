@@ -17,7 +17,7 @@ from lazycur._oracle.journal import Journal
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.session import Rescale, Session
 from lazycur._oracle.workspace import Workspace
-from lazycur._results.report import Report, Status, allowing_for_rounding
+from lazycur._results.report import ErrorEstimate, Report, Status, allowing_for_rounding
 from lazycur._run.arguments import Request, Resources
 from lazycur._run.progress import Display, Progress, ProgressOption
 from lazycur._types import SeedLike
@@ -98,23 +98,31 @@ class Run:
                     "elsewhere. Use verify to be sure, or method='pass' to read it all"
                 )
             )
-        self._note(error.value)
+        report = self.account(diagnostics.method or method, status, error)
         if complaint:
             warn_caller(complaint)
+        return replace(
+            report,
+            core=core,
+            missing_rows=diagnostics.missing_rows,
+            missing_columns=diagnostics.missing_columns,
+            diagnostics=dict(diagnostics.figures),
+        )
+
+    def account(self, method: str, status: Status, error: ErrorEstimate) -> Report:
+        """Return a report of what the run read, and of how it ended."""
+        session, oracle = self.session, self._resources.oracle
+        self._note(error.value)
         return Report(
-            diagnostics.method or method,
+            method,
             status,
             error,
             session.reads,
             oracle._source.labels(),
-            core,
-            diagnostics.missing_rows,
-            diagnostics.missing_columns,
-            session.gaps_seen / max(session.entries_seen, 1),
-            tuple(self._history),
-            session.coverage.passes(),
-            oracle.chunks,
-            dict(diagnostics.figures),
+            missing_fraction=session.gaps_seen / max(session.entries_seen, 1),
+            history=tuple(self._history),
+            coverage=session.coverage.passes(),
+            chunks=oracle.chunks,
         )
 
 

@@ -1,0 +1,136 @@
+"""``hierarchical``."""
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lazycur._checks import check_above, check_choice
+from lazycur._hierarchical.tree import Tree
+from lazycur._linalg.dense import rounding_level
+from lazycur._oracle.jobs import GapsFound
+from lazycur._oracle.oracle import Oracle
+from lazycur._oracle.source import unmasked
+from lazycur._oracle.sources.derived import DerivedSource
+from lazycur._oracle.sources.function import KernelSource
+from lazycur._results.hierarchical import Hierarchical
+from lazycur._results.report import allowing_for_rounding
+from lazycur._run.arguments import Resources
+from lazycur._run.hierarchical import Target, build, status_of
+from lazycur._run.progress import ProgressOption
+from lazycur._run.run import running
+from lazycur._types import Array, SeedLike
+
+_USUAL_ROWS = 1600  # a build in the plane reads about as much; it sizes the progress bar
+
+
+def hierarchical(
+    source: Any,
+    points: ArrayLike | None = None,
+    *,
+    tol: float = 1e-6,
+    accuracy: Literal["product", "solve"] = "product",
+    budget: float | str | None = None,
+    memory: int | str | None = None,
+    rng: SeedLike = None,
+    progress: ProgressOption = None,
+) -> Hierarchical:
+    """Compress a square matrix whose blocks between distant points are of low rank.
+
+    That is so of covariances and of discretised integral operators, which as a whole are not of
+    low rank. The result gives products, solves, the determinant and Gaussian samples.
+
+    Parameters
+    ----------
+    source
+        A square `Oracle`, or anything that `as_oracle` takes. Symmetry is found out. Declaring
+        ``psd`` makes it an error for the matrix not to be positive definite.
+    points : array, optional
+        Where each index lies, one point in each row. By default those of `from_kernel`; with
+        none, the order of the indices is the geometry.
+    tol : float
+        The relative Frobenius error to reach.
+    accuracy : {"product", "solve"}
+        With ``"solve"``, ``tol`` also bounds the relative residual of a solve against the true
+        matrix. That takes a closer approximation, by about the condition number.
+    budget, rng, progress
+        As for `cur`. A budget that is too small for ``tol`` cuts the ranks.
+    memory : int or str, optional
+        The most that the result may take, with its factors. By default a quarter of what the
+        process may use.
+
+    Returns
+    -------
+    Hierarchical
+
+    Raises
+    ------
+    ValueError
+        If nothing would be saved, which a few trial boxes show. A matrix of under 5,800 rows is
+        held whole instead, with a warning.
+    numpy.linalg.LinAlgError
+        If the matrix is declared ``psd`` and is plainly not; with ``accuracy="solve"``, also if
+        it is singular.
+    BudgetError, MemoryLimitError
+        If the limit is too small.
+
+    Warns
+    -----
+    AccuracyWarning
+        If ``tol`` was not met.
+    """
+    check_above("tol", tol, 0)
+    if tol >= 1:
+        raise ValueError(f"tol is a relative error, so it must be below 1, not {tol}")
+    check_choice("accuracy", accuracy, ("product", "solve"))
+    resources = Resources.checked(source, budget, memory, None)
+    oracle, target = resources.oracle, Target(float(tol), accuracy == "solve")
+    tree = _tree(oracle, points)
+    expected = min(1.0, _USUAL_ROWS / tree.size)
+    with running(resources, expected, progress, rng, rescaling=True) as run:
+        try:
+            built = run.attempt(partial(build, tree, target))
+        except GapsFound:
+            raise ValueError(
+                "the matrix has missing entries, and a hierarchical matrix needs them all; "
+                "fill them in, or leave out their rows and columns"
+            ) from None
+        rounding, error = rounding_level(oracle.dtype), built.error
+        status = status_of(built, target, rounding)
+        error = error if error.exact else allowing_for_rounding(error, rounding_level(float) / 2)
+        return Hierarchical(built.solver, run.account(built.method, status, error), accuracy)
+
+
+def _tree(oracle: Oracle, points: ArrayLike | None) -> Tree:
+    size, source = oracle.shape[0], oracle._source
+    if oracle.shape != (size, size):
+        raise ValueError(
+            "a hierarchical matrix must be square, and this is {} x {}; for a block between two "
+            "sets of points, use cur".format(*oracle.shape)
+        )
+    while isinstance(source, DerivedSource):
+        source = source.base
+    if points is None and isinstance(source, KernelSource):
+        points = source.x
+    return Tree.of_indices(size) if points is None else Tree.of_points(_coordinates(points, size))
+
+
+def _coordinates(points: ArrayLike, size: int) -> Array:
+    """Return points as real coordinates, one in each row."""
+    values = np.asarray(unmasked(points))
+    if values.dtype.kind in "mM" and values.size and not np.isnat(values).any():
+        values = (values - values.min()).astype(np.int64)
+    if values.dtype.kind not in "biufc":
+        raise TypeError(
+            f"points must be a dense array of coordinates, not of {values.dtype}; "
+            "give points= that say which indices are near each other"
+        )
+    if values.shape[:1] != (size,) or not values.size:
+        raise ValueError(f"points must have {size} rows, one for each index, not {values.shape}")
+    values = values.reshape(size, -1)
+    if not np.isfinite(values).all():
+        at = int(np.argmin(np.isfinite(values).all(axis=1)))
+        raise ValueError(f"point {at} is {values[at]}; points must be finite")
+    parts = [values.real, values.imag] if values.dtype.kind == "c" else [values]
+    return np.hstack(parts).astype(float)

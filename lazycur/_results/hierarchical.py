@@ -1,0 +1,268 @@
+"""A square matrix whose off-diagonal blocks are of low rank."""
+
+import math
+import os
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from lazycur._checks import check_count
+from lazycur._errors import warn_caller
+from lazycur._hierarchical.factorisation import Determinant, Factorisation
+from lazycur._hierarchical.packing import arrays_of, header_of
+from lazycur._hierarchical.solver import Solver
+from lazycur._linalg.dense import double
+from lazycur._linalg.threads import single_threaded_blas
+from lazycur._oracle.indices import as_array, checked_index, length
+from lazycur._oracle.limits import require_fit
+from lazycur._oracle.reads import Reads
+from lazycur._oracle.source import dense, unmasked
+from lazycur._results.display import as_html, as_text
+from lazycur._results.layout import Layout
+from lazycur._results.report import ErrorEstimate, Report, Status
+from lazycur._types import Array, DType, IndexLike, SeedLike
+from lazycur._units import format_bytes
+
+#: The saved format that has this kind of result, and the group that holds its arrays.
+HIERARCHICAL_FORMAT, GROUP = 2, "hierarchical"
+_FAR_LESS_ACCURATE = 10  # times tol
+
+
+class Hierarchical(LinearOperator):  # type: ignore[misc]
+    """A compressed square matrix, as a SciPy ``LinearOperator``. `hierarchical` makes one.
+
+    Vectors go in and come out in the order of the source's indices. It works in double precision,
+    whatever the source's type. It is factored when that is first needed, which reads nothing.
+    """
+
+    shape: tuple[int, int]
+    dtype: DType
+
+    def __init__(self, solver: Solver, report: Report, accuracy: str) -> None:
+        self._solver, self._report, self._accuracy = solver, report, accuracy
+        self._held = held = solver.approximation
+        super().__init__(held.matrix.dtype, (held.tree.size, held.tree.size))
+        self._positions = np.argsort(held.tree.order)
+
+    @property
+    def error(self) -> ErrorEstimate:
+        """The relative Frobenius error, with a 95% interval, from rows the build did not use."""
+        return self._report.error
+
+    @property
+    def residual(self) -> float:
+        """The ``norm(A @ x - b) / norm(b)`` to expect of `solve`, for the true A and a random b."""
+        with single_threaded_blas():
+            return self._solver.typical_residual
+
+    @property
+    def status(self) -> Status:
+        """Whether ``tol`` was met, and if not, why."""
+        return self._report.status
+
+    @property
+    def reads(self) -> Reads:
+        """What the build read, the error estimate included."""
+        return self._report.reads
+
+    @property
+    def method(self) -> str:
+        """The form that was chosen: ``"hss"``, ``"h2"`` or ``"dense"``."""
+        return self._report.method
+
+    @property
+    def rank(self) -> int:
+        """The size of the largest skeleton, which bounds the rank of every compressed block."""
+        matrix = self._held.matrix
+        return int(matrix.lengths[: 2 * matrix.leaves].max())
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it takes, with the factors that the first solve adds."""
+        return self._held.nbytes
+
+    def _inward(self, x: Any) -> Array:
+        """Return vectors in the tree's order."""
+        ordered = dense(x).take(self._held.tree.order, axis=0)
+        return ordered.astype(double(ordered.dtype), copy=False)
+
+    def _outward(self, x: Array, factor: float) -> Array:
+        """Return vectors in the user's order, and times a factor that undoes the build's scale."""
+        x = x.take(self._positions, axis=0)
+        x *= factor
+        return x
+
+    def _product(self, x: Any, transposed: bool) -> Array:
+        with single_threaded_blas():  # the blocks are too small for its threads
+            product = self._held.matrix.times(self._inward(x), transposed)
+        return self._outward(product, 1 / self._held.scale)
+
+    def _matmat(self, x: Any) -> Array:
+        return self._product(x, transposed=False)
+
+    def _rmatmat(self, x: Any) -> Array:
+        return self._product(x.conj(), transposed=True).conj()
+
+    _matvec, _rmatvec = _matmat, _rmatmat
+
+    def solve(self, b: ArrayLike) -> Array:
+        """Return the x of ``H @ x = b``, for one b or several columns, refined against H.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the residual against the true matrix is expected to be over ten times ``tol``.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If the matrix is singular, or is declared ``psd`` and is not positive definite.
+        """
+        given = dense(unmasked(b))
+        if given.ndim not in (1, 2) or len(given) != self.shape[0]:
+            raise ValueError(f"b must have {self.shape[0]} rows; its shape is {given.shape}")
+        if given.dtype.kind not in "biufc" or not np.isfinite(given).all():
+            raise ValueError("b must hold finite numbers; leave out the points that have no value")
+        with single_threaded_blas():
+            x, residuals = self._solver.solve(self._inward(given.reshape(len(given), -1)))
+        self._judge(float(residuals.max(initial=0)))
+        return self._outward(x, self._held.scale).reshape(given.shape)
+
+    def _judge(self, residual: float) -> None:
+        if not residual < 1:  # zero would be as good a solution
+            raise self._solver.failure()
+        if residual <= _FAR_LESS_ACCURATE * self._held.tol:
+            return
+        remedy = (
+            "tol bounds the error of products; build with accuracy='solve' to bound that of solves"
+            if self._accuracy == "product"
+            else "even with accuracy='solve' the matrix is too ill-conditioned; add a nugget="
+        )
+        warn_caller(
+            f"against the true matrix, this solve leaves a relative residual of about "
+            f"{residual:.1e}, far above tol={self._held.tol:g}: {remedy}"
+        )
+
+    @property
+    def preconditioner(self) -> LinearOperator:
+        """An approximate inverse, for the ``M`` of SciPy's iterative solvers. It never iterates."""
+        with single_threaded_blas():
+            factorisation = self._solver.preconditioner
+        apply = partial(self._inverse_times, factorisation, False)
+        adjoint = partial(self._inverse_times, factorisation, True)
+        return LinearOperator(self.shape, apply, adjoint, apply, self.dtype, adjoint)
+
+    def _inverse_times(self, factorisation: Factorisation, adjoint: bool, b: Array) -> Array:
+        b = self._inward(b)
+        with single_threaded_blas():
+            x = factorisation.solve(b.conj(), True).conj() if adjoint else factorisation.solve(b)
+        return self._outward(x, self._held.scale)
+
+    def slogdet(self) -> Determinant:
+        """Return the determinant as ``(sign, logabsdet)``, like ``numpy.linalg.slogdet``.
+
+        It raises as `solve` does. For a likelihood, build with ``accuracy="solve"``.
+        """
+        with single_threaded_blas():
+            sign, logarithm = self._solver.accurate.determinant
+        return Determinant(sign, logarithm - self.shape[0] * math.log(self._held.scale))
+
+    def sample(self, size: int | None = None, rng: SeedLike = None) -> Array:
+        """Draw Gaussian vectors of mean zero, with this matrix as their covariance.
+
+        Parameters
+        ----------
+        size : int, optional
+            How many to draw.
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        array
+            One vector in each row, ``(size, n)``; without ``size``, one vector. For a complex
+            matrix they are circularly symmetric.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If the matrix is not Hermitian positive definite.
+        """
+        check_count("size", size, least=0, optional=True)
+        generator, shape = np.random.default_rng(rng), (1 if size is None else size, self.shape[0])
+        require_fit(math.prod(shape) * self.dtype.itemsize, "the draws", "draw them in parts")
+        with single_threaded_blas():
+            factorisation = self._solver.accurate
+            if not factorisation.definite:
+                raise np.linalg.LinAlgError(
+                    "sample needs a covariance, and this matrix is not Hermitian positive "
+                    "definite. If only rounding makes it unsymmetric, declare psd=True; if it is "
+                    "nearly singular, add a nugget="
+                )
+            white = generator.standard_normal(shape)
+            if self.dtype.kind == "c":
+                white = (white + 1j * generator.standard_normal(shape)) / math.sqrt(2)
+            draws = self._outward(factorisation.root_times(white.T), self._held.scale**-0.5).T
+        return draws[0] if size is None else draws
+
+    def block(self, I: IndexLike, J: IndexLike) -> Array:
+        """Return rows ``I`` crossed with columns ``J`` of the approximation."""
+        rows = checked_index(I, self.shape[0], "row")
+        columns = checked_index(J, self.shape[1], "column")
+        require_fit(
+            length(rows) * length(columns) * self.dtype.itemsize,
+            f"a dense array of {length(rows):,} x {length(columns):,}",
+            "use products, or smaller blocks",
+        )
+        block = self._solver.blocks.read(*(self._positions[as_array(i)] for i in (rows, columns)))
+        block /= self._held.scale
+        return block
+
+    def toarray(self) -> Array:
+        """Return the whole approximation; `MemoryLimitError` if it cannot fit."""
+        return self.block(slice(None), slice(None))
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        overwrite: bool = False,
+        *,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write the matrix as a zarr group, as `Result.save` does."""
+        from lazycur._results.saving import save
+
+        facts = header_of(self._held) | {"accuracy": self._accuracy}
+        header = {"format": HIERARCHICAL_FORMAT, "kind": "hierarchical", GROUP: facts}
+        arrays = {f"{GROUP}/{name}": values for name, values in arrays_of(self._held).items()}
+        save(Layout(header, None, None, arrays), self._report, path, overwrite, storage_options)
+
+    def _title(self) -> str:
+        return "Hierarchical matrix, {} x {} {}".format(*self.shape, self.dtype)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        share = self.nbytes / (math.prod(self.shape) * self.dtype.itemsize)
+        facts = [
+            ("form", f"{self.method}, with ranks up to {self.rank}"),
+            ("status", str(self.status)),
+            ("error", str(self.error)),
+            ("read", str(self.reads)),
+            ("size", f"{format_bytes(self.nbytes)}, {100 * share:.3g}% of the dense matrix"),
+        ]
+        if self._accuracy == "solve":
+            facts.insert(3, ("residual", f"{self.residual:.2g} expected of a solve"))
+        return facts
+
+    def summary(self) -> str:
+        """Return a few lines on the form, the error, the reads and the size."""
+        return as_text(self._title(), self._facts())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._title(), self._facts())
+
+    def __repr__(self) -> str:
+        error = f"error {self.error.value:.3g}"
+        return f"<{self._title()}: {self.status}, {error}, read {self.reads.fraction:.3g} passes>"

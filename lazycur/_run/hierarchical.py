@@ -1,0 +1,264 @@
+"""Building a hierarchical matrix: survey, choose a form, then compress and test until it holds."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lazycur._errors import BudgetError, MemoryLimitError, warn_caller
+from lazycur._estimation.estimate import with_interval
+from lazycur._estimation.stopping import PROGRESS
+from lazycur._hierarchical.choice import Choice, Form, choose
+from lazycur._hierarchical.compression import OVERSAMPLING, Settings, compress, least_entries
+from lazycur._hierarchical.holdout import hold_out, holdout_entries
+from lazycur._hierarchical.nested import NestedMatrix
+from lazycur._hierarchical.solver import Approximation, Solver
+from lazycur._hierarchical.survey import Survey, survey, survey_entries
+from lazycur._hierarchical.tree import Tree
+from lazycur._linalg.dense import double, rounding_level
+from lazycur._oracle.reader import Reader
+from lazycur._results.report import ErrorEstimate, Status, exact_error
+from lazycur._types import Array
+from lazycur._units import format_bytes, format_passes, round_up
+
+_MARGIN = 0.75  # of tol is aimed at, since a box fits its sample better than the other rows
+#: A Frobenius error of this times the least eigenvalue times sqrt(n) keeps a matrix definite.
+_DEFINITE_ERROR = 0.03
+_ROUGH_ERROR = 0.2  # in the same units; a preconditioner then gains a digit in a step or two
+_MOST_UNASKED = 1000  # times tighter than tol, to keep definite what was not declared so
+_H2_OVERSAMPLING = 6.0  # its far rows are more varied, and its samples a small part of its cost
+_ROUGH_OVERSAMPLING = 2.5  # an error in a preconditioner costs only steps
+_ATTEMPTS = 4
+_MOST_PASSES = 16  # over chunks that are in the points' order, each level takes about one
+_BLIND_TIGHTENING = 1e4  # where the approximation was too rough to give any residual
+_FACTOR_SHARE = 0.5  # of the memory; the factors of an HSS form take at most as much again
+_MOST_DENSE_ENTRIES = 1 << 25  # a dense factorisation of so many takes a few seconds at most
+
+
+@dataclass(frozen=True)
+class Target:
+    """What the user asks for."""
+
+    tol: float
+    for_solves: bool
+
+
+class Built(NamedTuple):
+    """One approximation, tested."""
+
+    solver: Solver
+    error: ErrorEstimate
+    residual: float  #: of a typical solve; 0 where only products matter
+    cut_short: bool
+    method: str
+
+    def shortfall(self, tol: float) -> float:
+        """Return how many times too inaccurate it is."""
+        return max(self.error.value, self.error.high / 2, self.residual) / tol
+
+
+def build(tree: Tree, target: Target, reader: Reader, rng: np.random.Generator) -> Built:
+    """Return the matrix of ``reader`` in the form that suits it."""
+    found = _surveyed(tree, reader, rng)
+    if target.for_solves and reader.psd and not found.least:
+        raise np.linalg.LinAlgError(
+            "the matrix is singular, or not positive definite: so is a block on its diagonal. "
+            "Repeated points and smooth kernels need a nugget= in from_kernel"
+        )
+    settings = Settings(_allowed_error(found, target, reader.psd))
+    _require_budget(reader, least_entries(found.problem, settings) + holdout_entries(found.problem))
+    spare = reader.remaining - least_entries(found.problem, settings)
+    choice = choose(found.problem, replace(settings, entries=spare), _rough_error(found), rng)
+    if choice.form is Form.DENSE:
+        _announce_dense(choice, target, reader)
+        found = _surveyed(replace(tree, depth=0), reader, rng)
+    elif choice.form is not Form.HSS:
+        settings = replace(settings, far_only=True, oversampling=_H2_OVERSAMPLING)
+
+    builder = _Builder(found, target, reader, rng, choice.form is Form.PRECONDITIONED_H2)
+    shortfalls = [math.inf]
+    while True:
+        spent = reader.spent
+        built = builder.attempt(settings)
+        shortfalls.append(built.shortfall(target.tol))
+        at_rounding = built.error.value <= rounding_level(reader.dtype)
+        stalled = shortfalls[-1] > PROGRESS * shortfalls[-2] or len(shortfalls) > _ATTEMPTS
+        if shortfalls[-1] <= 1 or at_rounding or stalled or built.cut_short:
+            return built
+        if reader.remaining < 2 * (reader.spent - spent):
+            return built._replace(cut_short=True)
+        settings = _tightened(settings, built, target.tol)
+        del built  # so that two are never held
+
+
+def _surveyed(tree: Tree, reader: Reader, rng: np.random.Generator) -> Survey:
+    dtype = double(reader.dtype)
+
+    unwatched = not reader.grid.by_entry and reader.remaining == math.inf
+
+    def read(rows: Array, columns: Array) -> Array:
+        if unwatched and reader.spent > _MOST_PASSES * reader.grid.size:
+            raise BudgetError(
+                f"the source's chunks have been read {_MOST_PASSES} times over, as they do not fit "
+                "in the cache and the build reads scattered rows; load it into memory, raise "
+                "memory=, give its kernel to from_kernel, or allow more with budget="
+            )
+        return reader.block(tree.order[rows], tree.order[columns]).astype(dtype, copy=False)
+
+    entries = survey_entries(tree, reader.psd)
+    _require_budget(reader, entries)
+    _require_memory(reader, entries * dtype.itemsize)
+    return survey(read, tree, reader.dtype, reader.psd, rng)
+
+
+def _require_budget(reader: Reader, entries: float) -> None:
+    if entries > reader.remaining:
+        needed = format_passes(round_up((reader.spent + entries) / reader.grid.size))
+        raise BudgetError(
+            f"a hierarchical matrix of this size needs over {needed} at any tol; raise budget="
+        )
+
+
+def _require_memory(reader: Reader, needed: int) -> None:
+    if needed > reader.memory:
+        raise MemoryLimitError(
+            f"the hierarchical matrix needs at least {format_bytes(needed)}, and memory is "
+            f"{format_bytes(reader.memory)}; raise memory="
+        )
+
+
+def _allowed_error(found: Survey, target: Target, psd: bool) -> float:
+    """Return the Frobenius error to compress to."""
+    error = _MARGIN * target.tol * found.norm
+    # An error E leaves a solve a relative residual of about norm(E) / unit.
+    unit = found.least * math.sqrt(found.problem.tree.size)
+    if target.for_solves and unit:
+        error = min(error, target.tol * unit)
+    if found.definite and (psd or _MOST_UNASKED * _DEFINITE_ERROR * unit > error):
+        error = min(error, _DEFINITE_ERROR * unit)
+    return error
+
+
+def _rough_error(found: Survey) -> float:
+    return _ROUGH_ERROR * found.least * math.sqrt(found.problem.tree.size)
+
+
+def _announce_dense(choice: Choice, target: Target, reader: Reader) -> None:
+    """Say that nothing can be saved: as a warning if the dense matrix is cheap, or an error."""
+    assert choice.trial is not None
+    message = (
+        f"a hierarchical matrix would save nothing here: at tol={target.tol:g}, a box of "
+        f"{choice.trial.width} points needs {choice.trial.rank} of them in its skeleton. That "
+        "happens where points fill a volume or many dimensions, where the kernel oscillates fast, "
+        "or where points= is not the matrix's geometry. Check points=, raise tol, or use a dense "
+        "solver"
+    )
+    room = _FACTOR_SHARE * reader.memory / double(reader.dtype).itemsize
+    if reader.grid.size > min(_MOST_DENSE_ENTRIES, reader.remaining, room):
+        raise ValueError(message)
+    warn_caller(f"{message}. This matrix is small, so it is held whole", UserWarning)
+
+
+def _tightened(settings: Settings, built: Built, tol: float) -> Settings:
+    """Return the settings for another attempt."""
+    held = built.solver.approximation
+    error, oversampling = min(settings.error, _MARGIN * tol * held.norm), settings.oversampling
+    if built.error.value * held.norm > max(settings.error, tol * held.norm / 2):
+        oversampling += max(oversampling, OVERSAMPLING)  # the samples missed something
+    return replace(
+        settings,
+        error=error / min(2 * max(built.residual / tol, 1), _BLIND_TIGHTENING),
+        oversampling=oversampling,
+    )
+
+
+class _Builder:
+    """Compresses one matrix, and tests the outcome."""
+
+    def __init__(
+        self,
+        found: Survey,
+        target: Target,
+        reader: Reader,
+        rng: np.random.Generator,
+        preconditioned: bool,
+    ) -> None:
+        self._found, self._target, self._reader, self._rng = found, target, reader, rng
+        self._wants_rough = preconditioned
+        self._rough: NestedMatrix | None = None
+
+    def attempt(self, settings: Settings) -> Built:
+        problem, reader = self._found.problem, self._reader
+        _require_budget(reader, least_entries(problem, settings) + holdout_entries(problem))
+        settings = replace(
+            settings,
+            entries=reader.remaining - holdout_entries(problem),
+            memory=reader.memory * (1 if settings.far_only else _FACTOR_SHARE),
+        )
+        matrix, cut_short = compress(problem, settings, self._rng)
+        parts, sketch = hold_out(problem, matrix, self._rng)
+        energy = matrix.energy()
+        error = _estimate(parts, energy)
+        if self._wants_rough and self._rough is None:
+            self._rough = self._compress_roughly(reader.memory - matrix.nbytes)
+        reader.report(error.value)
+        approximation = Approximation(
+            problem.tree,
+            matrix,
+            self._rough,
+            sketch,
+            norm=math.sqrt(energy),
+            allowed_error=settings.error,
+            tol=self._target.tol,
+            psd=reader.psd,
+            scale=reader.scale,
+        )
+        _require_memory(reader, approximation.nbytes)
+        solver, residual = Solver(approximation), 0.0
+        if self._target.for_solves:
+            residual = solver.typical_residual if solver.solvable else math.inf
+        method = "dense" if not problem.tree.depth else "h2" if settings.far_only else "hss"
+        return Built(solver, error, residual, cut_short, method)
+
+    def _compress_roughly(self, memory: int) -> NestedMatrix | None:
+        """Return the preconditioner, if the budget has room; solves can do without one."""
+        settings = Settings(
+            _rough_error(self._found),
+            oversampling=_ROUGH_OVERSAMPLING,
+            entries=self._reader.remaining,
+            memory=_FACTOR_SHARE * memory,
+        )
+        if least_entries(self._found.problem, settings) > settings.entries:
+            return None
+        return compress(self._found.problem, settings, self._rng).matrix
+
+
+def _estimate(parts: Array, energy: float) -> ErrorEstimate:
+    if not len(parts):
+        return exact_error(0, energy)
+    residual, alike = float(parts.sum()), np.zeros(len(parts), np.int64)
+    return with_interval(residual, max(energy, residual), parts, np.zeros(len(parts)), alike)
+
+
+def status_of(built: Built, target: Target, rounding: float) -> Status:
+    """Return the status, having warned of any shortfall. ``rounding`` is the source's level."""
+    tol, error = target.tol, built.error
+    if built.residual >= 1:
+        raise built.solver.failure()
+    if built.shortfall(tol) <= 1:
+        return Status.CONVERGED
+    reached = f"the error is {error}"
+    if target.for_solves:
+        reached += f", and a solve leaves a residual of about {built.residual:.1e}"
+    if built.cut_short:
+        warn_caller(f"the budget was too small for tol={tol:g}: {reached}; raise budget=")
+        return Status.BUDGET_EXHAUSTED
+    if error.value > rounding:
+        cause = "sampling more stopped helping; check that points= is the matrix's geometry"
+    elif target.for_solves and error.value <= tol:
+        cause = "the matrix is too ill-conditioned for its precision; add a nugget="
+    else:
+        cause = "that is rounding error; give the entries more precision"
+    warn_caller(f"tol={tol:g} is out of reach: {reached}, and {cause}, or raise tol")
+    return Status.STALLED
