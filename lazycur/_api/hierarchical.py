@@ -16,13 +16,12 @@ from lazycur._oracle.sources.derived import DerivedSource
 from lazycur._oracle.sources.function import KernelSource
 from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.report import allowing_for_rounding
+from lazycur._run.advice import HIERARCHICAL_ROWS
 from lazycur._run.arguments import Resources
 from lazycur._run.hierarchical import Target, build, status_of
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
 from lazycur._types import Array, SeedLike
-
-_USUAL_ROWS = 1600  # a build in the plane reads about as much; it sizes the progress bar
 
 
 def hierarchical(
@@ -87,7 +86,7 @@ def hierarchical(
     resources = Resources.checked(source, budget, memory, None)
     oracle, target = resources.oracle, Target(float(tol), accuracy == "solve")
     tree = _tree(oracle, points)
-    expected = min(1.0, _USUAL_ROWS / tree.size)
+    expected = min(1.0, HIERARCHICAL_ROWS / tree.size)
     with running(resources, expected, progress, rng, rescaling=True) as run:
         try:
             built = run.attempt(partial(build, tree, target))

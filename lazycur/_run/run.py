@@ -18,6 +18,7 @@ from lazycur._oracle.reader import Reader
 from lazycur._oracle.session import Rescale, Session
 from lazycur._oracle.workspace import Workspace
 from lazycur._results.report import ErrorEstimate, Report, Status, allowing_for_rounding
+from lazycur._run.advice import RankAdvice
 from lazycur._run.arguments import Request, Resources
 from lazycur._run.progress import Display, Progress, ProgressOption
 from lazycur._types import SeedLike
@@ -37,6 +38,7 @@ class Run:
         display: Display,
         expected: float,
         rescaling: bool,
+        advice: RankAdvice,
     ) -> None:
         self._resources, self._seed, self._display, self._expected = (
             resources,
@@ -44,6 +46,7 @@ class Run:
             display,
             expected,
         )
+        self._advice = advice
         self._history: list[tuple[float, float]] = []
         oracle = resources.oracle
         self.session = Session(
@@ -62,6 +65,7 @@ class Run:
 
     def _show(self) -> None:
         error = self._history[-1][1] if self._history else None
+        self._advice.watch(self.session.reads, error)
         self._display.show(Progress(self.session.reads, self._expected, error))
 
     def _note(self, error: float) -> None:
@@ -100,7 +104,7 @@ class Run:
             )
         report = self.account(diagnostics.method or method, status, error)
         if complaint:
-            warn_caller(complaint)
+            warn_caller(complaint + self._advice.after(error))
         return replace(
             report,
             core=core,
@@ -196,7 +200,8 @@ def running(
         seed = journal.seed
     try:
         with single_threaded_blas():
-            yield Run(resources, seed, journal, display, expected, rescaling or request is not None)
+            rescaling, advice = rescaling or request is not None, RankAdvice(resources, request)
+            yield Run(resources, seed, journal, display, expected, rescaling, advice)
         finished = True
     finally:
         display.close()
