@@ -16,6 +16,9 @@ from lazycur._oracle.source import dense
 from lazycur._results.report import ErrorEstimate, exact_error
 from lazycur._types import Array, Block, Index
 
+_RESOLVED = 1e4  # times the precision: a difference of energies above this keeps several digits
+_OVERSAMPLING = 10  # columns of a sketch beyond twice the rank, which low ranks need
+
 
 class Image(NamedTuple):
     """``A @ X``, and the squared norms of the rows of A that were read for it."""
@@ -77,7 +80,7 @@ def project_both(reader: Reader, left: Tall, right: Tall) -> tuple[Array, float]
 def error_by_subtraction(total: float, s: Array, reader: Reader) -> ErrorEstimate | None:
     """Return the error of a projection with singular values ``s``, unless rounding hides it."""
     residual = total - energy(s)
-    resolved = residual > 1e4 * np.finfo(reader.dtype).eps * total or not total
+    resolved = residual > _RESOLVED * np.finfo(reader.dtype).eps * total or not total
     return exact_error(residual, total) if resolved else None
 
 
@@ -92,7 +95,7 @@ def gaussian_tall(reader: Reader, height: int, width: int, rng: np.random.Genera
 def leading_svd(reader: Reader, rank: int, passes: int, rng: np.random.Generator) -> Singular:
     """Return the leading singular triplets by subspace iteration, in two or more passes."""
     side = reader.T if passes % 2 else reader  # so that the last pass projects the columns
-    width = min(2 * rank + 10, *reader.shape)
+    width = min(2 * rank + _OVERSAMPLING, *reader.shape)
     image = multiply(side, gaussian_tall(side, side.shape[1], width, rng)).values
     for _ in range(passes - 1):
         basis, _ = orthonormal(image, reader.allocate)

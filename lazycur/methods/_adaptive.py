@@ -38,12 +38,9 @@ class Adaptive(Method):
         return [len(batch) for batch in np.array_split(range(count), self.rounds) if len(batch)]
 
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
-        grid = reader.grid
-        rows = sum(grid.size + grid.cross_cost(count, 0) for count in self._batches(goal.rows))
-        return Cost.fixed(
-            rows
-            + sum(grid.size + grid.cross_cost(0, count) for count in self._batches(goal.columns))
-        )
+        grid, rows, columns = reader.grid, self._batches(goal.rows), self._batches(goal.columns)
+        lines = [grid.cross_cost(n, 0) for n in rows] + [grid.cross_cost(0, n) for n in columns]
+        return Cost.fixed(len(lines) * grid.size + sum(lines))
 
     def _draw(self, reader: Reader, count: int, rng: np.random.Generator) -> Columns:
         held = Columns.none(reader)

@@ -25,6 +25,11 @@ from lazycur._sketching.passes import (
 from lazycur._types import Array
 from lazycur.methods._base import Method
 
+_TARGET_PER_RANK = 2  # lines that span only k vectors well would be noisy in the next ones
+# The sketch must resolve those vectors in a few passes, and tell apart the lines that are kept.
+_SKETCH_PER_RANK, _SKETCH_PER_LINE, _OVERSAMPLING = 5, 2, 10
+_CANCELLATION = 64  # times the precision: what subtracting two energies cannot resolve
+
 
 @dataclass(frozen=True)
 class Greedy(Method):
@@ -49,14 +54,15 @@ class Greedy(Method):
         check_count("passes", self.passes, least=3)
 
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
-        passes = (self.passes + 1) * reader.grid.size + reader.grid.cross_cost(
-            goal.rows, goal.columns
-        )
-        return Cost.fixed(passes).plus(holdout_cost(reader.grid))
+        lines = reader.grid.cross_cost(goal.rows, goal.columns)
+        passes = (self.passes + 1) * reader.grid.size
+        return Cost.fixed(passes + lines).plus(holdout_cost(reader.grid))
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
         rank, allocate = goal.first_rank, reader.allocate
-        width = min(max(5 * rank, 2 * max(goal.rows, goal.columns)) + 10, *reader.shape)
+        targets = _TARGET_PER_RANK * rank
+        width = max(_SKETCH_PER_RANK * rank, _SKETCH_PER_LINE * max(goal.rows, goal.columns))
+        width = min(width + _OVERSAMPLING, *reader.shape)
         side = reader if self.passes % 2 == 0 else reader.T
         image = multiply(side, gaussian_tall(side, side.shape[1], width, rng))
         # The last two passes see every row in a basis of the rows, and every column likewise.
@@ -65,12 +71,12 @@ class Greedy(Method):
             row_basis, of_rows = basis, image
             basis, _ = orthonormal(image.values, allocate)
             image, side = coordinates_in(side, basis), side.T
-        u, s, _ = truncated_svd(triangular_factor(image.values).T, 2 * rank, reader.dtype)
+        u, s, _ = truncated_svd(triangular_factor(image.values).T, targets, reader.dtype)
         columns = _pick(image, u * s, goal.n_columns or min(rank, len(s)), rng)
         C = reader.columns(columns)
         column_basis, column_mix = orthonormal(C, allocate)
         projection, energies = coordinates_in(reader, column_basis)
-        u, s, _ = truncated_svd(inner(row_basis, projection), 2 * rank)
+        u, s, _ = truncated_svd(inner(row_basis, projection), targets)
         rows = _pick(of_rows, u * s, goal.n_rows or min(rank, len(s)), rng)
         R = reader.rows(rows)
         bases = Bases(column_basis, column_mix, *orthonormal(R, allocate))
@@ -84,9 +90,8 @@ def _pick(image: Image, target: Array, count: int, rng: np.random.Generator) -> 
     kept = shortlist(image.values, count, rng)
     coordinates = image.values[kept]
     outside = np.maximum(image.row_energies[kept] - row_energies(coordinates), 0)
-    # What the subtraction cannot resolve is taken for none.
-    outside[outside < 64 * np.finfo(coordinates.dtype).eps * image.row_energies[kept]] = 0
+    unresolved = _CANCELLATION * np.finfo(coordinates.dtype).eps * image.row_energies[kept]
+    outside[outside < unresolved] = 0
     base_error = max(0.0, float(image.row_energies.sum()) - energy(target))
-    return kept[
-        Candidates(coordinates.T, outside).choose(target, count, rng, base_error, padded=True)
-    ]
+    candidates = Candidates(coordinates.T, outside)
+    return kept[candidates.choose(target, count, rng, base_error, padded=True)]

@@ -18,6 +18,7 @@ from lazycur._sketching.passes import leading_svd
 from lazycur.methods._base import Method
 
 _SCHEMES = {"distinct": until_distinct, "exactly": exactly, "expected": expected}
+_DEVIATIONS = 6  # Expected(c) exceeds its mean by this many about once in a billion runs
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class Leverage(Method):
     """Draws columns by their leverage scores, then rows by those of C; the scores take full passes.
 
     This is the relative-error CUR of Drineas, Mahoney and Muthukrishnan, and its core is the scaled
-    intersection's. Departure: the scores come from subspace iteration, not from an exact SVD.
+    intersection's. Departures: the scores come from subspace iteration, not from an exact SVD;
+    the core is truncated at the rank; and by default the draws go on until they are distinct.
 
     Parameters
     ----------
@@ -53,25 +55,17 @@ class Leverage(Method):
     def _counts(self, reader: Reader, goal: Goal) -> tuple[int, int]:
         if self.scheme != "expected":
             return goal.rows, goal.columns
-        # Six standard deviations above the mean.
-        m, n = (
-            min(size, int(c + 6 * c**0.5 + 6))
-            for size, c in zip(reader.shape, (goal.rows, goal.columns), strict=True)
-        )
-        return m, n
+        m, n = (int(c + _DEVIATIONS * (c**0.5 + 1)) for c in (goal.rows, goal.columns))
+        return min(m, reader.shape[0]), min(n, reader.shape[1])
 
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
-        return Cost.fixed(
-            self.passes * reader.grid.size + reader.grid.cross_cost(*self._counts(reader, goal))
-        )
+        lines = reader.grid.cross_cost(*self._counts(reader, goal))
+        return Cost.fixed(self.passes * reader.grid.size + lines)
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
         draw = _SCHEMES[self.scheme]
-        scores = per_row(
-            row_energies,
-            leading_svd(reader, self.score_rank or goal.first_rank, self.passes, rng).right,
-        )
-        columns = draw(scores, goal.columns, rng)
+        leading = leading_svd(reader, self.score_rank or goal.first_rank, self.passes, rng)
+        columns = draw(per_row(row_energies, leading.right), goal.columns, rng)
         C = reader.columns(columns.indices)
         rows = draw(leverage_scores(C), goal.rows, rng)
         skeleton = Skeleton(rows.indices, columns.indices, C, reader.rows(rows.indices))
