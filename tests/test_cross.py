@@ -144,32 +144,58 @@ def neighbours(chosen, size):
     st.sampled_from([float, complex]),
 )
 def test_theorems_4_1_and_4_2_bound_every_entry(seed, rank, more_rows, more_columns, dtype):
-    matrix, k, l = (
-        low_rank(9, 8, 8, decay=0.3, dtype=dtype, seed=seed),
-        rank + more_rows,
-        rank + more_columns,
-    )
-    result = lc.cur(
-        matrix, rank, n_rows=k, n_columns=l, method=Cross(swap_tol=1.001, iterations=20), rng=seed
-    )
+    matrix = low_rank(9, 8, 8, decay=0.3, dtype=dtype, seed=seed)
+    k, l, swap_tol = rank + more_rows, rank + more_columns, 1.001
+    method = Cross(swap_tol=swap_tol, iterations=20)
+    result = lc.cur(matrix, rank, n_rows=k, n_columns=l, method=method, rng=seed)
     rows, columns = result.row_indices, result.column_indices
     generator = matrix[np.ix_(rows, columns)]
     u, s, vh = np.linalg.svd(generator, full_matrices=False)
-    np.testing.assert_allclose(
-        result.U, np.linalg.pinv(u[:, :rank] * s[:rank] @ vh[:rank], 1e-12), atol=1e-9
-    )
-    volumes = (
-        projective_volume(matrix[np.ix_(I, J)], rank)
-        for I in neighbours(rows, 9)
-        for J in neighbours(columns, 8)
-    )
-    h = max(volumes) / projective_volume(generator, rank)
-    # At rank = min(k, l), Theorem 4.2's factor is Theorem 4.1's.
-    factor = np.sqrt((k + 1) * (l + 1) / ((k - rank + 1) * (l - rank + 1)))
-    assert (
-        np.abs(result.toarray() - matrix).max() <= h * factor * scipy.linalg.svdvals(matrix)[rank]
-    )
-    assert h < 3
+    nucleus = np.linalg.pinv(u[:, :rank] * s[:rank] @ vh[:rank], 1e-12)
+    np.testing.assert_allclose(result.U, nucleus, atol=1e-9)
+    assert result.diagnostics["dominant"]
+    for lines, chosen in ((result.C, rows), (result.R.T, columns)):
+        basis = np.linalg.svd(lines)[0][:, :rank]
+        volumes = [projective_volume(basis[I], rank) for I in neighbours(chosen, len(basis))]
+        assert max(volumes) <= swap_tol * volumes[0]
+    # At rank = min(k, l), Theorem 4.2's factor is Theorem 4.1's. Theorem 4.4 gives h.
+    factor = swap_tol**2 * np.sqrt((k + 1) * (l + 1) / ((k - rank + 1) * (l - rank + 1)))
+    assert np.abs(result.toarray() - matrix).max() <= factor * scipy.linalg.svdvals(matrix)[rank]
+
+
+def largest_coefficient(result):
+    generator = result.C[result.row_indices]
+    solves = np.linalg.solve(generator, result.R), np.linalg.solve(generator.T, result.C.T)
+    return max(np.abs(coefficients).max() for coefficients in solves)
+
+
+def test_a_tolerance_gives_a_dominant_generator_on_request():
+    oracle = lc.gallery.gravity(1000)
+    plain, dominant = (lc.cur(oracle, tol=1e-6, method=Cross(dominant=d), rng=0) for d in (0, 1))
+    assert largest_coefficient(plain) > 1.5 and not plain.diagnostics["dominant"]
+    assert largest_coefficient(dominant) <= 1.05 and dominant.diagnostics["dominant"]
+    assert dominant.status == "converged" and lc.verify(oracle, dominant).value <= 1e-6
+    with pytest.warns(lc.AccuracyWarning, match="raise iterations="):
+        lc.cur(oracle, 8, method=Cross(columns=range(8), iterations=1, dominant=True), rng=0)
+
+
+def test_algorithm_4_1_stops_at_the_first_step_within_its_bound_or_fails():
+    matrix, columns = lc.gallery.hilbert(600).rows(slice(None)), np.arange(40, 600, 70)
+    start, rows, errors = Cross(columns=columns, swap_tol=1.0001), None, []
+    for step in range(3):
+        if step % 2:
+            columns = lc.maxvol(matrix[rows].T, tol=1.0001)
+        else:
+            rows = lc.maxvol(matrix[:, columns], tol=1.0001)
+        interpolant = matrix[:, columns] @ np.linalg.solve(matrix[rows][:, columns], matrix[rows])
+        errors.append(error_of(interpolant, matrix))
+    assert errors[0] > 2 * errors[1]
+    for steps in (1, 2):
+        result = lc.cur(matrix, 8, tol=min(1.7 * errors[steps - 1], 0.99), method=start, rng=0)
+        assert (result.status, result.diagnostics["steps"]) == ("converged", steps)
+    with pytest.warns(lc.AccuracyWarning, match="was not met"):
+        failure = lc.cur(matrix, 8, tol=1e-6, method=start, rng=0)
+    assert failure.diagnostics["steps"] > 2 and error_of(failure, matrix) <= 1.1 * min(errors)
 
 
 @pytest.mark.parametrize("side", ["rows", "columns"])

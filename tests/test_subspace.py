@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from support import best_error, error_of, low_rank, stored, watched, with_spectrum
+from support import best_error, clustered, error_of, low_rank, stored, watched, with_spectrum
 
 import lazycur as lc
-from lazycur.methods import Subspace, _subspace
+from lazycur.methods import Subspace
+from lazycur.methods._subspace import method
 from lazycur.methods._subspace.multipliers import KINDS, draw_multiplier
 
 
@@ -24,7 +25,7 @@ def drawn(monkeypatch):
         matrices.append(as_matrix(multiplier, reader.shape[1]))
         return multiplier
 
-    monkeypatch.setattr(_subspace, "draw_multiplier", spy)
+    monkeypatch.setattr(method, "draw_multiplier", spy)
     return matrices
 
 
@@ -74,13 +75,42 @@ def test_both_sublinear_constructions_fit_coherent_rows(second, rng):
     assert failures <= 1
 
 
-def test_the_default_is_aligned_to_chunks():
-    matrix = low_rank(2000, 2000, 5, 1e-3)
-    array, store = watched(stored(matrix, (50, 50)))
-    result = lc.svd(array, 5, method="subspace", rng=0)
-    assert len(store.served) <= 4 * 40 + 24 and error_of(result, matrix) < 1.6 * best_error(
-        matrix, 5
-    )
+@pytest.mark.parametrize("chunks", [None, (5, 5)])
+def test_rows_drawn_by_leverage_are_rescaled_as_in_lemma_3_1(chunks, drawn, monkeypatch, rng):
+    matrix, draws = low_rank(200, 60, 0, 1.0) * rng.pareto(2, (200, 1)), []
+    name = "stratified" if chunks else "until_distinct"
+    draw = getattr(method, name)
+
+    def spy(scores, count, rng):
+        draws.append((scores, *draw(scores, count, rng)))
+        return draws[-1][1:]
+
+    monkeypatch.setattr(method, name, spy)
+    result = lc.svd(lc.as_oracle(matrix, chunks=chunks), 4, method=Subspace(width=4), rng=0)
+    ((scores, groups, scales),), size = draws, 5 if chunks else 1
+    basis = scipy.linalg.orth(matrix @ drawn[0])
+    np.testing.assert_allclose(scores, (basis**2).reshape(-1, size * 4).sum(axis=1))
+    F = np.kron(scales[:, None] * np.eye(200 // size)[groups], np.eye(size))
+    assert error_of(result, basis @ np.linalg.pinv(F @ basis) @ F @ matrix) < 1e-10
+
+
+def test_the_default_reads_two_strips_a_rank_or_what_the_budget_allows():
+    matrix = low_rank(2000, 2000, 3, 1e-3)
+    for budget, strips in ((None, 6 + 6), (0.1, 1 + 2)):
+        array, store = watched(stored(matrix, (50, 50)))
+        result = lc.svd(array, 3, method="subspace", budget=budget, rng=0)
+        assert len(store.served) <= strips * 40 + 24
+        assert error_of(result, matrix) < 1.6 * best_error(matrix, 3)
+
+
+@pytest.mark.parametrize("second", ["leverage", "pivoting", "random"])
+@pytest.mark.parametrize("algorithm", ["columns_rows", "rows_columns"])
+def test_a_sample_of_strips_meets_every_cluster(algorithm, second, seeds):
+    matrix = clustered(900, 900, clusters=6, rank=1)
+    oracle, limit = lc.as_oracle(matrix, chunks=(25, 25)), 2.5 * best_error(matrix, 6)
+    for seed in seeds(20):
+        result = lc.svd(oracle, 6, method=Subspace(algorithm=algorithm, second=second), rng=seed)
+        assert error_of(result, matrix) < limit
 
 
 def test_abridged_srht_refines_about_as_well_as_gaussian():

@@ -1,12 +1,14 @@
 """The ways of drawing rows or columns that the sampling methods share."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from lazycur._goal import Cost
 from lazycur._linalg.dense import rounding_level, row_energies
 from lazycur._linalg.qr import orthonormal
-from lazycur._linalg.sampling import distinct, normalised
+from lazycur._linalg.sampling import distinct, normalised, spread, systematic
 from lazycur._linalg.tall import SideBySide, Tall, per_row
 from lazycur._oracle.grid import Partition
 from lazycur._oracle.indices import as_array
@@ -14,6 +16,10 @@ from lazycur._oracle.reader import Reader
 from lazycur._results.report import no_indices
 from lazycur._sketching.passes import coordinates_in
 from lazycur._types import Array
+
+# A matrix of rank k can be k clusters of lines that share nothing. One strip from each of 2 k equal
+# stretches meets every cluster that has its share of the lines.
+_STRIPS_PER_RANK = 2
 
 
 class Drawn(NamedTuple):
@@ -26,8 +32,18 @@ class Drawn(NamedTuple):
 def exactly(scores: Array, count: int, rng: np.random.Generator) -> Drawn:
     """Exactly(c): ``count`` draws with replacement. Repeats merge into one larger scale."""
     p = normalised(scores)
-    indices, repeats = np.unique(rng.choice(len(p), count, p=p), return_counts=True)
-    return Drawn(indices, np.sqrt(repeats / (count * p[indices])))
+    return _merged(rng.choice(len(p), count, p=p), p)
+
+
+def stratified(scores: Array, count: int, rng: np.random.Generator) -> Drawn:
+    """As `exactly`, with one draw from each of ``count`` stretches of equal total score."""
+    p = normalised(scores)
+    return _merged(systematic(p, count, rng), p)
+
+
+def _merged(draws: Array, p: Array) -> Drawn:
+    indices, repeats = np.unique(draws, return_counts=True)
+    return Drawn(indices, np.sqrt(repeats / (len(draws) * p[indices])))
 
 
 def expected(scores: Array, count: int, rng: np.random.Generator) -> Drawn:
@@ -47,18 +63,41 @@ def until_distinct(scores: Array, count: int, rng: np.random.Generator) -> Drawn
     return Drawn(indices, 1 / np.sqrt(-np.expm1(-end * p[indices])))
 
 
-def aligned_uniform(partition: Partition, count: int, rng: np.random.Generator) -> Array:
-    """Draw lines uniformly from as few random groups as hold them."""
+def spread_uniform(
+    partition: Partition, count: int, strips: int, rng: np.random.Generator
+) -> Array:
+    """Draw lines uniformly from so many evenly spread strips, or as many more as hold them."""
     if partition.largest == 1:
         return np.sort(rng.choice(partition.size, count, replace=False))
-    order = distinct(partition.sizes().astype(float), min(count, partition.count), rng)
-    needed = int(np.searchsorted(np.cumsum(partition.sizes(order)), count)) + 1
-    return np.sort(rng.choice(as_array(partition.members(order[:needed])), count, replace=False))
+    groups = _evenly(partition.count, min(strips, count), rng)
+    if (short := count - partition.sizes(groups).sum()) > 0:
+        others = rng.permutation(np.setdiff1d(np.arange(partition.count), groups))
+        needed = np.searchsorted(np.cumsum(partition.sizes(others)), short) + 1
+        groups = np.concatenate([groups, others[:needed]])
+    lines = as_array(partition.members(groups))
+    return np.sort(lines[_evenly(len(lines), count, rng)])
 
 
-def aligned_cost(partition: Partition, count: int) -> int:
-    """Return the most lines that `aligned_uniform` pays for."""
-    return min(partition.size, count + partition.largest - 1)
+def _evenly(size: int, count: int, rng: np.random.Generator) -> Array:
+    """Draw from equal stretches of a circle, which is turned so that all have the same chance."""
+    return np.asarray((spread(size, count, rng) + rng.integers(size)) % size)
+
+
+def spread_lines_paid(partition: Partition, count: int, strips: int) -> int:
+    """Return the most lines that `spread_uniform` pays for."""
+    packed = min(partition.size, count + partition.largest - 1)
+    return max(packed, partition.worst_cost(min(strips, count)))
+
+
+def spread_cost(entries: Callable[[int], float], rank: int) -> Cost:
+    """Return the cost of a step that reads ``entries(strips)``; a budget may narrow its spread."""
+    return Cost(entries(1), entries(_STRIPS_PER_RANK * rank))
+
+
+def affordable_strips(entries: Callable[[int], float], rank: int, reader: Reader) -> int:
+    """Return how many strips such a step should spread over."""
+    wanted = range(_STRIPS_PER_RANK * rank, 1, -1)
+    return next((strips for strips in wanted if entries(strips) <= reader.remaining), 1)
 
 
 class Columns(NamedTuple):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -21,15 +22,17 @@ from lazycur._results.cur import Skeleton
 from lazycur._skeleton.selection import canonical_core
 from lazycur._sketching.drawing import (
     Drawn,
-    aligned_cost,
-    aligned_uniform,
+    affordable_strips,
     exactly,
+    spread_cost,
+    spread_lines_paid,
+    spread_uniform,
     until_distinct,
 )
 from lazycur._sketching.passes import leading_svd
 from lazycur.methods._base import Method
 
-_PASSES_FOR_SCORES = 4
+_PASSES_FOR_SCORES = 4  # a sketch and one power step, which is ample for sampling probabilities
 _BLOCKS_BY_ENTRY = 4  # to make up n_columns, where the source has no blocks of its own
 
 
@@ -39,8 +42,9 @@ class Block(Method):
 
     This is Algorithm 1 of Oswal, Jain, Xu and Eriksson. Enough blocks are drawn, with replacement,
     to make up ``n_columns``; so C holds whole blocks, and a repeat leaves fewer. The core is the
-    scaled intersection's. Departures: the rows come from as few strips as hold them, repeats are
-    merged, and the core is truncated at the rank.
+    scaled intersection's. Departures: the rows are distinct, repeated blocks are merged, and the
+    core is truncated at the rank. On a chunked source the rows come from 2 k evenly spread strips,
+    or as many as the ``budget`` pays for.
 
     ``diagnostics`` has ``block_stable_rank`` (Definition 3) and ``coherence`` (Definition 4).
     With approximate scores, they are those of R and of C.
@@ -87,53 +91,54 @@ class Block(Method):
         blocks, draws = self._blocks(reader, goal)
         return goal.rows, blocks.worst_cost(draws)
 
+    def _entries(self, reader: Reader, goal: Goal, strips: int) -> int:
+        """Return the most that the trials read, with their uniform rows in so many strips."""
+        grid, (m, n) = reader.grid, reader.shape
+        blocks, draws = self._blocks(reader, goal)
+        strips = goal.rows if self.scores == "exact" else strips
+        rows = spread_lines_paid(grid.rows, goal.rows, strips)
+        columns = grid.columns.worst_cost(draws * _strips_touched(blocks, grid.columns))
+        return self.trials * (rows * n + m * columns)
+
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
         if self.axis == "rows":
             return replace(self, axis="columns")._cost(reader.T, goal.T)
-        grid, (m, n), exact = reader.grid, reader.shape, self.scores == "exact"
-        blocks, draws = self._blocks(reader, goal)
-        strips = blocks.largest  # that one block can touch
-        if blocks is grid.columns:
-            strips = 1
-        elif len(grid.columns.cuts) == 1:
-            strips = min(
-                strips,
-                math.ceil((blocks.largest - 1) / int(grid.columns.sizes()[:-1].min(initial=n))) + 1,
-            )
-        rows = grid.rows.worst_cost(goal.rows) if exact else aligned_cost(grid.rows, goal.rows)
-        once = rows * n + m * grid.columns.worst_cost(draws * strips)
-        cost = Cost.fixed(self.trials * once + exact * _PASSES_FOR_SCORES * grid.size)
-        return cost.plus(holdout_cost(grid)) if self.trials > 1 else cost
+        cost = spread_cost(partial(self._entries, reader, goal), goal.first_rank)
+        if self.scores == "exact":
+            cost = cost.plus(Cost.fixed(_PASSES_FOR_SCORES * reader.grid.size))
+        return cost.plus(holdout_cost(reader.grid)) if self.trials > 1 else cost
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
         if self.axis == "rows":
             return replace(self, axis="columns")._select(reader.T, goal.T, rng).T
-        exact = (
-            leading_svd(reader, goal.first_rank, _PASSES_FOR_SCORES, rng)
-            if self.scores == "exact"
-            else None
-        )
+        rank, entries, exact = goal.first_rank, partial(self._entries, reader, goal), None
+        if self.scores == "exact":
+            exact = leading_svd(reader, rank, _PASSES_FOR_SCORES, rng)
         if self.trials == 1:
-            return self._trial(reader, goal, exact, rng)
-        trials_cost = (
-            replace(self, trials=1)._cost(reader, goal).least
-            - (exact is not None) * _PASSES_FOR_SCORES * reader.grid.size
-        )
-        holdout = draw_holdout(reader.reserving(self.trials * trials_cost), rng)
+            return self._trial(reader, goal, exact, affordable_strips(entries, rank, reader), rng)
+        holdout = draw_holdout(reader.reserving(entries(1)), rng)
+        strips = affordable_strips(entries, rank, reader)
 
         def error(trial: Selection) -> float:
             core, _ = canonical_core(trial.skeleton.intersection(), goal.rank, trial.scales)
-            return float(
-                holdout.sums(holdout.values - holdout.predict(trial.skeleton.with_core(core))).sum()
-            )
+            predicted = holdout.predict(trial.skeleton.with_core(core))
+            return float(holdout.sums(holdout.values - predicted).sum())
 
-        return min((self._trial(reader, goal, exact, rng) for _ in range(self.trials)), key=error)
+        trials = (self._trial(reader, goal, exact, strips, rng) for _ in range(self.trials))
+        return min(trials, key=error)
 
     def _trial(
-        self, reader: Reader, goal: Goal, exact: Singular | None, rng: np.random.Generator
+        self,
+        reader: Reader,
+        goal: Goal,
+        exact: Singular | None,
+        strips: int,
+        rng: np.random.Generator,
     ) -> Selection:
+        """Run Algorithm 1 once."""
         if exact is None:
-            rows = Drawn(aligned_uniform(reader.grid.rows, goal.rows, rng), np.ones(goal.rows))
+            uniform = spread_uniform(reader.grid.rows, goal.rows, strips, rng)
+            rows = Drawn(uniform, np.ones(goal.rows))
         else:
             rows = until_distinct(per_row(row_energies, exact.left), goal.rows, rng)
         R = reader.rows(rows.indices)
@@ -157,6 +162,16 @@ class Block(Method):
             diagnostics=Diagnostics(figures=figures),
             scales=scales,
         )
+
+
+def _strips_touched(blocks: Partition, strips: Partition) -> int:
+    """Return the most strips that one block can lie in."""
+    if blocks is strips:
+        return 1
+    if len(strips.cuts) > 1:  # consecutive columns of an unfolded array may each be in their own
+        return blocks.largest
+    narrowest = int(strips.sizes()[:-1].min(initial=strips.size))
+    return math.ceil((blocks.largest - 1) / narrowest) + 1
 
 
 def _block_stable_rank(vectors: Tall, blocks: Partition) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from lazycur._linalg.tall import Tall, row_blocks
 from lazycur._oracle.indices import as_array, length
 from lazycur._oracle.reader import Reader
-from lazycur._sketching.drawing import aligned_cost, aligned_uniform
+from lazycur._sketching.drawing import spread_lines_paid, spread_uniform
 from lazycur._sketching.passes import gaussian_tall
 from lazycur._types import Array, Index
 
@@ -22,27 +22,33 @@ class Multiplier(NamedTuple):
     values: Tall
 
 
-def multiplier_cost(reader: Reader, kind: str, width: int, depth: int) -> int:
+class Family(NamedTuple):
+    """The distribution that multipliers are drawn from."""
+
+    kind: str
+    depth: int  #: of an abridged SRHT
+    strips: int  #: that a subpermutation is spread over
+
+
+def multiplier_cost(reader: Reader, family: Family, width: int) -> int:
     """Return the most that multiplying by one costs."""
-    partition = reader.grid.columns
-    if kind == "subpermutation":
-        return reader.shape[0] * aligned_cost(partition, width)
-    return reader.shape[0] * partition.worst_cost(
-        width << depth if kind == "abridged_srht" else partition.size
-    )
+    if family.kind == "subpermutation":
+        return reader.shape[0] * spread_lines_paid(reader.grid.columns, width, family.strips)
+    if family.kind == "abridged_srht":
+        return reader.grid.cross_cost(0, width << family.depth)
+    return reader.grid.size
 
 
 def draw_multiplier(
-    reader: Reader, kind: str, width: int, depth: int, rng: np.random.Generator
+    reader: Reader, family: Family, width: int, rng: np.random.Generator
 ) -> Multiplier:
     """Draw a multiplier of ``width`` columns."""
-    size = reader.shape[1]
+    size, kind = reader.shape[1], family.kind
     if kind == "subpermutation":
-        return Multiplier(
-            aligned_uniform(reader.grid.columns, width, rng), np.eye(width, dtype=reader.dtype)
-        )
+        support = spread_uniform(reader.grid.columns, width, family.strips, rng)
+        return Multiplier(support, np.eye(width, dtype=reader.dtype))
     if kind == "abridged_srht":
-        support, values = _abridged(size, width, depth, rng)
+        support, values = _abridged(size, width, family.depth, rng)
         return Multiplier(support, values.astype(reader.dtype))
     if kind == "gaussian":
         return Multiplier(slice(0, size), gaussian_tall(reader, size, width, rng))
@@ -86,8 +92,7 @@ def _entries(
 
     def fourier(i: Array) -> Array:
         waves = np.exp(-2j * np.pi * (i * j % size) / size) / np.sqrt(size)
-        return np.asarray(
-            waves if is_complex else waves.real - waves.imag
-        )  # Hartley's keeps it real
+        # Hartley's transform keeps a real matrix real.
+        return np.asarray(waves if is_complex else waves.real - waves.imag)
 
     return fourier
