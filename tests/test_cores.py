@@ -93,6 +93,20 @@ def test_least_squares_equals_algorithm_5_1(dtype, deficient, rng):
     np.testing.assert_allclose(solution, expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_known_lines_count_once_beside_the_sample(dtype):
+    matrix = low_rank(60, 50, 3, 0.5, dtype=dtype)
+    source, core = Recorder(matrix), Sampled(100, "uniform")
+    result = lc.cur(source.oracle, 3, n_rows=5, method="uniform", core=core, rng=0)
+    weights = np.zeros(matrix.shape)
+    weights[result.row_indices] = weights[:, result.column_indices] = 1
+    assert not weights[source.scattered[0]].any()
+    weights[source.scattered[0]] = 55 * 47 / 100
+    i, j = np.nonzero(weights)
+    expected = kronecker_fit(result.C, result.R, i, j, matrix[i, j], weights[i, j])
+    np.testing.assert_allclose(result.U, expected, atol=1e-9)
+
+
 def test_entries_are_drawn_by_the_product_of_the_leverage_scores(rng):
     C, R = (
         rng.random((4000, 2)) * np.linspace(0, 1, 4000)[:, None],
@@ -296,6 +310,8 @@ def test_least_squares_beats_the_intersection_on_jester(data):
         lambda: lc.methods.Subspace("hadamard"),
         lambda: lc.methods.Leverage(passes=1),
         lambda: lc.methods.SPSD(xi=0),
+        lambda: lc.methods.Optimal(eps=0),
+        lambda: lc.methods.Cross(dominant="yes"),
     ],
 )
 def test_bad_options_are_refused_at_once(make):

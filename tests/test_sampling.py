@@ -1,5 +1,7 @@
 """The samplers' distributions, and the sampling methods beside plain transcriptions of them."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -8,6 +10,7 @@ import scipy.stats
 from support import (
     REAL_MATRICES,
     best_error,
+    clustered,
     error_of,
     greedy_pivots,
     low_rank,
@@ -22,7 +25,8 @@ from lazycur._linalg.sampling import distinct, systematic
 from lazycur._linalg.sparsification import dual_set_weights
 from lazycur._oracle.grid import Partition
 from lazycur._sketching import drawing
-from lazycur.methods import Adaptive, Block, Leverage
+from lazycur.methods import Adaptive, Block, Deterministic, Leverage, Optimal, _optimal
+from lazycur.methods._deterministic import _derandomised_draws
 
 P = np.array([0.4, 0.25, 0.2, 0.1, 0.05, 0.0])
 
@@ -40,13 +44,23 @@ def test_single_draws_follow_their_probabilities(rng):
     assert follows([distinct(P, 3, rng)[0] for _ in range(3000)], P)
     assert follows([systematic(P, 4, rng)[0] for _ in range(3000)], P)
     assert follows([drawing.exactly(P, 1, rng).indices[0] for _ in range(3000)], P)
-    assert follows(
-        [rng.choice(drawing.aligned_uniform(Partition([12], [3]), 4, rng)) for _ in range(3000)],
-        np.ones(12),
-    )
+    for strips in (1, 3):
+        draws = (drawing.spread_uniform(Partition([21], [3]), 4, strips, rng) for _ in range(1500))
+        assert follows([rng.choice(lines) for lines in draws], np.ones(21))
 
 
-@pytest.mark.parametrize("draw", [drawing.exactly, drawing.expected, drawing.until_distinct])
+@pytest.mark.parametrize("chunks", [7, (1, 30, 2, 2, 9, 1, 55)])
+def test_a_spread_sample_has_its_count_and_keeps_to_its_cost(chunks, rng):
+    partition = Partition([100], [chunks])
+    for count, strips in itertools.product((1, 5, 40, 100), (1, 4, 50)):
+        lines = drawing.spread_uniform(partition, count, strips, rng)
+        assert len(set(lines)) == count
+        assert partition.cost(lines) <= drawing.spread_lines_paid(partition, count, strips)
+
+
+@pytest.mark.parametrize(
+    "draw", [drawing.exactly, drawing.stratified, drawing.expected, drawing.until_distinct]
+)
 def test_scales_make_sums_of_squares_unbiased(draw, rng):
     weights = np.zeros((6000, 6))
     for row in weights:
@@ -81,6 +95,25 @@ def test_columns_are_drawn_as_the_papers_say(method, probabilities):
         for seed in range(300)
     ]
     assert follows(np.array(draws) * len(probabilities) // 8, probabilities)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_leverage_sampling_equals_its_transcription(dtype, rng):
+    matrix = low_rank(60, 12, 2, 0.3, dtype=dtype) * rng.pareto(3, (60, 1))
+    method = Leverage("expected", score_rank=2)
+    result = lc.cur(matrix, 6, n_rows=20, n_columns=6, method=method, rng=1)
+    rows, columns = result.row_indices, result.column_indices
+    p = np.minimum(1, 6 * leverage(matrix, 2) / 2)
+    q = np.minimum(1, 20 * leverage(matrix[:, columns].T, 12) / len(columns))
+    assert len(columns) <= 6 and set(np.flatnonzero(q == 1)) <= set(rows)
+    C, D = matrix[:, columns] / np.sqrt(p[columns]), np.eye(60)[rows] / np.sqrt(q[rows, None])
+    assert error_of(result, C @ np.linalg.pinv(D @ C) @ D @ matrix) < 1e-9
+
+
+def test_leverage_sampling_draws_rows_by_the_leverage_of_its_columns():
+    matrix = np.outer(np.sqrt(P), np.ones(4))
+    draws = [lc.cur(matrix, 1, method="leverage", rng=seed).row_indices[0] for seed in range(150)]
+    assert follows(draws, P)
 
 
 def test_adaptive_sampling_draws_by_the_residual():
@@ -123,21 +156,22 @@ def test_block_cur_equals_algorithm_1(dtype, axis):
 
 
 def test_blocks_are_the_stores_chunks_and_cost_far_fewer_reads():
-    matrix, chunks = low_rank(1200, 1200, 8, 1e-2), {}
+    matrix, chunks = low_rank(600, 1200, 2, 1e-2), {}
     for size in (None, 1):
         array, store = watched(stored(matrix, (24, 24)))
-        result = lc.cur(
-            array,
-            8,
-            n_rows=24,
-            n_columns=48,
-            method=Block(size),
-            budget=0.9 if size is None else None,
-            rng=0,
-        )
+        result = lc.cur(array, 2, n_rows=24, n_columns=48, method=Block(size), rng=0)
         chunks[size] = len(store.served)
-        assert error_of(result, matrix) < 1.5 * best_error(matrix, 8)
-    assert chunks[1] >= 6 * chunks[None]
+        assert error_of(result, matrix) < 1.5 * best_error(matrix, 2)
+    assert chunks[None] <= 4 * 50 + 2 * 25 + 30 and chunks[1] >= 3 * chunks[None]
+
+
+@pytest.mark.parametrize("method", [Block(), Block(trials=2), "cross"])
+def test_uniform_rows_of_a_chunked_source_meet_every_cluster(method, seeds):
+    matrix = clustered(900, 900, clusters=6, rank=1)
+    oracle, limit = lc.as_oracle(matrix, chunks=(25, 25)), 2 * best_error(matrix, 6)
+    for seed in seeds(20):
+        result = lc.cur(oracle, 6, n_rows=24, n_columns=100, method=method, rng=seed)
+        assert error_of(result, matrix) < limit
 
 
 def test_the_best_of_several_trials_is_better():
@@ -171,6 +205,14 @@ def test_bss_weights_keep_both_of_their_promises(dtype, rng):
         )
 
 
+def coherent(dtype):
+    """A matrix whose three leading components each live in two rows and two columns."""
+    matrix = low_rank(150, 120, 30, decay=0.85, dtype=dtype)
+    for at, size in ((11, 300), (52, 200), (97, 150)):
+        matrix[at : at + 2, at : at + 2] += size
+    return matrix
+
+
 def best_core_of_rank(matrix, result):
     left, right = scipy.linalg.orth(result.C), scipy.linalg.orth(result.R.conj().T)
     u, s, vh = np.linalg.svd(left.conj().T @ matrix @ right)
@@ -179,21 +221,65 @@ def best_core_of_rank(matrix, result):
 
 @pytest.mark.parametrize("method", ["optimal", "deterministic", "adaptive", "greedy"])
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_relative_error_methods_meet_their_bound_on_a_coherent_matrix(method, dtype, rng):
-    matrix = (
-        low_rank(150, 120, 30, decay=0.85, dtype=dtype)
-        * rng.pareto(2, (150, 1))
-        * rng.pareto(2, 120)
-    )
+def test_relative_error_methods_meet_their_bound_on_a_coherent_matrix(method, dtype, seeds):
+    matrix = coherent(dtype)
     best, failures = best_error(matrix, 3), 0
-    for seed in range(20):
+    for seed in seeds(20):
         result = lc.cur(matrix, 3, n_rows=24, n_columns=24, method=method, rng=seed)
-        assert (
-            result.U.shape == (24, 24)
-            and error_of(result, best_core_of_rank(matrix, result)) < 1e-9
-        )
+        assert result.U.shape == (24, 24)
+        assert error_of(result, best_core_of_rank(matrix, result)) < 1e-9
         failures += error_of(result, matrix) ** 2 > (1 + 3 / 12) ** 2 * best**2
-    assert failures <= (0 if method == "deterministic" else 2)
+    assert failures <= (method != "deterministic")
+
+
+@pytest.mark.parametrize("method", [Optimal, Deterministic])
+@pytest.mark.parametrize(("eps", "count"), [(0.5, 79), (3, 27)])
+def test_eps_sets_the_counts_and_bounds_the_error(method, eps, count):
+    matrix = coherent(float)
+    result = lc.cur(matrix, 3, method=method(eps), rng=0)
+    assert result.U.shape == (count, count) and result.rank == 3
+    assert result.reads.entries <= lc.plan(matrix, 3, method=method(eps)).expected.entries
+    assert error_of(result, matrix) ** 2 <= (1 + eps) * best_error(matrix, 3) ** 2
+    assert lc.cur(matrix[:40, :9], 3, method=method(1e-300), rng=0).U.shape == (9, 40)
+    with pytest.raises(ValueError, match="eps sets"):
+        lc.cur(matrix, 3, n_rows=9, method=method(eps))
+
+
+def test_the_stages_of_optimal_cur_get_what_the_paper_gives_them(monkeypatch):
+    matrix, seen = coherent(complex)[:60, :50], []
+
+    def spy(function):
+        def spying(*arguments):
+            seen.append((arguments, function(*arguments)))
+            return seen[-1][1]
+
+        monkeypatch.setattr(_optimal, function.__name__, spying)
+
+    for stage in (_optimal.exactly, _optimal.sparsify, _optimal.add_adaptively):
+        spy(stage)
+    lc.cur(matrix, 2, method=Optimal(3), rng=0)
+    ((scores, _, _), drawn), ((basis, residuals, count), kept), ((_, held, more, _), _) = seen[:3]
+    Z = np.linalg.svd(matrix)[2][:2].conj().T  # the embedding of so few rows loses nothing
+    np.testing.assert_allclose(scores, leverage(matrix, 2), atol=1e-12)
+    sampled = (matrix - matrix @ Z @ Z.conj().T)[:, drawn.indices] * drawn.scales
+    np.testing.assert_allclose(residuals, np.linalg.norm(sampled, axis=0) ** 2, rtol=1e-6)
+    span = scipy.linalg.orth(Z[drawn.indices].conj() * drawn.scales[:, None])
+    np.testing.assert_allclose(basis @ basis.conj().T, span @ span.conj().T, atol=1e-9)
+    assert count == 8 and more == 18 - len(kept)
+    np.testing.assert_array_equal(held.indices, drawn.indices[kept])
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_derandomised_sampling_equals_its_transcription(dtype, rng):
+    E = low_rank(40, 15, 0, 1.0, dtype=dtype) * rng.random((40, 1))
+    V = np.linalg.qr(low_rank(40, 3, 0, 1.0, dtype=dtype, seed=1))[0]
+    p = np.linalg.norm(E, axis=1) ** 2 / np.linalg.norm(E) ** 2
+    deviations = V.conj()[:, :, None] * E[:, None, :] / p[:, None, None] - V.conj().T @ E
+    total, draws = 0, []
+    while len(set(draws)) < 8:
+        draws.append(np.linalg.norm(total + deviations, axis=(1, 2)).argmin())
+        total = total + deviations[draws[-1]]
+    assert _derandomised_draws(E, V, np.arange(0), 8).tolist() == list(dict.fromkeys(draws))
 
 
 def test_leverage_sampling_seldom_fails_where_uniform_sampling_does():
