@@ -31,6 +31,7 @@ REARRANGED = {
     "stacked": lambda a: a.isel(lon=BACKWARDS).stack(place=("lon", "lat")),
     "in single precision": lambda a: a.assign_coords(lat=a.lat.astype("f4")).isel(lat=BACKWARDS),
     "on a larger grid": lambda a: a.reindex(lat=[-5, *a.lat.values[::-1]], fill_value=1e9),
+    "in a data set": lambda a: a.isel(lat=BACKWARDS).to_dataset(),
     "lazy": lambda a: a.isel(lat=BACKWARDS).chunk(),
     "flat without labels": lambda a: a.stack(place=("lat", "lon")).reset_index("place", drop=True),
 }
@@ -70,6 +71,13 @@ def test_times_in_a_file_match_decoded_ones(calendar, tmp_path):
     weights = xr.DataArray(np.arange(30.0), {"time": data.time})
     values = everything(tmp_path / "a.zarr", row_weights=weights[::-1])
     assert_allclose(values, (data * weights).values.reshape(30, -1))
+
+
+def test_times_match_across_zones():
+    data = CUBE.assign_coords(time=TIMES.tz_localize("Europe/Oslo"))
+    weights = pd.Series(np.arange(30.0), data.indexes["time"].tz_convert("UTC"))
+    expected = CUBE.values.reshape(30, -1) * weights.to_numpy()[:, None]
+    assert_allclose(everything(data, row_weights=weights[::-1]), expected)
 
 
 def test_a_stacked_source_matches_by_its_levels():
@@ -135,6 +143,7 @@ def test_a_source_without_labels_takes_values_in_order():
     center = CUBE.mean("time")
     expected = (CUBE - center).values.reshape(30, -1)
     assert_allclose(everything(CUBE.values, center=center), expected)
+    assert_allclose(everything(CUBE, center=center.values.reshape(1, -1)), expected)
 
 
 @pytest.mark.parametrize("name", ["center", "scale", "row_weights", "column_weights"])

@@ -38,7 +38,9 @@ def line_values(values: Any, labels: Labels, side: Literal["rows", "columns"], n
     axis, other = labels if side == "rows" else labels[::-1]
     size, given = math.prod(axis.shape), _as_given(values)
     if given is None or not _comparable(given, axis):
-        array = _plain(values)
+        array = _plain(values if given is None else given.values)
+        if array.shape == ((1, size) if side == "columns" else (size, 1)):  # as with keepdims
+            array = array.ravel()
     else:
         spanning = [
             dim
@@ -142,7 +144,9 @@ def _plain(values: Any) -> Any:
 
 def _as_given(values: Any) -> _Given | None:
     """Recognise the arrays of xarray, pandas and AnnData, without importing them."""
-    if hasattr(values, "var_names") and hasattr(values, "X") and not hasattr(values, "iloc"):
+    if type(values).__module__.startswith("xarray") and len(getattr(values, "data_vars", ())) == 1:
+        (values,) = values.data_vars.values()
+    if type(values).__module__.startswith("anndata") and hasattr(values, "var_names"):
         matrix = values.X.to_memory() if hasattr(values.X, "to_memory") else values.X
         return _Given(matrix, ("obs", "var"), {"obs": {}, "var": {"var": values.var_names}}, {})
     if hasattr(values, "iloc"):
