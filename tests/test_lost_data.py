@@ -29,6 +29,7 @@ LAYOUTS = {
         "filters": numcodecs.Shuffle(),
         "compressors": numcodecs.Blosc(),
     },
+    "blosc as a filter": {"zarr_format": 2, "filters": numcodecs.Blosc()},
     "sharded": {"shards": (20, 20), "compressors": zarr.codecs.BloscCodec()},
     "index first": {
         "shards": {"shape": (20, 20), "index_location": "start"},

@@ -97,7 +97,7 @@ class CheckedStore(Store):
         # What the metadata's file was like when it last agreed with the array.
         self._stamp: object = stamp if just_opened or stamp is None else "not compared"
         codecs = [] if old else [codec.to_dict() for codec in array.metadata.codecs]
-        last = getattr(array.metadata.compressor, "codec_id", "") if old else codecs[-1]["name"]
+        last = _last_codec(array.metadata) if old else codecs[-1]["name"]
         self._blosc = last in ("blosc", "numcodecs.blosc")
         self._index = _ShardIndex.of(array, codecs)
         self._warned = False
@@ -107,6 +107,9 @@ class CheckedStore(Store):
         refused = False
         try:
             found = await self._get(key, prototype, byte_range)
+        except FileNotFoundError:  # as when a local store's whole folder has gone
+            await self._check_metadata()
+            raise
         except Exception as error:
             if not await means_absent(error, self.array.store_path):
                 raise
@@ -219,6 +222,12 @@ class CheckedStore(Store):
 
     def __str__(self) -> str:
         return str(self.array.store)
+
+
+def _last_codec(metadata: Any) -> str:
+    """Name what format 2 applies last. Stores converted from HDF5 compress among the filters."""
+    codecs = [codec for codec in (*(metadata.filters or ()), metadata.compressor) if codec]
+    return str(codecs[-1].codec_id) if codecs else ""
 
 
 def _as_asked(found: Any, byte_range: ByteRequest | None) -> Any:
