@@ -41,16 +41,17 @@ MEMBERS = frozenset(
         "labels",
     ]
 )
+_LOCAL_SCHEMES = ("file://", "local://")
 
 
 def is_url(path: object) -> bool:
     """Tell a remote URL from a local path, which may be written as a file URL."""
-    return isinstance(path, str) and "://" in path and not path.startswith("file://")
+    return isinstance(path, str) and "://" in path and not path.startswith(_LOCAL_SCHEMES)
 
 
 def local_path(path: str | os.PathLike[str]) -> Path:
     """Return the place that a path or a file URL names."""
-    if isinstance(path, str) and path.startswith("file://"):
+    if isinstance(path, str) and path.startswith(_LOCAL_SCHEMES):
         parts = urlsplit(path)
         # fsspec reads file://folder/name as a relative path.
         path = url2pathname(parts.netloc.removeprefix("localhost") + parts.path)
