@@ -27,10 +27,13 @@ from lazycur._oracle.indices import as_array
 from lazycur._oracle.jobs import Job, Outcome
 from lazycur._types import Array
 
-_HEADER = struct.Struct("<16sQI")  # the job's digest, the record's length, its checksum
+_DIGEST_BYTES = 16
+_HEADER = struct.Struct(
+    f"<{_DIGEST_BYTES}sQI"
+)  # the job's digest, the record's length, its checksum
 #: One logged job in so many is checked, but the first and the last always are.
 _JOBS_PER_CHECK = 16
-_MOST_CHECKS = 8
+_FEWEST_CHECKS, _MOST_CHECKS = 2, 8
 #: The relative differences that rounding on another machine can explain: in a block's norm, in
 #: units of single precision, and in what a reducer makes of the block.
 _NORM_TOLERANCE = 64 * float(np.finfo(np.float32).eps)
@@ -38,7 +41,7 @@ _VALUE_TOLERANCE = 1e-3
 
 
 def _digest(job: Job) -> bytes:
-    digest = hashlib.blake2b(digest_size=16)
+    digest = hashlib.blake2b(digest_size=_DIGEST_BYTES)
     for index in (job.rows, job.columns):
         ends = np.array([-1, index.start, index.stop]) if isinstance(index, slice) else index
         digest.update(as_array(ends).astype(np.int64).tobytes() + b"|")
@@ -113,7 +116,7 @@ class Journal:
             if end <= self._size():
                 starts.append(start)
             start = end
-        count = min(len(starts), max(2, len(starts) // _JOBS_PER_CHECK), _MOST_CHECKS)
+        count = min(len(starts), max(_FEWEST_CHECKS, len(starts) // _JOBS_PER_CHECK), _MOST_CHECKS)
         return {starts[round(at)] for at in np.linspace(0, len(starts) - 1, count)}
 
     def _size(self) -> int:

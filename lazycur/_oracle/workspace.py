@@ -1,6 +1,7 @@
 """Where tall factors live: in memory while they fit, then in zarr arrays on disk."""
 
 import errno
+import math
 import os
 import re
 import shutil
@@ -40,8 +41,11 @@ class Stored:
         self._written: set[int] = set()
 
     def _bands(self, rows: Index) -> set[int]:
-        positions = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
-        return set(np.unique(positions // self.stored_height).tolist())
+        height = self.stored_height
+        if not isinstance(rows, slice):
+            return set(np.unique(rows // height).tolist())
+        start, stop, _ = rows.indices(self.shape[0])
+        return set(range(start // height, math.ceil(stop / height))) if start < stop else set()
 
     def _require_whole(self, bands: set[int]) -> None:
         """Refuse to go on without a chunk that was written: zarr would read it as zeros."""
