@@ -6,29 +6,21 @@ import time
 from pathlib import Path
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 from matplotlib import pyplot
 
 import lazycur as lc
 
+# The reproductions use the same matrices and yardstick as the tests.
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+import support
+
+REAL_MATRICES, optimal_core_error = support.REAL_MATRICES, support.optimal_core_error
+
 
 def real_matrix(name):
     if "LAZYCUR_DATA" not in os.environ:
-        sys.exit(
-            "set LAZYCUR_DATA to the folder of the public data sets; docs/papers.md lists them"
-        )
-    folder = Path(os.environ["LAZYCUR_DATA"])
-    if name == "basehock":
-        return scipy.sparse.load_npz(folder / "basehock.sparse.npz").toarray().astype(float)
-    values = np.load(folder / f"{name}.npz")["A"].astype(float)
-    if name == "bunny":
-        points = values[np.random.default_rng(0).choice(len(values), 2000, replace=False)]
-        return lc.gallery.gaussian_kernel(points, 0.0853945).rows(slice(None))
-    if name == "ersst_sst":
-        values = values.reshape(len(values), -1)
-        return values[:, ~np.isnan(values[0])]
-    return values.reshape(-1, values.shape[-1])
+        sys.exit("set LAZYCUR_DATA to the folder of the data sets that docs/papers.md lists")
+    return support.real_matrix(Path(os.environ["LAZYCUR_DATA"]), name)
 
 
 def error(matrix, result):
@@ -37,13 +29,6 @@ def error(matrix, result):
 
 def best_error(singular_values, rank):
     return np.linalg.norm(singular_values[rank:]) / np.linalg.norm(singular_values)
-
-
-def optimal_core_error(matrix, rows, columns):
-    left, right = scipy.linalg.orth(matrix[:, columns]), scipy.linalg.orth(matrix[rows].T)
-    return np.linalg.norm(matrix - left @ (left.T @ matrix @ right) @ right.T) / np.linalg.norm(
-        matrix
-    )
 
 
 def timed(work, repeats=1):

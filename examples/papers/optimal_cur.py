@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from common import (
+    REAL_MATRICES,
     best_error,
     error,
     optimal_core_error,
@@ -16,8 +17,9 @@ from common import (
 from skmatter.feature_selection import CUR
 
 import lazycur as lc
+from lazycur.methods import Deterministic, Optimal
 
-NAMES = ["jester", "arcene", "indian_pines", "ersst_sst", "basehock", "coil20", "bunny"]
+VARIANTS = [Optimal(), Deterministic(), Optimal(eps=0.5), Deterministic(eps=0.5)]
 
 
 def deim(vectors):
@@ -39,16 +41,11 @@ def scikit_matter(matrix):
 
 
 relative, selections = [], []
-for name in NAMES:
+for name in REAL_MATRICES:
     matrix = real_matrix(name)
     U, s, Vh = np.linalg.svd(matrix, full_matrices=False)
-    results = [
-        lc.cur(matrix, 5, n_rows=100, n_columns=100, method=m, rng=0)
-        for m in ("optimal", "deterministic")
-    ]
-    relative.append(
-        [name, results[0].rank, *((error(matrix, r) / best_error(s, 5)) ** 2 for r in results)]
-    )
+    errors = (error(matrix, lc.cur(matrix, 5, method=variant, rng=0)) for variant in VARIANTS)
+    relative.append([name, *((e / best_error(s, 5)) ** 2 for e in errors)])
     greedy, default = (lc.cur(matrix, 20, method=m, rng=0) for m in ("greedy", "auto"))
     peers = [(f(matrix.T), f(matrix)) for f in (pivoted_qr, scikit_matter)] + [
         (deim(U[:, :20]), deim(Vh[:20].T))
@@ -66,11 +63,7 @@ for name in NAMES:
             default.reads.fraction,
         ]
     )
-table(
-    "k = 5, 100 rows and columns: squared error over the best",
-    ["matrix", "rank", "optimal", "deterministic"],
-    relative,
-)
+table("k = 5: squared error over the best", ["matrix", *map(str, VARIANTS)], relative)
 methods = ["pivoted QR", "scikit-matter", "DEIM", "greedy", "auto"]
 table(
     "Rank 20: error over the best",
@@ -90,9 +83,9 @@ for non_zeros in (1_000_000, 10_000_000):
 table("Optimal CUR of a sparse 50,000 x 20,000 matrix", ["non-zeros", "seconds", "ratio"], scaling)
 
 left, right = panels(2)
-left.plot([row[2:] for row in relative], NAMES, "o", label=["optimal", "deterministic"])
+left.plot([row[1:] for row in relative], REAL_MATRICES, "o", label=list(map(str, VARIANTS)))
 left.set(xlabel="squared error / best, k = 5")
-right.semilogx([row[1:6] for row in selections], NAMES, "o", label=methods)
+right.semilogx([row[1:6] for row in selections], REAL_MATRICES, "o", label=methods)
 right.set(xlabel="error / best, rank 20")
 for ax in (left, right):
     ax.legend()
