@@ -179,6 +179,13 @@ def test_a_tolerance_gives_a_dominant_generator_on_request():
         lc.cur(oracle, 8, method=Cross(columns=range(8), iterations=1, dominant=True), rng=0)
 
 
+def test_a_start_that_is_dominant_on_one_side_only_is_not_taken_for_the_end(rng):
+    matrix, columns = normal(rng, (60, 50)), [3, 17, 40]
+    start = Cross(lc.maxvol(matrix[:, columns]), columns, iterations=20)
+    result = lc.cur(matrix, 3, method=start, rng=0)
+    assert result.diagnostics["dominant"] and largest_coefficient(result) <= 1.05
+
+
 def test_algorithm_4_1_stops_at_the_first_step_within_its_bound_or_fails():
     matrix, columns = lc.gallery.hilbert(600).rows(slice(None)), np.arange(40, 600, 70)
     start, rows, errors = Cross(columns=columns, swap_tol=1.0001), None, []

@@ -25,7 +25,7 @@ from lazycur._linalg.sampling import distinct, systematic
 from lazycur._linalg.sparsification import dual_set_weights
 from lazycur._oracle.grid import Partition
 from lazycur._sketching import drawing
-from lazycur.methods import Adaptive, Block, Deterministic, Leverage, Optimal, _optimal
+from lazycur.methods import Adaptive, Block, Deterministic, Leverage, Optimal, _block, _optimal
 from lazycur.methods._deterministic import _derandomised_draws
 
 P = np.array([0.4, 0.25, 0.2, 0.1, 0.05, 0.0])
@@ -110,10 +110,24 @@ def test_leverage_sampling_equals_its_transcription(dtype, rng):
     assert error_of(result, C @ np.linalg.pinv(D @ C) @ D @ matrix) < 1e-9
 
 
+def test_the_scores_have_the_rank_asked_for():
+    matrix = scipy.linalg.block_diag(np.ones((30, 30)), 1.0)  # the last column is the second vector
+    for score_rank in (1, 2):
+        method = Leverage("expected", score_rank=score_rank)
+        result = lc.cur(matrix, 1, n_rows=20, n_columns=10, method=method, rng=0)
+        assert (30 in result.column_indices) == (score_rank == 2)
+
+
 def test_leverage_sampling_draws_rows_by_the_leverage_of_its_columns():
     matrix = np.outer(np.sqrt(P), np.ones(4))
     draws = [lc.cur(matrix, 1, method="leverage", rng=seed).row_indices[0] for seed in range(150)]
     assert follows(draws, P)
+
+
+def test_uniform_sampling_draws_its_rows_uniformly_too():
+    options = {"n_rows": 10, "method": "uniform", "core": "intersection"}
+    draws = [lc.cur(UNEVEN, 1, rng=seed, **options).row_indices for seed in range(30)]
+    assert follows(np.concatenate(draws), np.ones(30))
 
 
 def test_adaptive_sampling_draws_by_the_residual():
@@ -153,6 +167,20 @@ def test_block_cur_equals_algorithm_1(dtype, axis):
     assert result.diagnostics["coherence"] == pytest.approx(
         80 / 6 * leverage(matrix[:, columns].T, 6).max()
     )
+
+
+def test_block_cur_with_exact_scores_rescales_its_rows(monkeypatch, rng):
+    matrix, draws = low_rank(40, 12, 2, 0.3) * rng.pareto(3, (40, 1)), []
+
+    def spy(scores, count, rng):
+        np.testing.assert_allclose(scores, leverage(matrix.T, 2), atol=1e-12)
+        draws.append(drawing.until_distinct(scores, count, rng))
+        return draws[-1]
+
+    monkeypatch.setattr(_block, "until_distinct", spy)
+    result = lc.cur(matrix, 2, n_rows=10, method=Block(2, scores="exact"), rng=0)
+    D = np.eye(40)[draws[0].indices] * draws[0].scales[:, None]
+    assert error_of(result, result.C @ np.linalg.pinv(D @ result.C) @ D @ matrix) < 1e-10
 
 
 def test_blocks_are_the_stores_chunks_and_cost_far_fewer_reads():
@@ -267,6 +295,27 @@ def test_the_stages_of_optimal_cur_get_what_the_paper_gives_them(monkeypatch):
     np.testing.assert_allclose(basis @ basis.conj().T, span @ span.conj().T, atol=1e-9)
     assert count == 8 and more == 18 - len(kept)
     np.testing.assert_array_equal(held.indices, drawn.indices[kept])
+
+
+def test_the_sparse_embedding_keeps_the_length_of_a_constant_vector(rng):
+    ones = np.ones((5000, 1))
+    embedding = _optimal._sparse_embedding(ones, 5, rng)
+    assert embedding.shape == (5000, 120) and embedding.nnz == 5000
+    assert np.linalg.norm(embedding.T @ ones) == pytest.approx(np.linalg.norm(ones), rel=0.3)
+
+
+def test_deterministic_cur_sparsifies_the_singular_vectors_against_the_residual():
+    matrix = coherent(float)
+    V = np.linalg.svd(matrix)[2][:3].T
+    residuals = np.linalg.norm(matrix - matrix @ V @ V.T, axis=0) ** 2
+    expected = np.flatnonzero(dual_set_weights(V, residuals, 12))
+    result = lc.cur(matrix, 3, method=Deterministic(eps=3))
+    np.testing.assert_array_equal(result.column_indices[: len(expected)], expected)
+
+
+def test_greedy_selection_weighs_the_singular_vectors_by_their_values():
+    matrix = scipy.linalg.block_diag(1 + low_rank(40, 40, 0, 0.3), 8.0)
+    assert error_of(lc.cur(matrix, 1, method="greedy", rng=0), matrix) < 1.5 * best_error(matrix, 1)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -64,6 +64,13 @@ def test_multipliers_have_their_structure(kind, dtype, drawn):
         np.testing.assert_allclose(H.conj().T @ H, np.eye(10), atol=1e-12)
 
 
+@pytest.mark.parametrize("kind", ["abridged_srht", "srht", "srft"])
+def test_random_signs_keep_a_transform_from_missing_constant_rows(kind):
+    matrix = np.ones((20, 512))  # all but one column of each plain transform are orthogonal to it
+    results = (lc.svd(matrix, 1, method=Subspace(kind, width=4), rng=seed) for seed in range(5))
+    assert all(error_of(result, matrix) < 1e-12 for result in results)
+
+
 @pytest.mark.parametrize("second", ["leverage", "pivoting"])
 def test_both_sublinear_constructions_fit_coherent_rows(second, rng):
     matrix = low_rank(2000, 1500, 5) * rng.pareto(1, (2000, 1)) + low_rank(2000, 1500, 0, 1e-2)
@@ -137,10 +144,13 @@ def test_abridged_srht_refines_about_as_well_as_gaussian():
     assert errors[1] < np.log(1e-8) and abs(errors[0] - errors[1]) < np.log(10)
 
 
-def test_the_a_posteriori_bound_holds_or_is_withheld():
+def test_the_a_posteriori_bound_holds_or_is_withheld(drawn):
     matrix = low_rank(400, 300, 4, 1e-6)
     result = lc.svd(matrix, 4, method=Subspace(algorithm="columns", width=4), rng=0)
     ratio = np.linalg.norm(matrix - result.toarray(), 2) / scipy.linalg.svdvals(matrix)[4]
     assert result.diagnostics["eta"] < 1 and ratio <= result.diagnostics["bound_factor"] < 1e3
+    tail = result.error.high * np.linalg.norm(matrix)
+    eta = 2 * tail / scipy.linalg.svdvals(matrix @ drawn[0])[3]
+    assert result.diagnostics["eta"] == pytest.approx(eta, rel=0.01)
     noisy = lc.svd(low_rank(400, 300, 4, 1.0), 4, method="subspace", rng=0)
     assert noisy.diagnostics["eta"] >= 1 and noisy.diagnostics["bound_factor"] == np.inf
