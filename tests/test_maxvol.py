@@ -36,6 +36,12 @@ def test_no_swap_gains_more_than_tol(dtype, count, rng):
             assert volume(matrix[[*np.delete(rows, place), row]]) <= 1.001 * volume(matrix[rows])
 
 
+def test_swaps_that_do_not_end_are_reported(monkeypatch, rng):
+    monkeypatch.setattr("lazycur._linalg.maxvol._MOST_SCANS", 1)
+    with pytest.warns(lc.AccuracyWarning, match="did not converge"):
+        lc.maxvol(normal(rng, (20_000, 30)))
+
+
 def test_a_gain_too_slight_for_single_precision_is_found(rng):
     matrix = rng.uniform(-1, 1, (100_000, 1))
     matrix[[0, 1]] = [[2], [2 + 2e-8]]

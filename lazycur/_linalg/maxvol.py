@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
+from lazycur._errors import warn_caller
 from lazycur._linalg.dense import adjoint, double, row_energies, squared
 from lazycur._linalg.qr import invert_triangular, orthonormal
 from lazycur._linalg.sampling import largest
@@ -17,7 +18,8 @@ from lazycur._types import Array
 
 _ACTIVE_ENTRIES = 1 << 17
 _WORST_CONDITION = 1e8  # of a start; beyond it, the work is done in an orthonormal basis
-_MOST_SCANS = 100
+# Every swap raises the volume, so only rounding can make them cycle. These limits end that.
+_MOST_SCANS, _MOST_SWAPS_PER_ROW = 100, 20
 
 
 def lu_pivots(block: Array) -> Array:
@@ -85,6 +87,8 @@ def _maximise(tall: Tall, chosen: Array, count: int, tol: float) -> Array:
         if np.array_equal(improved, chosen):  # the scan saw only rounding error
             break
         chosen = improved
+    else:
+        warn_caller("maxvol did not converge, so coefficients may exceed its tolerance; raise that")
     return chosen
 
 
@@ -132,7 +136,7 @@ def _swap_square(block: Array, count: int, tol: float) -> Array:
     coefficients = (block @ (inverse @ adjoint(q))).T
     is_complex = np.iscomplexobj(block)
     (update,) = scipy.linalg.get_blas_funcs(("geru" if is_complex else "ger",), (block,))
-    for _ in range(20 * count):
+    for _ in range(_MOST_SWAPS_PER_ROW * count):
         flat = coefficients.ravel(order="F")
         at = np.argmax(squared(flat)) if is_complex else scipy.linalg.blas.idamax(flat)
         into, out = divmod(int(at), count)
@@ -162,7 +166,7 @@ def _extend(block: Array, held: int, count: int) -> Array:
 
 
 def _swap_rectangular(block: Array, chosen: Array, tol: float) -> Array:
-    for _ in range(20 * len(chosen)):
+    for _ in range(_MOST_SWAPS_PER_ROW * len(chosen)):
         q, inverse = _whitening(block[chosen])
         ratios = _swap_ratios(block @ inverse, q)
         ratios[chosen] = 0
