@@ -136,6 +136,15 @@ def test_the_default_sample_is_safe_and_sublinear(chunks, coherent):
         assert oracle.reads.fraction < 0.05
 
 
+def test_an_entry_drawn_many_times_counts_as_many():
+    heavy = np.append(30, np.ones(99))[:, None]  # most draws are of the corner
+    matrix = heavy @ heavy.T
+    matrix[0, 0] *= 2
+    best = (np.linalg.pinv(heavy) @ matrix @ np.linalg.pinv(heavy.T)).item()
+    solution = lc.double_sided_lstsq(matrix, heavy, heavy.T, samples=500, rng=0)
+    assert solution.item() == pytest.approx(best, rel=0.05)
+
+
 def test_chunks_are_weighted_so_as_to_be_unbiased():
     weights = np.repeat([3, 1, 0.3, 1], 50)[:, None]
     C, R = weights * 1.0, np.ones((1, 200))
@@ -224,6 +233,21 @@ def test_cur_plus_and_its_baselines_equal_their_definitions(dtype):
     np.testing.assert_allclose(
         run("intersection")[0].U, np.linalg.pinv(C[result.row_indices]), atol=1e-10
     )
+
+
+def test_given_values_follow_the_matrix_when_it_is_rescaled(rng):
+    matrix, (i, j) = 1e200 * low_rank(60, 50, 2), rng.integers(50, size=(2, 40))
+    result = lc.cur(matrix, 2, method="uniform", core=CurPlus(entries=(i, j, matrix[i, j])), rng=0)
+    assert error_of(result, matrix) < 1e-10
+
+
+@pytest.mark.parametrize("core", CORES)
+@pytest.mark.parametrize("chunks", [None, (25, 20)])
+def test_every_core_takes_missing_entries(core, chunks, rng):
+    matrix = low_rank(300, 300, 3)
+    gappy = lc.as_oracle(np.where(rng.random(matrix.shape) < 0.05, np.nan, matrix), chunks=chunks)
+    result = lc.cur(gappy, 3, n_rows=6, n_columns=6, method="uniform", core=core, rng=0)
+    assert error_of(result, matrix) < (0.6 if core == "unbiased" else 1e-6)
 
 
 @pytest.mark.parametrize(("size", "rank"), [(1000, 10), (10_000, 10), (10_000, 50)])
