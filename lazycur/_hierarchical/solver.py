@@ -1,8 +1,9 @@
 """Solves, determinants and square roots, whichever form the matrix has."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,14 @@ from lazycur._hierarchical.tree import Tree
 from lazycur._linalg.dense import norm
 from lazycur._types import Array
 
-_EPSILON = float(np.finfo(float).eps)
 _LOOSEST_TARGET = 1e-9  # for the residual against the approximation
 _TARGET_SHARE = 1e-3  # of tol, where that is less
 _TYPICAL_COLUMNS = 4
 _ITERATION_ENTRIES = 1 << 25  # in the vectors that an iteration keeps
-_SWAMPED = 10  # an error of so many times a singular value leaves no trace of it
+#: Where the error moves a vector by this share of what the matrix does, the true matrix may well
+#: take it to zero. For a null vector of the true matrix the share is 1.
+_SWAMPED = 0.5
+_ROUNDING = 4 * float(np.finfo(float).eps)  # of an entry that is computed from the bases
 
 _LESS_ERROR = "If it is only ill-conditioned, build it with accuracy='solve' or a smaller tol"
 _SINGULAR = (
@@ -99,7 +102,7 @@ class Solver:
                 self.approximation.tree,
                 matrix.symmetry,
                 matrix.diagonal,
-                4 * _EPSILON,
+                _ROUNDING,
             )
             settings = Settings(self.approximation.allowed_error)
             matrix = compress(problem, settings, np.random.default_rng(0)).matrix
@@ -111,11 +114,11 @@ class Solver:
         """Find the least singular vector by inverse iteration, and see if its image is noise."""
         start = np.random.default_rng(0).standard_normal(self._matrix.size)
         left = factorisation.solve(start, transposed=True).conj()
-        vector = factorisation.solve(left / norm(left))
-        vector /= norm(vector)
-        noise = max(
-            norm(self.approximation.sketch @ vector) / _SWAMPED, _EPSILON * self.approximation.norm
-        )
+        return self._is_null(factorisation.solve(left / norm(left)))
+
+    def _is_null(self, vector: Array) -> bool:
+        held = self.approximation
+        noise = max(norm(held.sketch @ vector) / _SWAMPED, _ROUNDING * held.norm * norm(vector))
         return not norm(self._matrix.times(vector)) > noise
 
     @property
@@ -156,15 +159,23 @@ class Solver:
 
     def _refined(self, b: Array) -> Refined:
         factorisation = self.preconditioner
-        found = refine(self._matrix.times, factorisation.solve, b, self._target)
-        unseen = np.linalg.norm(self.approximation.sketch @ found.x, axis=0)
-        stalled = not (found.residuals <= np.maximum(unseen, self.approximation.tol)).all()
-        # A huge solution may be a singular matrix's, which only the accurate factors can tell.
-        suspect = not (unseen < 1 / math.sqrt(len(b))).all()
-        if factorisation is self._rough and (stalled or suspect):
+        iterate = partial(refine, self._matrix.times, factorisation.solve, target=self._target)
+        found = iterate(b)
+        if factorisation is self._rough and not self._is_sound(found, iterate):
             self._rough_converges = False
             return self._refined(b)
         return found
+
+    def _is_sound(self, found: Refined, iterate: Callable[[Array], Refined]) -> bool:
+        """Tell whether an iteration converged, and not by way of a null vector."""
+        unseen = np.linalg.norm(self.approximation.sketch @ found.x, axis=0)
+        if not (found.residuals <= np.maximum(unseen, self.approximation.tol)).all():
+            return False
+        # A random b has 1 / sqrt(n) of itself along any null vector, and no x can match that part.
+        if unseen.max() * math.sqrt(len(found.x)) < _SWAMPED**2:
+            return True
+        worst = found.x[:, [unseen.argmax()]]
+        return not self._is_null(iterate(worst / norm(worst)).x)
 
     @cached_property
     def typical_residual(self) -> float:
