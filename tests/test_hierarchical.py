@@ -1,5 +1,6 @@
 """What a hierarchical matrix computes, against dense linear algebra."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -158,6 +159,36 @@ def test_the_error_meets_tol_and_is_known(family, points, seeds):
         assert truth < 1.2 * TOL
         assert truth / 2 < H.error.value < 2 * truth
         assert not H.error.exact
+
+
+def test_outlying_points_beside_a_cluster_keep_their_few_neighbours(seeds):
+    for seed in seeds(10):
+        rng = np.random.default_rng(seed)
+        clusters = np.repeat(rng.random((4, 2)), 400, axis=0)
+        points = np.vstack([clusters + 0.01 * rng.standard_normal((1600, 2)), rng.random((400, 2))])
+        oracle = covariance(points, wendland)
+        H = lc.hierarchical(oracle, rng=seed)
+        assert relative(H.toarray(), whole(oracle)) < 1.2 * TOL
+
+
+def test_an_error_in_very_few_rows_is_not_overlooked(seeds):
+    oracle = covariance(4 * uniform(2000), wendland)
+    for seed in seeds(10):
+        H = lc.hierarchical(oracle, tol=1e-4, rng=seed)
+        assert H.error.value > relative(H.toarray(), whole(oracle)) / 2
+
+
+def test_a_kernel_that_wraps_round_where_the_points_do_not_is_caught(seeds):
+    def on_a_cylinder(X, Y):
+        return wendland(*(np.c_[np.cos(P[:, 0]), np.sin(P[:, 0]), P[:, 1]] / 4 for P in (X, Y)))
+
+    for seed in seeds(5):
+        oracle = covariance(uniform(2000, seed) * [2 * np.pi, 0.1], on_a_cylinder)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", lc.AccuracyWarning)
+            H = lc.hierarchical(oracle, rng=seed)
+        truth = relative(H.toarray(), whole(oracle))
+        assert H.status == ("converged" if truth < 2 * TOL else "stalled")
 
 
 def test_a_solve_far_less_accurate_than_tol_warns_and_the_residual_is_known(rng):

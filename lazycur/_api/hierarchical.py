@@ -112,7 +112,7 @@ def _tree(oracle: Oracle, points: ArrayLike | None) -> Tree:
         source = source.base
     if points is None and isinstance(source, KernelSource):
         points = source.x
-    return Tree.of_indices(size) if points is None else Tree.of_points(_coordinates(points, size))
+    return Tree.of_points(_coordinates(np.arange(size) if points is None else points, size))
 
 
 def _coordinates(points: ArrayLike, size: int) -> Array:

@@ -60,6 +60,7 @@ class Compressed(NamedTuple):
 
     matrix: NestedMatrix
     cut_short: bool  #: whether any rank was cut for lack of entries
+    discarded: float  #: the squared error on the sampled rows
 
 
 def coupled(tree: Tree, far_only: bool) -> Pairs:
@@ -114,7 +115,7 @@ def compress(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
     while active.level:
         active = work.skeletonise(active, rng)
     matrix = NestedMatrix(problem.symmetry, problem.diagonal, work.bases, work.couplings)
-    return Compressed(matrix, work.cut_short)
+    return Compressed(matrix, work.cut_short, work.discarded)
 
 
 class _Compression:
@@ -127,7 +128,7 @@ class _Compression:
         self._held = sum(block.nbytes for block in problem.diagonal)
         self.bases: dict[int, Interpolation] = {}
         self.couplings: list[Coupling] = []
-        self.cut_short = False
+        self.cut_short, self.discarded = False, 0.0
 
     def skeletonise(self, active: Active, rng: np.random.Generator) -> Active:
         """Find the skeletons of one level and their couplings, and return the level above."""
@@ -145,6 +146,7 @@ class _Compression:
             self.cut_short |= rank > most
             basis = self.bases[box] = factored.interpolation(min(rank, most), np.sqrt(weight))
             self._hold(basis.coefficients)
+            self.discarded += 2 / problem.symmetry.directions * factored.tails[len(basis.skeleton)]
             skeletons[box] = active.positions[active.span(box)][basis.skeleton]
             weights.append(
                 weight[basis.skeleton] + squared(basis.coefficients) @ weight[basis.rest]

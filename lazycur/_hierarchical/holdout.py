@@ -3,6 +3,9 @@
 The rows are added up in a few groups, with random signs. Each group's residual is an independent
 estimate of the error, and the groups together are a sketch S of the error E, in that ``S @ x``
 has about the norm of ``E @ x``. That tells the true residual of any later solve, with no reads.
+
+One more group holds the outermost points. If the kernel wraps round where the coordinates do not,
+as at the ends of a range of longitudes, the error is there, and in too few rows to be drawn.
 """
 
 from collections.abc import Callable
@@ -25,6 +28,7 @@ class Tested(NamedTuple):
     """The error of a matrix."""
 
     parts: Array  #: independent, and their sum estimates the squared Frobenius error
+    outermost: float  #: the squared error in the lines of the outermost points
     sketch: Array
 
 
@@ -35,7 +39,7 @@ def _group_size(tree: Tree) -> int:
 def holdout_entries(problem: Problem) -> int:
     """Return the entries that `hold_out` reads."""
     tree = problem.tree
-    lines = GROUPS * _group_size(tree) * problem.symmetry.directions
+    lines = (GROUPS * _group_size(tree) + len(tree.extremes)) * problem.symmetry.directions
     return lines * tree.size if tree.depth else 0
 
 
@@ -43,15 +47,17 @@ def hold_out(problem: Problem, matrix: NestedMatrix, rng: np.random.Generator) -
     """Compare fresh rows with the matrix's; without symmetry, columns as well."""
     tree, everything = problem.tree, np.arange(problem.tree.size)
     if not tree.depth:
-        return Tested(np.zeros(0), np.zeros((0, tree.size), matrix.dtype))
+        return Tested(np.zeros(0), 0.0, np.zeros((0, tree.size), matrix.dtype))
     sketch = _sketch(
         tree, lambda rows: problem.read(rows, everything), lambda x: matrix.times(x, True), rng
     )
-    if problem.symmetry is not Symmetry.NONE:
-        return Tested(row_energies(sketch), sketch)
-    # An error that is confined to a few rows shows in every column.
-    across = _sketch(tree, lambda columns: problem.read(everything, columns).T, matrix.times, rng)
-    return Tested(np.concatenate([row_energies(sketch), row_energies(across)]) / 2, sketch)
+    sketches = [sketch]
+    if problem.symmetry is Symmetry.NONE:  # an error confined to a few rows shows in every column
+        sketches.append(
+            _sketch(tree, lambda columns: problem.read(everything, columns).T, matrix.times, rng)
+        )
+    energies = np.array([row_energies(each) for each in sketches]) / len(sketches)
+    return Tested(energies[:, :GROUPS].ravel(), float(energies[:, GROUPS].sum()), sketch)
 
 
 def _sketch(
@@ -63,11 +69,12 @@ def _sketch(
     """Return combinations of true lines, less the same combinations of the approximation's."""
     strata = _group_size(tree)
     edges = np.arange(strata + 1) * tree.size // strata
-    lines = rng.integers(edges[:-1], edges[1:], (GROUPS, strata))
-    factors = rng.choice([-1, 1], lines.shape) * np.sqrt(np.diff(edges) / GROUPS)
-    combinations = np.zeros((tree.size, GROUPS))
-    combinations[lines, np.arange(GROUPS)[:, None]] = factors
+    groups = [*rng.integers(edges[:-1], edges[1:], (GROUPS, strata)), tree.extremes]
+    weights = [*[np.sqrt(np.diff(edges) / GROUPS)] * GROUPS, 1.0]
+    combinations = np.zeros((tree.size, len(groups)))
+    for number, (lines, weight) in enumerate(zip(groups, weights, strict=True)):
+        combinations[lines, number] = weight * rng.choice([-1, 1], len(lines))
     sketch = np.negative(combine(combinations).T, order="C")
-    for group in range(GROUPS):
-        sketch[group] += factors[group] @ read(lines[group])
+    for number, lines in enumerate(groups):
+        sketch[number] += combinations[lines, number] @ read(lines)
     return sketch

@@ -59,7 +59,7 @@ def pivoted(block: Array, allowed: float) -> Pivoted:
     """
     width, total = block.shape[1], energy(block)
     if total <= allowed:
-        return Pivoted(block[:0], np.arange(width), np.zeros(1))
+        return Pivoted(block[:0], np.arange(width), np.array([total]))
     if allowed > _GRAM_RESOLUTION * total:
         triangle, pivots = _by_cholesky(block, _UNFACTORED * allowed / width)
     else:

@@ -13,6 +13,7 @@ from lazycur._types import Array
 
 _LEAST_COLUMNS = 24  # a box with fewer draws as if it had so many, or a few rows would decide
 _BY_SPACING = 0.75  # the share of draws that fill space; the rest follow the points' weight
+_NEAREST, _NEAREST_BY_SPACING = 0.25, 0.35  # the shares of the rows that are taken for certain
 _THINNING = 12  # a far box offers this many times fewer rows than one box draws
 _REDISTRIBUTIONS = 3
 _WHOLE_FAR = 16  # with no near boxes, the closest far ones offer so many times the rows drawn
@@ -66,6 +67,18 @@ def _probabilities(scores: Array, count: int) -> Array:
             break
         probabilities = np.minimum(probabilities, 1) * (spare / drawn)
     return np.asarray(np.minimum(probabilities, 1))
+
+
+def _nearest(distance: Array, spacing: Array, wanted: int) -> Array:
+    """Return the rows that are so near that none can stand for another.
+
+    Distance counts both as it is and in units of a row's own spacing. By the first alone, a dense
+    cluster beside the box would crowd out the few neighbours of the box's outlying points.
+    """
+    first, both = int(_NEAREST * wanted), int((_NEAREST + _NEAREST_BY_SPACING) * wanted)
+    remoteness = distance / spacing
+    remoteness[np.argpartition(distance, first)[:first]] = -1
+    return np.asarray(np.argpartition(remoteness, both)[:both])
 
 
 def _runs(starts: Array, stops: Array) -> Array:
@@ -139,13 +152,11 @@ class Sampler:
         distance = self._distances(box, pool)
         by_spacing = self._area[pool] / (distance + self._spacing[pool]) ** 2
         by_weight = mass / (distance + self._tree.diameters[box] + np.finfo(float).eps) ** 2
-        # Near rows differ too much for any of them to stand for another.
-        certain = wanted // 2
-        nearest = np.argpartition(distance, certain)[:certain]
+        nearest = _nearest(distance, self._spacing[pool], wanted)
         by_spacing[nearest] = by_weight[nearest] = 0
         scores = by_spacing * (_BY_SPACING / by_spacing.sum())
         scores += by_weight * ((1 - _BY_SPACING) / by_weight.sum())
-        probabilities = _probabilities(scores, wanted - certain - 1)
+        probabilities = _probabilities(scores, wanted - len(nearest) - 1)
         probabilities[nearest] = 1
         drawn = _systematic(probabilities, self._rng)
         return Sample(self._positions[pool[drawn]], np.sqrt(mass[drawn] / probabilities[drawn]))

@@ -108,18 +108,18 @@ class Solver:
             matrix = compress(problem, settings, np.random.default_rng(0)).matrix
         with np.errstate(all="ignore"):  # a singular matrix overflows
             found = self._factored(matrix)
-            return found if found and not self._is_singular(found) else None
+            return found if found and not self._is_singular(matrix, found) else None
 
-    def _is_singular(self, factorisation: Factorisation) -> bool:
+    def _is_singular(self, matrix: NestedMatrix, factorisation: Factorisation) -> bool:
         """Find the least singular vector by inverse iteration, and see if its image is noise."""
         start = np.random.default_rng(0).standard_normal(self._matrix.size)
         left = factorisation.solve(start, transposed=True).conj()
-        return self._is_null(factorisation.solve(left / norm(left)))
+        return self._is_null(matrix, factorisation.solve(left / norm(left)))
 
-    def _is_null(self, vector: Array) -> bool:
+    def _is_null(self, matrix: NestedMatrix, vector: Array) -> bool:
         held = self.approximation
         noise = max(norm(held.sketch @ vector) / _SWAMPED, _ROUNDING * held.norm * norm(vector))
-        return not norm(self._matrix.times(vector)) > noise
+        return not norm(matrix.times(vector)) > noise
 
     @property
     def solvable(self) -> bool:
@@ -175,7 +175,7 @@ class Solver:
         if unseen.max() * math.sqrt(len(found.x)) < _SWAMPED**2:
             return True
         worst = found.x[:, [unseen.argmax()]]
-        return not self._is_null(iterate(worst / norm(worst)).x)
+        return not self._is_null(self._matrix, iterate(worst / norm(worst)).x)
 
     @cached_property
     def typical_residual(self) -> float:

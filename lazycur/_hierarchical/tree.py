@@ -48,6 +48,12 @@ def spacings(points: Array) -> Array:
     return np.asarray(distances / np.sqrt(copies[copy_of]))  # copies share one point's area
 
 
+def _on_a_circle(line: Array) -> Array:
+    """Bend points from -1 to 1 round, since in a periodic matrix the last is beside the first."""
+    angles = np.pi * line * (1 - 1 / len(line))
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
 class Pairs:
     """Ordered pairs of boxes, looked up by the first."""
 
@@ -83,6 +89,9 @@ class Tree:
         # Centred and scaled, so that squared distances neither overflow nor vanish.
         points = points - (points.min(axis=0) / 2 + points.max(axis=0) / 2)
         points /= np.abs(points).max() or 1
+        if points.shape[1] == 1:
+            order = np.argsort(points[:, 0], kind="stable")
+            return cls(order, _on_a_circle(points[order, 0]), depth)
         order = np.arange(size)
         for level in range(depth):
             edges = edges_on(level, size)
@@ -96,17 +105,6 @@ class Tree:
             )
             points, order = points.take(moves, axis=0), order[moves]
         return cls(order, points, depth)
-
-    @classmethod
-    def of_indices(cls, size: int) -> "Tree":
-        """Split the indices in their own order.
-
-        They are laid on a circle, since on a closed curve, or in a periodic series, the last
-        is a neighbour of the first.
-        """
-        angles = 2 * np.pi * np.arange(size) / size
-        circle = np.column_stack([np.cos(angles), np.sin(angles)])
-        return cls(np.arange(size), circle, depth_for(size))
 
     @property
     def size(self) -> int:
@@ -147,6 +145,12 @@ class Tree:
     def spacings(self) -> Array:
         """The `spacings` of all the points."""
         return spacings(self.points)
+
+    @property
+    def extremes(self) -> Array:
+        """The outermost positions along the three longest sides."""
+        widest = self.points[:, np.argsort(self.lower[1] - self.upper[1])[:3]]
+        return np.union1d(widest.argmin(axis=0), widest.argmax(axis=0))
 
     @property
     def planar(self) -> bool:

@@ -11,7 +11,7 @@ from lazycur._estimation.estimate import with_interval
 from lazycur._estimation.stopping import PROGRESS
 from lazycur._hierarchical.choice import Choice, Form, choose
 from lazycur._hierarchical.compression import OVERSAMPLING, Settings, compress, least_entries
-from lazycur._hierarchical.holdout import hold_out, holdout_entries
+from lazycur._hierarchical.holdout import Tested, hold_out, holdout_entries
 from lazycur._hierarchical.nested import NestedMatrix
 from lazycur._hierarchical.solver import Approximation, Solver
 from lazycur._hierarchical.survey import Survey, survey, survey_entries
@@ -29,6 +29,7 @@ _ROUGH_ERROR = 0.2  # in the same units; a preconditioner then gains a digit in 
 _MOST_UNASKED = 1000  # times tighter than tol, to keep definite what was not declared so
 _H2_OVERSAMPLING = 6.0  # its far rows are more varied, and its samples a small part of its cost
 _ROUGH_OVERSAMPLING = 2.5  # an error in a preconditioner costs only steps
+_SURELY_DISCARDED = 0.5  # a block between two boxes may be counted in the samples of both
 _ATTEMPTS = 4
 _MOST_PASSES = 16  # over chunks that are in the points' order, each level takes about one
 _BLIND_TIGHTENING = 1e4  # where the approximation was too rough to give any residual
@@ -196,10 +197,9 @@ class _Builder:
             entries=reader.remaining - holdout_entries(problem),
             memory=reader.memory * (1 if settings.far_only else _FACTOR_SHARE),
         )
-        matrix, cut_short = compress(problem, settings, self._rng)
-        parts, sketch = hold_out(problem, matrix, self._rng)
-        energy = matrix.energy()
-        error = _estimate(parts, energy)
+        matrix, cut_short, discarded = compress(problem, settings, self._rng)
+        tested, energy = hold_out(problem, matrix, self._rng), matrix.energy()
+        error = _estimate(tested, discarded, energy)
         if self._wants_rough and self._rough is None:
             self._rough = self._compress_roughly(reader.memory - matrix.nbytes)
         reader.report(error.value)
@@ -207,7 +207,7 @@ class _Builder:
             problem.tree,
             matrix,
             self._rough,
-            sketch,
+            tested.sketch,
             norm=math.sqrt(energy),
             allowed_error=settings.error,
             tol=self._target.tol,
@@ -234,11 +234,16 @@ class _Builder:
         return compress(self._found.problem, settings, self._rng).matrix
 
 
-def _estimate(parts: Array, energy: float) -> ErrorEstimate:
-    if not len(parts):
+def _estimate(tested: Tested, discarded: float, energy: float) -> ErrorEstimate:
+    """Return the error, from the test and the matrix's own squared norm."""
+    count = len(tested.parts)
+    if not count:
         return exact_error(0, energy)
-    residual, alike = float(parts.sum()), np.zeros(len(parts), np.int64)
-    return with_interval(residual, max(energy, residual), parts, np.zeros(len(parts)), alike)
+    # A compact kernel's error can lie in a few rows that the test misses. What truncation is known
+    # to have discarded is then a floor.
+    residual = max(tested.parts.sum() + tested.outermost, _SURELY_DISCARDED * discarded)
+    alike = np.zeros(count, np.int64)
+    return with_interval(residual, max(energy, residual), tested.parts, np.zeros(count), alike)
 
 
 def status_of(built: Built, target: Target, rounding: float) -> Status:
@@ -255,7 +260,9 @@ def status_of(built: Built, target: Target, rounding: float) -> Status:
         warn_caller(f"the budget was too small for tol={tol:g}: {reached}; raise budget=")
         return Status.BUDGET_EXHAUSTED
     if error.value > rounding:
-        cause = "sampling more stopped helping; check that points= is the matrix's geometry"
+        cause = (
+            "sampling more stopped helping; check that points= are near wherever entries are large"
+        )
     elif target.for_solves and error.value <= tol:
         cause = "the matrix is too ill-conditioned for its precision; add a nugget="
     else:
