@@ -70,7 +70,10 @@ def pivoted(block: Array, allowed: float) -> Pivoted:
 
 def _by_cholesky(block: Array, least_pivot: float) -> tuple[Array, Array]:
     (factor,) = get_lapack_funcs(("pstrf",), (block,))
-    triangle, pivots, rank, _ = factor((block.conj().T @ block).T.conj(), least_pivot, 0, True)
+    gram = block.conj().T @ block
+    # Dividing by a pivot that is only rounding error would give huge coefficients.
+    least_pivot = max(least_pivot, np.finfo(float).eps * gram.diagonal().real.max())
+    triangle, pivots, rank, _ = factor(gram.T.conj(), least_pivot, overwrite_a=True)
     return np.triu(triangle[:rank]), pivots
 
 

@@ -95,8 +95,11 @@ class DiagonalChange(NamedTuple):
             block = block.astype(np.result_type(block, np.complex64), copy=False)
         elif block.dtype.kind in "biu":
             block = block.astype(float)
-        shared, rows, columns = np.intersect1d(i, j, assume_unique=True, return_indices=True)
-        if len(shared):
+        order = np.argsort(j)
+        candidates = order.take(j[order].searchsorted(i), mode="clip")
+        rows = np.flatnonzero(j[candidates] == i)
+        if len(rows):
+            columns, shared = candidates[rows], i[rows]
             block = block.copy()  # the kernel may have returned an array that it keeps
             block[rows, columns] = self.values[shared] + (block[rows, columns] if self.added else 0)
         return block
