@@ -1,5 +1,6 @@
 """What a method is asked for, what it will cost, and what it hands back."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
@@ -11,6 +12,9 @@ from lazycur._types import Array
 
 #: The rank that a search by ``tol`` alone starts from.
 FIRST_RANK = 12
+#: The default factor between a result's error and the best. A sample of about nine times the rank
+#: reaches it on noisy data; one twice as close would take twice as much.
+WITHIN = 1.15
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,7 @@ class Goal:
     n_rows: int | None = None
     n_columns: int | None = None
     lazy: bool = False
+    within: float = WITHIN
 
     @property
     def T(self) -> "Goal":
@@ -54,17 +59,19 @@ class Cost(NamedTuple):
     least: float  #: a budget of this much is enough for an answer
     usual: float  #: with no budget, on data that holds no surprises
     memory: int = 0  #: bytes that must be held at once, besides the chunks being read
+    most: float = math.inf  #: whatever the data, where there is such a bound
 
     def plus(self, other: "Cost") -> "Cost":
         """Return the cost of one step after the other."""
+        memory = max(self.memory, other.memory)
         return Cost(
-            self.least + other.least, self.usual + other.usual, max(self.memory, other.memory)
+            self.least + other.least, self.usual + other.usual, memory, self.most + other.most
         )
 
     @classmethod
     def fixed(cls, entries: float, memory: int = 0) -> "Cost":
         """Return the cost of a step that has no cheaper version."""
-        return cls(entries, entries, memory)
+        return cls(entries, entries, memory, entries)
 
 
 @dataclass(frozen=True)

@@ -108,7 +108,7 @@ def blocks(result: Hierarchical, ax: Any = None) -> Any:
 
 
 def convergence(result: Result | Hierarchical, ax: Any = None) -> Any:
-    """Show the estimated error against the share read, with the final interval."""
+    """Show the estimated error against the share read, with the final interval and the best."""
     ax = _axes(result, ax)
     error, (passes, errors) = result.error, np.reshape(result._report.history, (-1, 2)).T
     ax.plot(100 * passes, errors, "o-", color=_READ, label="estimate")
@@ -123,6 +123,9 @@ def convergence(result: Result | Hierarchical, ax: Any = None) -> Any:
         capsize=4,
         label=label,
     )
+    if error.best:
+        label = f"best at this rank (the result is {error.value / error.best:.2f} x)"
+        ax.axhline(error.best, color="grey", linestyle="--", label=label)
     ax.set(
         xlabel="read (% of a pass)",
         ylabel="relative Frobenius error",
@@ -147,6 +150,8 @@ def spectrum(result: Result, ax: Any = None) -> Any:
     if len(s) and 0 < error < 1:
         left_out = s[0] * np.linalg.norm(s / s[0]) * error / np.sqrt(1 - error**2)
         ax.axhline(left_out, color=_CHOSEN, linestyle="--", label="Frobenius norm of the rest")
+        if best := result.error.best:
+            ax.axhline(left_out * best / error, color="grey", linestyle=":", label="its least")
     ax.set(xlabel="index", ylabel="singular value", yscale="log" if len(s) else "linear")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False)

@@ -11,7 +11,7 @@ import numpy as np
 from lazycur._api.plan import core_to_fit, cost_after, make_plan
 from lazycur._estimation.estimate import measure
 from lazycur._estimation.holdout import holdout_cost
-from lazycur._goal import Diagnostics, Goal, Selection, with_diagnostics
+from lazycur._goal import WITHIN, Diagnostics, Goal, Selection, with_diagnostics
 from lazycur._linalg.tall import Mapped, Picked, Tall, materialise
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.sources.function import KernelSource
@@ -34,6 +34,7 @@ def cur(
     rank: int | None = None,
     *,
     tol: float | None = None,
+    within: float = WITHIN,
     n_columns: int | None = None,
     n_rows: int | None = None,
     method: str | Method = "auto",
@@ -55,6 +56,10 @@ def cur(
         The rank of the approximation; with ``tol``, a cap.
     tol : float, optional
         The relative Frobenius error to reach. Give this, ``rank``, or both.
+    within : float
+        For a ``rank``, the default method reads until the error is at most this many times that of
+        the CUR which a pass would give, and the energy caught at least ``1 / within`` of that
+        CUR's. A larger value reads less.
     n_columns, n_rows : int, optional
         How many to keep; as many as the rank by default. More lower the error at the same rank.
     method : str or methods.Method
@@ -89,10 +94,10 @@ def cur(
     Warns
     -----
     AccuracyWarning
-        If ``tol`` is not met, the search ends early, or only zeros were seen.
+        If ``tol`` or ``within`` is not met, or only zeros were seen.
     """
     resources = Resources.checked(source, budget, memory, workdir)
-    goal = Goal(rank, tol, True, n_rows, n_columns, lazy)
+    goal = Goal(rank, tol, True, n_rows, n_columns, lazy, within)
     request = Request.checked(resources.oracle.shape, goal, method, core)
     plan, chosen = make_plan(resources, request)
     with running(resources, plan.expected.fraction, progress, rng, request) as run:

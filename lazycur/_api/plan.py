@@ -2,22 +2,25 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from lazycur import cores
 from lazycur._checks import check_choice
 from lazycur._errors import BudgetError, MemoryLimitError
 from lazycur._estimation.holdout import holdout_cost
-from lazycur._goal import Cost, Goal
+from lazycur._goal import WITHIN, Cost, Goal
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.reads import Reads
 from lazycur._oracle.session import Session
+from lazycur._oracle.source import Source
 from lazycur._oracle.workspace import Workspace, factor_room
 from lazycur._results.display import as_html, as_text
 from lazycur._run.arguments import Request, Resources
+from lazycur._run.probe import forecast
 from lazycur._units import format_bytes, format_passes, round_up
 from lazycur.methods import Method, Strips
+from lazycur.methods._strips.method import StripsThenPass
 
 _SMALL_MATRICES = 40  # of the rank squared, in double precision, that a method may hold at once
 
@@ -35,7 +38,14 @@ class Plan:
     reads : Reads
         The least reading that gives an answer, and so the least ``budget``.
     expected : Reads
-        What it reads with no budget, if the data hold no surprises.
+        What it reads if the data hold no surprises; after a probe, what that forecasts.
+    most : Reads or None
+        The most that it reads, whatever the data, unless gaps make a pass start again. It is None
+        where only a ``budget`` would set a bound.
+    forecast : float or None
+        From ``probe=True``: the passes that it is likely to read, with 1 for one pass.
+    probed : Reads or None
+        What the probe read.
     memory : int
         The least ``memory`` that it runs in, in bytes.
     factor_bytes : int
@@ -56,15 +66,26 @@ class Plan:
     shape: tuple[int, int]
     chunks: tuple[int, int]
     dtype: str
+    most: Reads | None = None
+    forecast: float | None = None
+    probed: Reads | None = None
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         title = "Plan for {} x {} {} in chunks {} x {}".format(
             *self.shape, self.dtype, *self.chunks
         )
+        most = "any amount, unless there is a budget" if self.most is None else str(self.most)
+        if self.forecast is not None:
+            share = "one pass" if self.forecast == 1 else f"about {format_passes(self.forecast)}"
+            reading = [("forecast", share), ("reads at most", most), ("probed", str(self.probed))]
+        elif self.most == self.expected:
+            reading = [("reads", most)]
+        else:
+            reading = [("reads at first", str(self.expected)), ("reads at most", most)]
         return title, [
             ("method", self.method),
             ("note", self.note),
-            ("expects to read", str(self.expected)),
+            *reading,
             ("least budget", format_passes(round_up(self.reads.fraction))),
             ("least memory", format_bytes(round_up(self.memory))),
             ("factors", format_bytes(self.factor_bytes) + (", on disk" if self.spills else "")),
@@ -108,37 +129,42 @@ def _choose(reader: Reader, request: Request) -> tuple[Method, Cost]:
     return min(options, key=lambda option: option[1].least)
 
 
+def _planning_reader(resources: Resources) -> Reader:
+    oracle = resources.oracle
+    session = Session(oracle._source, oracle._ledger, resources.memory, budget=resources.budget)
+    return Reader(session, Workspace(resources.memory, None))
+
+
+def _as_reads(source: Source, entries: float) -> Reads:
+    entries, grid = math.ceil(entries), source.grid
+    chunks = round(entries / grid.size * grid.rows.count * grid.columns.count)
+    return Reads(entries, chunks, math.ceil(entries * source.itemsize), 0, source.pass_bytes)
+
+
 def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
     """Choose the method, and refuse a request that cannot fit its budget or its memory."""
     oracle, goal = resources.oracle, request.goal
-    source = oracle._source
-    session = Session(source, oracle._ledger, resources.memory, budget=resources.budget)
-    reader = Reader(session, Workspace(resources.memory, None))
+    source, reader = oracle._source, _planning_reader(resources)
     request.core._check(reader)
     method, cost = _choose(reader, request)
     rows, columns = method._counts(reader, goal)
     small = _SMALL_MATRICES * 8 * min(rows * columns, source.grid.size // 8)
     memory = max(cost.memory, 2 * source.held_bytes(source.grid.chunk_size), small)
     factor_bytes = (oracle.shape[0] * columns + oracle.shape[1] * rows) * oracle.dtype.itemsize
-
-    def as_reads(entries_read: float) -> Reads:
-        entries = math.ceil(entries_read)
-        chunks = round(
-            entries / source.grid.size * source.grid.rows.count * source.grid.columns.count
-        )
-        return Reads(entries, chunks, math.ceil(entries * source.itemsize), 0, source.pass_bytes)
-
+    ranks_grow = goal.tol is not None and not method._takes_tol
+    most = min(math.inf if ranks_grow else cost.most, resources.budget * source.grid.size)
     plan = Plan(
         method.name,
         method._explain(reader, goal),
-        as_reads(cost.least),
-        as_reads(max(cost.least, min(cost.usual, reader.remaining))),
+        _as_reads(source, cost.least),
+        _as_reads(source, max(cost.least, min(cost.usual, reader.remaining))),
         memory,
         factor_bytes,
         factor_bytes > factor_room(resources.memory),
         oracle.shape,
         oracle.chunks,
         str(oracle.dtype),
+        _as_reads(source, most) if math.isfinite(most) else None,
     )
     if cost.least > reader.remaining:
         least = round_up(plan.reads.fraction)
@@ -162,6 +188,8 @@ def plan(
     rank: int | None = None,
     *,
     tol: float | None = None,
+    within: float = WITHIN,
+    probe: bool = False,
     kind: Literal["cur", "svd"] = "cur",
     n_columns: int | None = None,
     n_rows: int | None = None,
@@ -172,7 +200,11 @@ def plan(
     memory: int | str | None = None,
     workdir: str | os.PathLike[str] | None = None,
 ) -> Plan:
-    """Say what `cur` or `svd` would do, without reading an entry.
+    """Say what `cur` or `svd` would do: the least and the most that it may read.
+
+    The data decide between those two. By default no entry is read. ``probe=True`` reads at most
+    about 3% of the matrix, and forecasts the share that a search by strips will read; the other
+    methods need no probe, and get none.
 
     ``kind`` names the function, and the other arguments are its own. A request that it would refuse
     is refused here in the same words. For a ``tol``, the plan is that of the first rank tried.
@@ -185,5 +217,18 @@ def plan(
     if kind == "svd" and (n_columns or n_rows or lazy or core != "auto"):
         raise ValueError("n_columns, n_rows, core and lazy are for kind='cur'; drop them")
     resources = Resources.checked(source, budget, memory, workdir)
-    goal = Goal(rank, tol, kind == "cur", n_rows, n_columns, lazy)
-    return make_plan(resources, Request.checked(resources.oracle.shape, goal, method, core))[0]
+    goal = Goal(rank, tol, kind == "cur", n_rows, n_columns, lazy, within)
+    request = Request.checked(resources.oracle.shape, goal, method, core)
+    found, chosen = make_plan(resources, request)
+    return _probed(found, chosen, resources, request) if probe else found
+
+
+def _probed(found: Plan, method: Method, resources: Resources, request: Request) -> Plan:
+    source, reader = resources.oracle._source, _planning_reader(resources)
+    if not isinstance(method, Strips):
+        return replace(found, forecast=found.expected.fraction, probed=_as_reads(source, 0))
+    share, probed = forecast(resources, reader, request.goal, isinstance(method, StripsThenPass))
+    share += cost_after(reader, request.goal, method, request.core).usual / source.grid.size
+    share = min(max(share, found.expected.fraction), resources.budget)
+    expected = _as_reads(source, share * source.grid.size)
+    return replace(found, expected=expected, forecast=share, probed=probed)

@@ -9,7 +9,7 @@ import numpy as np
 from lazycur._api.plan import make_plan
 from lazycur._estimation.estimate import measure
 from lazycur._estimation.holdout import holdout_cost
-from lazycur._goal import Diagnostics, Factorisation, Goal, with_diagnostics
+from lazycur._goal import WITHIN, Diagnostics, Factorisation, Goal, with_diagnostics
 from lazycur._linalg.lowrank import finalise
 from lazycur._oracle.reader import Reader
 from lazycur._results.svd import SVD
@@ -26,6 +26,7 @@ def svd(
     rank: int | None = None,
     *,
     tol: float | None = None,
+    within: float = WITHIN,
     method: str | Method = "auto",
     budget: float | str | None = None,
     memory: int | str | None = None,
@@ -37,6 +38,7 @@ def svd(
 
     The arguments, errors and warnings are those of `cur`. ``method`` is ``"auto"``, ``"subspace"``,
     or one that ``"auto"`` chooses from: ``"strips"``, ``"pass"``, ``"cross"``, ``"rpcholesky"``.
+    The reference for ``within`` is the truncated SVD.
 
     Returns
     -------
@@ -44,7 +46,7 @@ def svd(
         It unpacks as ``U, s, Vh``.
     """
     resources = Resources.checked(source, budget, memory, workdir)
-    request = Request.checked(resources.oracle.shape, Goal(rank, tol), method)
+    request = Request.checked(resources.oracle.shape, Goal(rank, tol, within=within), method)
     plan, chosen = make_plan(resources, request)
     with running(resources, plan.expected.fraction, progress, rng, request) as run:
         found = run.attempt(partial(_decompose, request.goal, chosen))

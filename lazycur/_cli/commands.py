@@ -31,6 +31,7 @@ Summary = tuple[str, dict[str, Any]]
 _GOAL = (
     "rank",
     "tol",
+    "within",
     "method",
     "n_columns",
     "n_rows",
@@ -147,7 +148,9 @@ def _decompose(arguments: Namespace) -> Summary:
 
 
 def _plan(arguments: Namespace) -> Summary:
-    found = plan_in_full(_open(arguments), arguments, arguments.kind, _goal(arguments))
+    found = plan_in_full(
+        _open(arguments), arguments, arguments.kind, _goal(arguments) | {"probe": arguments.probe}
+    )
     return repr(found), _plain(found)
 
 

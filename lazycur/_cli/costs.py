@@ -28,6 +28,11 @@ def plan_in_full(oracle: Oracle, arguments: Namespace, kind: Any, goal: dict[str
         return plan(oracle, kind=kind, **goal)
     first = statistics_reads(oracle, arguments.center, arguments.scale)
     note = f"The columns' statistics take {format_passes(first.fraction)} first."
+    if goal.get("probe"):
+        raise ValueError(
+            "--probe would forecast for the matrix as it is, since its statistics are unread; drop "
+            "--center and --scale, or probe lazycur.standardize(...) in Python"
+        )
     view = standardize(oracle)  # it costs what the standardized matrix will
     try:
         found = plan(view, kind=kind, **after(first, goal))
@@ -43,6 +48,7 @@ def plan_in_full(oracle: Oracle, arguments: Namespace, kind: Any, goal: dict[str
         note=f"{note} {found.note}",
         reads=first + found.reads,
         expected=first + found.expected,
+        most=found.most and first + found.most,
     )
 
 

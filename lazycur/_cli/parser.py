@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+from lazycur._goal import WITHIN
 from lazycur._run.arguments import CORES, METHODS
 from lazycur._version import __version__
 
@@ -67,7 +68,7 @@ def _add_source(parser: argparse.ArgumentParser) -> None:
         "--chunks",
         metavar="N,...",
         type=_listed(int, "list of integers"),
-        help="the price of an array that has no chunks",
+        help="the chunks to count reads in, for an array that has none",
     )
     add("--center", choices=("sample", "pass"), help="subtract each column's mean, found this way")
     add("--scale", choices=("sample", "pass"), help="divide by each column's standard deviation")
@@ -86,6 +87,13 @@ def _add_goal(parser: argparse.ArgumentParser, kinds: tuple[str, ...]) -> None:
     add = parser.add_argument_group("target (give --rank, --tol or both)").add_argument
     add("-k", "--rank", type=int, help="the rank; with --tol, a cap")
     add("--tol", type=float, help="the relative Frobenius error to reach")
+    add(
+        "--within",
+        type=float,
+        default=WITHIN,
+        metavar="FACTOR",
+        help=f"for a rank, how far the error may exceed the best (default: {WITHIN})",
+    )
     add("--method", default="auto", choices=methods, metavar="NAME", help=", ".join(methods))
     if "cur" in kinds:
         add("--n-columns", type=int, metavar="N", help="columns to keep (default: the rank)")
@@ -141,6 +149,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--kind", choices=("cur", "svd"), default="cur", help="the decomposition (default: cur)"
     )
+    sub.add_argument("--probe", action="store_true", help="read up to 3%% to forecast the rest")
     _add_goal(sub, ("cur", "svd"))
     sub = command("verify", "compute a saved result's exact error, in one pass")
     sub.add_argument("result", help="the saved result")

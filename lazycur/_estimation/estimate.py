@@ -6,7 +6,6 @@ import numpy as np
 import scipy.special
 
 from lazycur._estimation.holdout import Holdout, SamplingWeights, draw_holdout, group_energies
-from lazycur._linalg.dense import adjoint, double
 from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.qr import gram
 from lazycur._linalg.tall import Product, Tall
@@ -16,8 +15,8 @@ from lazycur._types import Array
 
 # Squared errors are skewed: a sample that misses the few large ones also looks steady. These
 # widths, in standard errors, give 95% in examples/benchmarks/calibration.py.
-_BELOW, _ABOVE = 0.99, 0.999
-_LEAST_SPREAD = 0.01  # for what the tiles cannot show, such as the ridge having been tuned on them
+_BELOW, _ABOVE = 0.975, 0.99
+_LEAST_SPREAD = 0.003  # for what the tiles cannot show, such as the sums over compressed strips
 
 
 class Known(NamedTuple):
@@ -36,18 +35,20 @@ class ControlVariate(NamedTuple):
     on_tiles: Array
 
 
-def control_of(matrix: LowRank, holdout: Holdout, known: Known) -> ControlVariate | None:
-    """Return a low-rank matrix's energy outside the known lines, if that can be relied on."""
-    left, right = _gram_outside(matrix.left, known.rows), _gram_outside(matrix.right, known.columns)
+def control_of(
+    matrix: LowRank, holdout: Holdout, known: Known, coordinates: LowRank | None = None
+) -> ControlVariate | None:
+    """Return a low-rank matrix's energy outside the known lines, if that can be relied on.
+
+    The factors' ``coordinates`` in any orthonormal bases save going through all their rows.
+    """
+    whole = coordinates or matrix
+    left = gram(whole.left) - gram(matrix.left[known.rows])
+    right = gram(whole.right) - gram(matrix.right[known.columns])
     total = float(np.sum(left * right).real)
     if total < 1e-13 * float(np.sum(np.abs(left) * np.abs(right))):
         return None  # lost to cancellation
     return ControlVariate(total, holdout.predict(matrix))
-
-
-def _gram_outside(tall: Tall, rows: Array) -> Array:
-    inside = tall[rows].astype(double(tall.dtype))
-    return np.asarray(gram(tall) - adjoint(inside) @ inside)
 
 
 def _variance(parts: Array, strata: Array) -> tuple[float, float]:

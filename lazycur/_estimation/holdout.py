@@ -119,7 +119,7 @@ def _size(grid: Grid, thoroughness: float) -> tuple[int, int]:
     """Return the number of tiles, and the groups along each tile's side."""
     rows, columns = grid.rows.count, grid.columns.count
     if not grid.by_entry:
-        usual = min(0.6 * max(rows, columns, 40), rows * columns / 10, 64)
+        usual = min(0.55 * max(rows, columns, 40), rows * columns / 16, 64)
         return max(LEAST_TILES, int(usual * thoroughness)), 1
     entries = thoroughness * min(max(2 * (rows + columns), 1 << 14), 1 << 17, grid.size / 16)
     side = int(np.clip(np.sqrt(entries / 96), _LEAST_SIDE, 64))
@@ -169,7 +169,7 @@ def _strata(grid: Grid, rows: SamplingWeights, columns: SamplingWeights) -> list
         facing = (
             across[0] if grid.by_entry else across[0][_across(grid, np.arange(grid.rows.count))]
         )
-        on_diagonal = np.where(facing, down[0], 0.0)
+        on_diagonal = np.where(facing, down[0] + down[-1], 0.0)
         if on_diagonal.any():
             strata.append(_Stratum(normalised(on_diagonal), None, 1.25))
     return strata

@@ -125,6 +125,14 @@ def exchange(
     return best, least
 
 
+def selection_error(chosen: Array, target: Array, outside: Array) -> float:
+    """Return the target's squared distance from the span of columns with noise ``outside``."""
+    q = np.linalg.qr(np.vstack([chosen, np.diag(np.sqrt(outside))]))[0]
+    missed = q @ (adjoint(q[: len(target)]) @ target)
+    missed[: len(target)] -= target
+    return energy(missed)
+
+
 def pivoted_qr(a: Array, count: int) -> Array:
     """Return the first ``count`` columns that QR with column pivoting takes."""
     return np.asarray(

@@ -1,5 +1,6 @@
 """A cache of decoded chunks, capped in bytes."""
 
+import math
 import threading
 from collections import OrderedDict
 from typing import Any
@@ -23,7 +24,7 @@ class ChunkCache:
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
-        self._held = 0
+        self._held = self.entries = 0
         self._blocks: OrderedDict[ChunkKey, Block] = OrderedDict()
         self._lock = threading.Lock()
 
@@ -41,8 +42,15 @@ class ChunkCache:
                 return
             self._blocks[key] = block
             self._held += _weight(block)
+            self.entries += math.prod(block.shape)
             while self._held > self.capacity:
-                self._held -= _weight(self._blocks.popitem(last=False)[1])
+                _, oldest = self._blocks.popitem(last=False)
+                self._held -= _weight(oldest)
+                self.entries -= math.prod(oldest.shape)
+
+    def room_for(self, chunk_bytes: int) -> int:
+        """Return how many chunks of this size can be held."""
+        return self.capacity // (chunk_bytes + _BOOKKEEPING_BYTES)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ChunkCache, (self.capacity,)

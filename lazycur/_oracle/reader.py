@@ -102,6 +102,20 @@ class Reader:
         """The entries paid for so far."""
         return self._session.spent
 
+    @property
+    def cache_room(self) -> float:
+        """The entries that the cache can hold."""
+        return self._session.cache_room
+
+    @property
+    def cached(self) -> int:
+        """The entries that can be read again for nothing."""
+        return self._session.cache.entries
+
+    def expect(self, entries: float, note: str | None = None) -> None:
+        """Tell the progress display how much the whole run now expects to read, and why."""
+        self._session.expected, self._session.note = entries / self.grid.size, note
+
     def allocate(self, shape: tuple[int, int], dtype: np.dtype[np.generic]) -> WritableTall:
         """Return a tall matrix of zeros, on disk if memory is short."""
         return self._workspace.allocate(shape, dtype)
@@ -164,14 +178,16 @@ class Reader:
         jobs = (Job(t.rows, t.columns, reducer(t), t, sparse=sparse) for t in tiles)
         return ((job.tag, values) for job, values in self.map(jobs))
 
-    def _blocks(self, rows: Index, columns: Index) -> Iterator[tuple[Tile, Array]]:
-        jobs = (Job(tile.rows, tile.columns, tag=tile) for tile in self.tiles(rows, columns))
+    def _blocks(
+        self, rows: Index, columns: Index, cache: bool = True
+    ) -> Iterator[tuple[Tile, Array]]:
+        jobs = (Job(t.rows, t.columns, tag=t, cache=cache) for t in self.tiles(rows, columns))
         return ((job.tag, block) for job, (block,) in self.map(jobs))
 
-    def block(self, rows: Index, columns: Index) -> Array:
-        """Return a submatrix that fits in memory."""
+    def block(self, rows: Index, columns: Index, cache: bool = True) -> Array:
+        """Return a submatrix that fits in memory; ``cache`` its chunks if they are wanted again."""
         out = np.empty((length(rows), length(columns)), self.dtype)
-        for tile, block in self._blocks(rows, columns):
+        for tile, block in self._blocks(rows, columns, cache):
             out[outer(tile.row_positions, tile.column_positions)] = block
         return out
 

@@ -71,10 +71,13 @@ class Session:
         self.entries_seen = self.gaps_seen = 0
         #: Entries paid for, with those of a resumed run's earlier attempts.
         self.spent = 0
+        #: The passes that the run expects to read, once the data have changed that, and why.
+        self.expected: float | None = None
+        self.note: str | None = None
         self._budget = budget
         self._journal, self._on_read = journal, on_read
         self._executor = executor or Local(source)
-        self._cache = ChunkCache(min(int(memory * _CACHE_SHARE), 1 << 30))
+        self.cache = ChunkCache(min(int(memory * _CACHE_SHARE), 1 << 30))
         # Fourth powers of safe magnitudes, summed over a large matrix, still fit in a double.
         single = np.finfo(source.dtype).bits == 32
         self._safe = math.inf if not rescaling else 2.0**30 if single else 2.0**200
@@ -83,6 +86,14 @@ class Session:
     def remaining(self) -> float:
         """The entries that the budget still pays for."""
         return self._budget * self.source.grid.size * (1 + 1e-12) - self.spent
+
+    @property
+    def cache_room(self) -> float:
+        """The entries that the cache can hold."""
+        if self.source.reads_blocks:
+            return 0
+        chunk = self.source.grid.chunk_size
+        return self.cache.room_for(self.source.held_bytes(chunk)) * chunk
 
     def run(self, jobs: Iterable[Job], view: View) -> Iterator[tuple[Job, tuple[Array, ...]]]:
         """Yield each job with its values, in order, while later jobs are already being read."""
@@ -150,7 +161,7 @@ class Session:
             return job.size
         order.pieces = grid.rows.locate(job.rows), grid.columns.locate(job.columns)
         for key in ((r.group, c.group) for r in order.pieces[0] for c in order.pieces[1]):
-            if (block := self._cache.get(key)) is None:
+            if (block := self.cache.get(key)) is None:
                 order.wanted.append(key)
             else:
                 order.held[key] = block
@@ -212,7 +223,7 @@ class Session:
         self.reads += reads
         self.ledger.add(reads)
         for key, block in outcome.fetched.items():
-            self._cache.put(key, block)
+            self.cache.put(key, block)
 
     def _mark(self, order: Order) -> None:
         if order.job.pointwise:

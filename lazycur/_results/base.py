@@ -20,8 +20,9 @@ from lazycur._results.display import as_html, as_text
 from lazycur._results.factors import among, as_dask, blanked, times, transposed_times
 from lazycur._results.labelling import DatasetBuilder
 from lazycur._results.layout import Layout
-from lazycur._results.report import ErrorEstimate, Report, Status
+from lazycur._results.report import SAMPLED_FIRST, ErrorEstimate, Report, Status
 from lazycur._types import Array, DType, IndexLike
+from lazycur._units import format_passes
 
 _DASK_BLOCK_ENTRIES = 1 << 24
 
@@ -234,12 +235,14 @@ class Result(LinearOperator):  # type: ignore[misc]
 
     def _facts(self) -> list[tuple[str, str]]:
         core = f", core {self._report.core}" if self._report.core else ""
-        facts = [
-            ("method", self.method + core),
-            ("status", str(self.status)),
-            ("error", str(self.error)),
-            ("read", str(self.reads)),
-        ]
+        method, error = self.method + core, self.error
+        if (share := self.diagnostics.get(SAMPLED_FIRST)) is not None:
+            method += f", once {format_passes(share)} showed that sampling would not pay"
+        facts = [("method", method), ("status", str(self.status)), ("error", str(error))]
+        if error.best:
+            times = f"the error is {error.value / error.best:.2f} times that"
+            facts.append(("best", f"about {error.best:.3g} at this rank; {times}"))
+        facts.append(("read", str(self.reads)))
         if self.missing_fraction:
             lines = f"{len(self.missing_rows)} rows and {len(self.missing_columns)} columns"
             facts.append(

@@ -322,6 +322,7 @@ def _report(saved: _Saved, header: Mapping[str, Any], shape: tuple[int, int]) ->
             _number(error["low"]),
             _number(error["high"]),
             bool(error["exact"]),
+            best=None if error.get("best") is None else float(error["best"]),
         ),
         reads=Reads(**{name: int(count) for name, count in header["reads"].items()}),
         labels=_labels(saved, header["labels"], shape)

@@ -10,6 +10,9 @@ from lazycur._oracle.labels import Labels
 from lazycur._oracle.reads import Reads
 from lazycur._types import Array
 
+#: The name, in ``diagnostics``, of the share that was read before a pass proved the cheaper.
+SAMPLED_FIRST = "sampled_first"
+
 
 class Status(StrEnum):
     """Why a decomposition stopped. Each member equals its lower-case name."""
@@ -39,6 +42,9 @@ class ErrorEstimate:
         Whether every entry was compared.
     max_abs : float or None
         The largest error of any one entry; only `verify` gives it.
+    best : float or None
+        An estimate of the least error that any matrix of the result's rank has. It is None where
+        the method learns too little to tell.
     """
 
     value: float
@@ -46,6 +52,7 @@ class ErrorEstimate:
     high: float
     exact: bool = False
     max_abs: float | None = None
+    best: float | None = None
 
     def __float__(self) -> float:
         return self.value

@@ -71,7 +71,8 @@ def _header(report: Report) -> dict[str, Any]:
         "method": report.method,
         "core": report.core,
         "status": str(report.status),
-        "error": {name: _finite(v) for name, v in bounds.items()} | {"exact": bool(error.exact)},
+        "error": {name: _finite(v) for name, v in bounds.items()}
+        | {"exact": bool(error.exact), "best": error.best},
         "reads": {name: int(v) for name, v in dataclasses.asdict(report.reads).items()},
         "chunks": [int(size) for size in report.chunks],
         "missing_fraction": float(report.missing_fraction),

@@ -131,6 +131,11 @@ def _checked_goal(goal: Goal, shape: tuple[int, int]) -> Goal:
     rank, n_rows, n_columns = counts
     if rank is None and (n_rows or n_columns):  # they cap it
         rank = min(n_rows or m, n_columns or n)
-    return Goal(
-        rank, goal.tol and float(goal.tol), goal.skeleton, n_rows, n_columns, bool(goal.lazy)
-    )
+    check_above("within", goal.within, 0)
+    if goal.within < 1:
+        raise ValueError(
+            "within is the factor by which the error may exceed the best, so it must be at least "
+            f"1; for {goal.within:.0%} more, write within={1 + goal.within:g}"
+        )
+    tol = goal.tol and float(goal.tol)
+    return Goal(rank, tol, goal.skeleton, n_rows, n_columns, bool(goal.lazy), float(goal.within))

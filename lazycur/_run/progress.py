@@ -20,14 +20,17 @@ class Progress:
     reads : Reads
         Read so far.
     expected : float
-        The passes that the plan foresaw. Hard data can take more.
+        The passes that the whole run expects to read. The data can raise it.
     error : float or None
         The latest estimate of the relative error.
+    note : str or None
+        Why the run has changed course, if it has.
     """
 
     reads: Reads
     expected: float
     error: float | None
+    note: str | None = None
 
 
 ProgressOption = bool | Callable[[Progress], object] | None
@@ -58,6 +61,8 @@ class Display:
                     desc="reading", initial=done, unit="B", unit_scale=True, leave=False
                 )
             self._bar.total = max(done, round(progress.expected * progress.reads.pass_bytes))
+            if progress.note:
+                self._bar.set_description(progress.note, refresh=False)
             if progress.error is not None:
                 self._bar.set_postfix_str(f"error {progress.error:.3g}", refresh=False)
             self._bar.update(done - self._bar.n)

@@ -66,7 +66,9 @@ class Run:
     def _show(self) -> None:
         error = self._history[-1][1] if self._history else None
         self._advice.watch(self.session.reads, error)
-        self._display.show(Progress(self.session.reads, self._expected, error))
+        session = self.session
+        expected = session.expected or self._expected
+        self._display.show(Progress(session.reads, expected, error, session.note))
 
     def _note(self, error: float) -> None:
         passes = self.session.reads.fraction
@@ -140,6 +142,8 @@ def _status(
     if tol is not None and error.value <= tol and error.high <= 2 * tol and tol >= rounding / 16:
         return Status.CONVERGED, None
     reached = f"the error is {error} at rank {rank}"
+    if tol is None and error.best:
+        reached += f" (the best is about {error.best:.3g}, so within={goal.within:g} may not hold)"
     if diagnostics.cut_short is Status.BUDGET_EXHAUSTED:
         return (
             diagnostics.cut_short,

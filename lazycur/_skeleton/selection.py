@@ -25,7 +25,8 @@ from lazycur._linalg.tall import SideBySide, Tall, inner, map_blocks
 from lazycur._results.cur import Core
 from lazycur._types import Array
 
-_MOST_CANDIDATES = 1 << 12
+_MOST_CANDIDATES = 1 << 12  # the best of more is hardly better, and the swaps cost in proportion
+_CANDIDATES_PER_PICK = 8
 
 
 class Candidates(NamedTuple):
@@ -65,11 +66,21 @@ class Candidates(NamedTuple):
             chosen = kept[best_columns(coordinates, target, count, outside, base_error)]
         if not padded or len(chosen) == count:
             return chosen
-        sizes = row_energies(self.coordinates.T) + self.outside
-        sizes[chosen] = 0
-        return np.concatenate(
-            [chosen, largest(sizes, min(count - len(chosen), int(np.count_nonzero(sizes))))]
-        )
+        return self._padded(chosen, kept, count)
+
+    def _padded(self, chosen: Array, among: Array, count: int) -> Array:
+        """Add the candidates farthest from those chosen, so that copies come last; never zeros."""
+        points, outside = self.coordinates[:, among].T, self.outside[among]
+        eligible = (row_energies(points) + outside > 0) & ~np.isin(among, chosen)
+        distances, picked = np.full(len(among), np.inf), list(chosen)
+        for number in range(min(count, len(chosen) + int(eligible.sum()))):
+            if number >= len(chosen):
+                farthest = np.argmax(np.where(eligible, distances, -1))
+                eligible[farthest] = False
+                picked.append(among[farthest])
+            to_pick = row_energies(points - self.coordinates[:, picked[number]])
+            distances = np.minimum(distances, to_pick)
+        return np.array(picked, np.intp)
 
 
 def pick_lines(
@@ -93,9 +104,11 @@ def pick_lines(
     )
 
 
-def shortlist(coordinates: Tall, count: int, rng: np.random.Generator) -> Array:
+def shortlist(
+    coordinates: Tall, count: int, rng: np.random.Generator, most: int = _MOST_CANDIDATES
+) -> Array:
     """Return the rows worth choosing ``count`` from: all, or high leverage and a spread."""
-    height, most = coordinates.shape[0], max(_MOST_CANDIDATES, 8 * count)
+    height, most = coordinates.shape[0], max(most, _CANDIDATES_PER_PICK * count)
     if height <= most:
         return np.arange(height)
     return np.union1d(

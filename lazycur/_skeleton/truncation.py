@@ -1,7 +1,11 @@
 """An SVD by recompressing a closer approximation than was asked for."""
 
+import math
+from dataclasses import replace
+
 from lazycur._estimation.estimate import ControlVariate, estimate_error
 from lazycur._estimation.holdout import Holdout
+from lazycur._estimation.promise import best_from_fuller
 from lazycur._goal import Goal
 from lazycur._linalg.dense import energy, rank_for
 from lazycur._linalg.lowrank import Singular
@@ -33,4 +37,7 @@ def truncate_to_goal(
     if (tol := goal.tol) is not None:
         guess = rank_for(factors.s, (tol**2 - error_at(len(factors.s)).value ** 2) * total.energy)
         rank = least_that(lambda rank: error_at(rank).high <= tol, guess, rank)
-    return factors.truncated(rank), error_at(rank)
+    error, fuller = error_at(rank), error_at(len(factors.s))
+    between = math.sqrt(energy(factors.s[rank:]) / total.energy) if total.energy else 0.0
+    best = best_from_fuller(error.value, fuller.value, between)
+    return factors.truncated(rank), replace(error, best=best)

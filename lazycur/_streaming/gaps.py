@@ -1,7 +1,7 @@
 """Missing entries in streamed panels: filling them, and keeping count of what was filled."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -10,10 +10,13 @@ from lazycur._linalg.completion import RowModel, fit_rows, only_whole_lines
 from lazycur._linalg.dense import block_energy, energy, rounding_level
 from lazycur._oracle.indices import as_array
 from lazycur._results.report import ErrorEstimate, exact_error, no_indices
-from lazycur._streaming.panels import Width
+from lazycur._streaming.width import Width
 from lazycur._types import Array, Block, Index
 
-_ROUGHNESS = 1.03
+_POOR_FIT = 2  # a model is refitted where it misses by so many times its own noise
+_ROUNDING_SLACK = 10  # rounding levels that an exact model may miss by
+_ROWS_TO_REFIT = 3  # for each unit of rank; fewer would fit any model
+_DENSE_ENTRIES = 1 << 22  # of a sparse panel that are made dense at a time
 
 
 class Filled(NamedTuple):
@@ -22,19 +25,23 @@ class Filled(NamedTuple):
     block: Block
     missing_rows: Array  #: a mask of the rows in which nothing was observed
     missing_columns: Array
-    invented: float  #: the energy of what was filled in
-    gaps: int  #: entries filled in, outside dead lines
+    imputed: float  #: the energy of what was filled in
+    gaps: int  #: entries filled in, outside all-missing lines
     model: RowModel | None
-    energy: float  #: of the filled block
+
+    def report(self) -> tuple[Array, Array, Array]:
+        """Return what a panel sends back for `GapTally.add`."""
+        rows, columns = np.flatnonzero(self.missing_rows), np.flatnonzero(self.missing_columns)
+        return rows, columns, np.array([self.imputed, self.gaps])
 
 
-def model_of(filled: Filled, s: Array, vectors: Array, lost: float) -> RowModel:
-    """Return the model that fills other rows' gaps, given a pilot's `leading_rows`."""
+def model_of(filled: Filled, s: Array, vectors: Array, discarded: float) -> RowModel:
+    """Return the model that fills other rows' gaps, given a panel's `leading_rows`."""
     if filled.model is not None:
         return filled.model
     height, length = filled.block.shape
     factors = vectors.conj() * (s / np.sqrt(height)) * ~filled.missing_columns[:, None]
-    return RowModel(factors.astype(vectors.dtype), lost / (height * length))
+    return RowModel(factors.astype(vectors.dtype), discarded / (height * length))
 
 
 def fill_gaps(
@@ -42,8 +49,8 @@ def fill_gaps(
 ) -> Filled:
     """Fill a block's gaps from ``model``, or from its own fit if that explains it much better."""
     height, length = block.shape
-    if not np.isnan(total := block_energy(block)):
-        return Filled(block, np.zeros(height, bool), np.zeros(length, bool), 0.0, 0, model, total)
+    if not np.isnan(block_energy(block)):
+        return Filled(block, np.zeros(height, bool), np.zeros(length, bool), 0.0, 0, model)
     if scipy.sparse.issparse(block):
         return _fill_sparse(scipy.sparse.csr_array(block), model, width, rng)
     gaps = np.isnan(block)
@@ -51,54 +58,36 @@ def fill_gaps(
     filled = np.where(gaps, 0, block)
     modelled = np.zeros(length, bool) if model is None else model.factors.any(axis=1)
     if only_whole_lines(gaps) and not (missing_columns & modelled).any():
-        return Filled(filled, missing_rows, missing_columns, 0.0, 0, model, energy(filled))
+        return Filled(filled, missing_rows, missing_columns, 0.0, 0, model)
     predicted = np.zeros(block.shape) if model is None else model.predict(block)
     misfit = energy(np.where(gaps, 0, filled - predicted))
-    expected = 4 * model.noise * np.count_nonzero(~gaps) if model else 0
-    poor = misfit > expected + 100 * rounding_level(block.dtype) ** 2 * energy(filled)
-    if model is None or (poor and height > 2 * width.first):
+    expected = _POOR_FIT**2 * model.noise * np.count_nonzero(~gaps) if model else 0
+    rounding = (_ROUNDING_SLACK * rounding_level(block.dtype)) ** 2 * energy(filled)
+    can_refit = height > _ROWS_TO_REFIT * width.first_rank + width.first / 2
+    if model is None or (misfit > expected + rounding and can_refit):
         model = fit_rows(block, width.rank, width.tol, rng)
         predicted = np.where(missing_columns, predicted, model.predict(block))
-    invented = predicted[gaps]
-    filled[gaps] = invented
-    return Filled(
-        filled,
-        missing_rows,
-        missing_columns,
-        energy(invented),
-        int(np.count_nonzero(invented)),
-        model,
-        energy(filled),
-    )
+    filled[gaps] = imputed = predicted[gaps]
+    count = int(np.count_nonzero(imputed))
+    return Filled(filled, missing_rows, missing_columns, energy(imputed), count, model)
 
 
 def _fill_sparse(
     block: Block, model: RowModel | None, width: Width, rng: np.random.Generator
 ) -> Filled:
-    """Make it dense a band at a time; only stored entries can be missing, so it stays as sparse."""
-    step = max(4 * width.first, (1 << 22) // block.shape[1])
-    bands, missing_rows, missing_columns, invented, gaps = (
-        [],
-        [],
-        np.ones(block.shape[1], bool),
-        0.0,
-        0,
-    )
+    """Make it dense a part at a time; only stored entries can be missing, so it stays as sparse."""
+    step, parts = max(4 * width.first, _DENSE_ENTRIES // block.shape[1]), []
     for start in range(0, block.shape[0], step):
         part = fill_gaps(block[start : start + step].toarray(), model, width, rng)
-        bands.append(scipy.sparse.csr_array(part.block))
-        missing_rows.append(part.missing_rows)
-        missing_columns &= part.missing_columns
-        invented, gaps, model = invented + part.invented, gaps + part.gaps, part.model
-    filled = scipy.sparse.vstack(bands, format="csr")
+        parts.append(part._replace(block=scipy.sparse.csr_array(part.block)))
+        model = part.model
     return Filled(
-        filled,
-        np.concatenate(missing_rows),
-        missing_columns,
-        invented,
-        gaps,
+        scipy.sparse.vstack([part.block for part in parts], format="csr"),
+        np.concatenate([part.missing_rows for part in parts]),
+        np.logical_and.reduce([part.missing_columns for part in parts]),
+        sum(part.imputed for part in parts),
+        sum(part.gaps for part in parts),
         model,
-        block_energy(filled),
     )
 
 
@@ -108,26 +97,20 @@ class GapTally:
     def __init__(self, length: int) -> None:
         self._missing_rows: list[Array] = []
         self._missing_columns = np.ones(length, bool)
-        self._invented = self._gaps = 0.0
-        self._dead_at_first: int | None = None
+        self._missing_at_first: int | None = None
+        self._imputed = self.gaps = 0.0
 
-    @staticmethod
-    def report(filled: Filled) -> tuple[Any, ...]:
-        """Return what a panel sends back for `add`."""
-        dead = np.flatnonzero(filled.missing_rows), np.flatnonzero(filled.missing_columns)
-        return *dead, np.array([filled.invented, filled.gaps])
-
-    def add(self, rows: Index, missing_rows: Array, missing_columns: Array, sums: Array) -> None:
-        """Count one panel."""
+    def add(self, rows: Index, missing_rows: Array, missing_columns: Array, filled: Array) -> None:
+        """Count one panel's `Filled.report`."""
         if len(missing_rows):
             self._missing_rows.append(as_array(rows)[missing_rows])
-        still_dead = np.zeros_like(self._missing_columns)
-        still_dead[missing_columns] = True
-        self._missing_columns &= still_dead
-        self._dead_at_first = (
-            len(missing_columns) if self._dead_at_first is None else self._dead_at_first
-        )
-        self._invented, self._gaps = self._invented + sums[0], self._gaps + sums[1]
+        missing_here = np.zeros_like(self._missing_columns)
+        missing_here[missing_columns] = True
+        self._missing_columns &= missing_here
+        if self._missing_at_first is None:
+            self._missing_at_first = len(missing_columns)
+        imputed, gaps = filled
+        self._imputed, self.gaps = self._imputed + imputed, self.gaps + gaps
 
     @property
     def missing_rows(self) -> Array:
@@ -140,29 +123,24 @@ class GapTally:
         return np.flatnonzero(self._missing_columns)
 
     @property
-    def revived(self) -> int:
+    def late_columns(self) -> int:
         """The columns that the first panel had no model of, and later ones have values in."""
-        return (self._dead_at_first or 0) - int(np.count_nonzero(self._missing_columns))
+        return (self._missing_at_first or 0) - int(np.count_nonzero(self._missing_columns))
 
     def observed(self, total: float) -> float:
         """Return the energy of the observed entries, given that of the filled matrix."""
-        return total - self._invented
+        return total - self._imputed
 
-    def error(
-        self, residual: float, total: float, shape: tuple[int, int], rough: bool
-    ) -> ErrorEstimate:
+    def error(self, residual: float, total: float, shape: tuple[int, int]) -> ErrorEstimate:
         """Return the error on the observed entries, from the sums over the filled matrix.
 
-        The filled entries' part of the residual lies between none and about their share. A
-        ``rough`` residual was summed over only some of each panel.
+        The filled entries' part of the residual lies between none and about their share.
         """
-        high = exact_error(residual, self.observed(total))
-        if rough:
-            high = ErrorEstimate(high.value, high.value / _ROUGHNESS, high.value * _ROUGHNESS)
-        if self.revived:  # zeros stood in for them, and count as misfit
-            return replace(high, low=0.0, exact=False)
-        if not self._gaps:
-            return high
-        live = (shape[0] - len(self.missing_rows)) * (shape[1] - len(self.missing_columns))
-        share = max(self._gaps / live, self._invented / total)
-        return ErrorEstimate(high.value * (1 - share) ** 0.25, high.low * (1 - share), high.high)
+        most = exact_error(residual, self.observed(total))
+        if self.late_columns:  # zeros stood in for them, and count as misfit
+            return replace(most, low=0.0, exact=False)
+        if not self.gaps:
+            return most
+        entries = (shape[0] - len(self.missing_rows)) * (shape[1] - len(self.missing_columns))
+        observed = 1 - max(self.gaps / entries, self._imputed / total)
+        return ErrorEstimate(most.value * observed**0.25, most.value * observed, most.value)

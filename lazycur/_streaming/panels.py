@@ -1,61 +1,45 @@
-"""What is kept of one panel, a run of whole chunks. This is the work done beside each read."""
+"""The leading subspace of one panel. This is the work done beside each read."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from lazycur._goal import Goal
 from lazycur._linalg.dense import (
     adjoint,
     block_energy,
     double,
     energy,
     gaussian,
-    rank_for,
     rounding_level,
     row_energies,
     svd,
 )
 from lazycur._linalg.qr import right_singular, thin_qr
 from lazycur._skeleton.selection import Candidates
-from lazycur._types import Array, Block
+from lazycur._streaming.width import Width
+from lazycur._types import Array, Block, DType
 
-_MOST_ITERATIONS = 5
-_ROUGH_STRIDE = 11  # shares no factor with the usual periods of data
 _FRESH_COLUMNS = 3  # random ones, so that a start from other rows is blind to nothing
 _RESIDUAL_ENTRIES = 1 << 17  # at a time, so that it stays in the processor's cache
+_RESIDUAL_HEIGHT = 128  # tall enough for a matrix product to run at speed
+#: A difference of two energies is trusted down to so many roundings of the larger: four digits.
+_TRUSTED_ROUNDINGS = 1e4
 
 
-@dataclass(frozen=True)
-class Width:
-    """How many directions to keep: some more than the goal needs."""
+class Effort(NamedTuple):
+    """How far to pursue a block's leading subspace."""
 
-    rank: int | None
-    tol: float | None
-    generous: bool = False  #: where the matrix is small and accuracy is cheap
+    #: Steps end once they promise less than this share of the energy caught, and of that left.
+    gain: float
+    most_steps: int
+    #: Up to this many times the width, a side's Gram matrix costs less than the steps would.
+    gram_side: int
 
-    @classmethod
-    def of(cls, goal: Goal, generous: bool = False) -> "Width":
-        """Return the width for a goal."""
-        return cls(goal.rank, goal.tol, generous)
 
-    def _padded(self, rank: int) -> int:
-        return 2 * rank + 10 if self.generous else rank + max(10, rank // 2)
-
-    @property
-    def first(self) -> int:
-        """The width before anything is known."""
-        return self._padded(Goal(self.rank, self.tol).first_rank)
-
-    def needed(self, s: Array, lost: float, dtype: np.dtype[np.generic]) -> int:
-        """Return the width for data with these leading singular values, and ``lost`` beyond."""
-        if self.tol is None:
-            return self.first
-        total = energy(s) + lost
-        allowed = max(0.9 * self.tol, rounding_level(dtype)) ** 2 * total - lost
-        rank = rank_for(s, allowed) if allowed >= 0 else 4 * len(s) // 3
-        return max(self.first, self._padded(min(rank, self.rank or rank)))
+#: For one panel of many, whose flaws the spare directions absorb.
+STREAMED = Effort(gain=3e-3, most_steps=6, gram_side=6)
+#: For a whole matrix. Only a spectrum that is flat at the rank takes all the steps.
+EXACT = Effort(gain=1e-8, most_steps=16, gram_side=16)
 
 
 class Compressed(NamedTuple):
@@ -63,14 +47,14 @@ class Compressed(NamedTuple):
 
     q: Array
     b: Array
-    lost: float
+    discarded: float
 
 
 def residual_energy(block: Block, left: Array, right: Array) -> float:
     """Return the squared norm of ``block - left @ right``."""
     if block.shape[1] > 1 and isinstance(block, np.ndarray) and np.isfortran(block):
         block, left, right = block.T, right.T, left.T
-    width = min(block.shape[1], _RESIDUAL_ENTRIES // min(block.shape[0], 128))
+    width = min(block.shape[1], _RESIDUAL_ENTRIES // min(block.shape[0], _RESIDUAL_HEIGHT))
     height, total = _RESIDUAL_ENTRIES // width, 0.0
     for i in range(0, block.shape[0], height):
         for j in range(0, block.shape[1], width):
@@ -80,59 +64,100 @@ def residual_energy(block: Block, left: Array, right: Array) -> float:
     return total
 
 
-def energy_left(
-    block: Block, left: Array, right: Array, total: float, kept: float, rough: bool
-) -> float:
-    """Return what a projection, ``left @ right``, leaves; it keeps ``kept`` of ``total``.
-
-    Where rounding spoils the subtraction, the residual is formed; if ``rough``, on only some rows,
-    so long as they agree with the subtraction.
-    """
-    lost, rounding = total - kept, float(np.finfo(block.dtype).eps) * total
-    if lost >= 1e4 * rounding:
-        return lost
-    if rough and isinstance(block, np.ndarray) and len(block) >= 2 * _ROUGH_STRIDE:
-        some = slice(None, None, _ROUGH_STRIDE)
-        estimate = residual_energy(block[some], left[some], right) * len(block) / len(left[some])
-        if lost < estimate + 30 * rounding:
-            return estimate
-    return residual_energy(block, left, right)
+def _trusted(part: float, total: float, dtype: DType) -> bool:
+    return bool(part >= _TRUSTED_ROUNDINGS * np.finfo(dtype).eps * total)
 
 
-def project(block: Block, q: Array, rough: bool = False) -> Compressed:
+def _with_discarded(block: Block, total: float, q: Array, b: Array) -> Compressed:
+    """Add what a projection leaves: by subtraction, or else from every entry of the residual."""
+    discarded = total - energy(b)
+    if not _trusted(discarded, total, block.dtype):
+        discarded = residual_energy(block, q, b)
+    return Compressed(q, b, discarded)
+
+
+def project(block: Block, q: Array) -> Compressed:
     """Project a block on orthonormal columns."""
-    b = np.asarray(adjoint(q) @ block)
-    return Compressed(q, b, energy_left(block, q, b, block_energy(block), energy(b), rough))
+    return _with_discarded(block, block_energy(block), q, np.asarray(adjoint(q) @ block))
 
 
 def compress(
-    block: Block, start: Array | None, width: Width, rng: np.random.Generator
+    block: Block, start: Array | None, width: Width, effort: Effort, rng: np.random.Generator
 ) -> Compressed:
-    """Find a block's leading subspace by subspace iteration.
+    """Project a block on its leading left singular vectors, as many as ``width`` says.
 
-    ``start`` holds orthonormal guesses of the conjugated right vectors. Where the rows are like
-    those that it came from, one step is enough.
+    ``start`` holds orthonormal guesses of the conjugated right vectors.
     """
-    count = max(width.first, 0 if start is None else start.shape[1])
-    while True:
-        if 3 * count >= 2 * min(block.shape):
-            return _whole(block)
-        if start is None or start.shape[1] < count:
+    count, rank = max(width.first, 0 if start is None else start.shape[1]), width.first_rank
+    total = block_energy(block)
+    while count < min(block.shape):
+        leading = _by_gram(block, count, rank) if _suits_gram(block, count, effort) else None
+        if leading is None:
             start = widened(start, block.shape[1], count, block.dtype, rng)
-        for _ in range(_MOST_ITERATIONS):
-            found = project(block, thin_qr(np.asarray(block @ start))[0])
-            # Noise alone moves a share of about count / rows outside the start.
-            allowed = (0.02 if width.generous else 0.1 + 2 * count / block.shape[0]) * found.lost
-            allowed += rounding_level(block.dtype) ** 2 * energy(found.b)
-            if residual_energy(found.b, found.b @ start, adjoint(start)) <= allowed:
-                break
-            start = thin_qr(adjoint(found.b))[0]
+            leading = _by_lanczos(block, total, start, rank, effort)
+        found = _with_discarded(block, total, *leading)
         if width.tol is None:
             return found
-        wanted = width.needed(right_singular(found.b.T, count)[0], found.lost, block.dtype)
+        s = right_singular(found.b.T, count)[0]
+        wanted = width.needed(s, found.discarded, block.dtype)
         if wanted <= count:
             return found
-        count = wanted
+        count, rank = wanted, min(wanted, width.rank_of(s, found.discarded, block.dtype))
+    return _whole(block)
+
+
+def _suits_gram(block: Block, count: int, effort: Effort) -> bool:
+    return isinstance(block, np.ndarray) and min(block.shape) <= effort.gram_side * count
+
+
+def _by_gram(block: Array, count: int, rank: int) -> tuple[Array, Array] | None:
+    """Return q and b from the shorter side's Gram matrix, unless squaring loses their digits."""
+    wide = block.shape[0] <= block.shape[1]
+    gram = block @ adjoint(block) if wide else adjoint(block) @ block
+    values, vectors = np.linalg.eigh(gram)
+    if not _trusted(values[:-rank].sum(), values.sum(), block.dtype):
+        return None
+    vectors = np.ascontiguousarray(vectors[:, : -count - 1 : -1])
+    q = vectors if wide else thin_qr(block @ vectors)[0]
+    return q, adjoint(q) @ block
+
+
+def _by_lanczos(
+    block: Block, total: float, start: Array, rank: int, effort: Effort
+) -> tuple[Array, Array]:
+    """Return q and b by block Lanczos with thick restarts. From a good start, one step will do."""
+    count, rounding = start.shape[1], rounding_level(block.dtype)
+    q = thin_qr(np.asarray(block @ start))[0]
+    b = np.asarray(adjoint(q) @ block)
+    before = None
+    for steps_left in reversed(range(effort.most_steps)):
+        s, vectors = right_singular(b.T, rank)
+        rotation = vectors[:, : 2 * count].conj().astype(block.dtype)
+        if before is None:
+            before = row_energies(adjoint(rotation) @ (b @ start))
+        # Each value's next gain is about its last, shrunk by its lead over the least value kept.
+        leading = np.maximum(s[:rank], np.finfo(float).tiny)
+        gains = np.maximum(leading**2 - before[:rank] - rounding * s[0] * leading, 0)
+        promised = float(gains @ (s[count - 1] / leading) ** 2)
+        caught = energy(leading)
+        left = total - caught if _trusted(total - caught, total, b.dtype) else energy(s[rank:])
+        if not steps_left or promised <= effort.gain * min(caught, left) + rounding**2 * total:
+            break
+        q, b, before = q @ rotation, adjoint(rotation) @ b, s**2
+        added = _orthogonal_to(q, np.asarray(block @ thin_qr(adjoint(b[:count]))[0]))
+        q, b = np.hstack([q, added]), np.vstack([b, np.asarray(adjoint(added) @ block)])
+    if len(b) == count:
+        return q, b
+    return q @ rotation[:, :count], adjoint(rotation[:, :count]) @ b
+
+
+def _orthogonal_to(q: Array, columns: Array) -> Array:
+    """Return an orthonormal basis of what the columns add to q: twice is enough (Kahan)."""
+    added = thin_qr(columns - q @ (adjoint(q) @ columns))[0]
+    added -= q @ (adjoint(q) @ added)
+    values, vectors = np.linalg.eigh(adjoint(added) @ added)
+    new = values > 1 / 2
+    return np.asarray(added @ (vectors[:, new] / np.sqrt(values[new])))
 
 
 def _whole(block: Block) -> Compressed:
@@ -146,36 +171,37 @@ def widened(
     start: Array | None,
     size: int,
     count: int,
-    dtype: np.dtype[np.generic],
+    dtype: DType,
     rng: np.random.Generator,
 ) -> Array:
     """Return ``count`` orthonormal columns: those of ``start``, then random ones."""
     held = np.empty((size, 0), dtype) if start is None else start
+    if held.shape[1] == count:
+        return held
     return thin_qr(np.hstack([held, gaussian(rng, (size, count - held.shape[1]), dtype)]))[0]
 
 
-def leading_rows(b: Array, count: int) -> tuple[Array, Array]:
-    """Return the leading singular values of a wide matrix, and its conjugated right vectors."""
+def leading_rows(b: Array) -> tuple[Array, Array]:
+    """Return a wide matrix's singular values above rounding, and its conjugated right vectors."""
     q, r = thin_qr(adjoint(b))
     u, s, _ = svd(r.astype(double(r.dtype)))
-    count = min(count, int(np.count_nonzero(s > rounding_level(b.dtype) * np.linalg.norm(s))))
+    count = int(np.count_nonzero(s > rounding_level(b.dtype) * np.linalg.norm(s)))
     return s[:count], q @ u[:, :count].astype(b.dtype)
 
 
-def column_candidates(block: Array, found: Compressed) -> tuple[Array, Array, Candidates]:
-    """Return `leading_rows` of a compressed block, and its columns seen in the left vectors."""
-    s, vectors = leading_rows(found.b, len(found.b))
+def column_candidates(block: Array, found: Compressed, s: Array, vectors: Array) -> Candidates:
+    """Return a compressed block's columns, seen in the left vectors that go with `leading_rows`."""
     outside = np.zeros(block.shape[1])
     step = max(1, 8 * _RESIDUAL_ENTRIES // block.shape[1])
     for part in (slice(start, start + step) for start in range(0, len(block), step)):
         outside += row_energies((block[part] - found.q[part] @ found.b).T)
-    return s, vectors, Candidates(s[:, None].astype(block.dtype) * adjoint(vectors), outside)
+    return Candidates(s[:, None].astype(block.dtype) * adjoint(vectors), outside)
 
 
 def start_from(
-    s: Array, vectors: Array, lost: float, width: Width, rng: np.random.Generator
+    s: Array, vectors: Array, discarded: float, width: Width, rng: np.random.Generator
 ) -> Array:
     """Return a start for compressing other rows of the same matrix."""
     size = len(vectors)
-    count = min(width.needed(s, lost, vectors.dtype), size)
+    count = min(width.needed(s, discarded, vectors.dtype), size)
     return widened(vectors[:, : max(0, count - _FRESH_COLUMNS)], size, count, vectors.dtype, rng)

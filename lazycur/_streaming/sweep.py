@@ -1,20 +1,18 @@
-"""Compressing a strip, or a whole matrix, as its panels stream past.
+"""Compressing some whole columns, or a whole matrix, as their panels stream past.
 
-The first panels, spread along the rows, teach a basis. A later panel that it fits costs one matrix
-product. Any other is compressed on its own, beside its read, and merged in.
+The first panel is spread along the rows. It gives the others a start for their subspace, a model
+for their gaps, and the columns to keep as they are. Each is compressed beside its read, and merged.
 """
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from lazycur._goal import Goal
 from lazycur._linalg.completion import RowModel
-from lazycur._linalg.dense import adjoint, double, energy, rounding_level
-from lazycur._linalg.qr import r_only
 from lazycur._linalg.sampling import spread
 from lazycur._linalg.tall import Tall
 from lazycur._oracle.indices import length
@@ -22,50 +20,52 @@ from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.source import dense
 from lazycur._results.report import no_indices
-from lazycur._streaming.gaps import Filled, GapTally, fill_gaps, model_of
+from lazycur._streaming.gaps import GapTally, fill_gaps, model_of
 from lazycur._streaming.merging import Merger
 from lazycur._streaming.panels import (
+    STREAMED,
     Compressed,
-    Width,
+    Effort,
     column_candidates,
     compress,
-    energy_left,
     leading_rows,
     start_from,
 )
+from lazycur._streaming.width import Width
 from lazycur._types import Array, Block, Index
 
 _MOST_PANEL_BYTES = 64 << 20
-_TEACHING_ROWS = 50  # for each direction kept; the basis then adds under 1% to the error of noise
-_LEAST_LARGE = 1 << 23  # entries; below this, shortcuts save too little to be worth any accuracy
-_AS_WELL = 1.3  # times the teaching panels' squared error
+_PANELS_IN_MEMORY = 24  # several are under way, each with its chunks, its assembly and a residual
+_SPARSE_OVERHEAD = 3  # a stored entry's indices and working copies, in units of its value
+_ROWS_PER_DIRECTION = 10  # of a panel, so that merging it costs little beside compressing it
+_MERGE_COPIES = 16  # of the right factor: those stacked, waiting, and in double precision
+_LATE_SHARE = 0.01  # of the columns; where more seemed missing at first and are not, start again
+_RESTART_BUDGET = 3  # sweeps that must be affordable, so that a restart leaves some for the rest
+
+
+def width_for(reader: Reader, goal: Goal, columns: int) -> Width:
+    """Return the width for sweeping so many columns within the memory."""
+    most = reader.memory // (_MERGE_COPIES * columns * reader.dtype.itemsize)
+    return Width(goal.rank, goal.tol, most)
 
 
 def groups_per_panel(reader: Reader, columns: Index, least_rows: int) -> int:
     """Return how many row groups make a job's worth, or ``least_rows`` if memory allows."""
-    entries_read = reader.grid.columns.cost(columns)
-    most_bytes = min(reader.memory / 24, _MOST_PANEL_BYTES)
-    fitting = most_bytes / (entries_read * reader.dtype.itemsize * min(1, 3 * reader.density))
-    height = min(max(reader.job_entries(sparse=True) / entries_read, least_rows), fitting)
+    fetched = reader.grid.columns.cost(columns)
+    row_bytes = fetched * reader.dtype.itemsize * min(1, _SPARSE_OVERHEAD * reader.density)
+    fitting = min(reader.memory / _PANELS_IN_MEMORY, _MOST_PANEL_BYTES) / row_bytes
+    height = min(max(reader.job_entries(sparse=True) / fetched, least_rows), fitting)
     return max(1, int(height // reader.grid.rows.largest))
 
 
 def panels(reader: Reader, step: int, skipped: Array) -> Iterator[Index]:
     """Yield the rows of each run of ``step`` groups, less those ``skipped``."""
-    partition, left_out = reader.grid.rows, set(skipped.tolist())
+    partition = reader.grid.rows
+    wanted = np.ones(partition.count, bool)
+    wanted[skipped] = False
     for first in range(0, partition.count, step):
-        groups = np.arange(first, min(first + step, partition.count))
-        if partition.largest == 1:
-            groups = np.setdiff1d(groups, skipped, assume_unique=True)
-        else:
-            groups = groups[[group not in left_out for group in groups.tolist()]]
-        if len(groups):
+        if len(groups := first + np.flatnonzero(wanted[first : first + step])):
             yield partition.members(groups)
-
-
-def is_large(reader: Reader, columns: Index) -> bool:
-    """Tell whether sweeping these columns is work enough for shortcuts."""
-    return reader.shape[0] * length(columns) >= _LEAST_LARGE and reader.density == 1
 
 
 @dataclass(frozen=True)
@@ -73,56 +73,46 @@ class _Recipe:
     """What every panel's reduction is told."""
 
     width: Width
+    effort: Effort
     seed: int
     keep: int | None  #: how many columns to keep as they are; None: twice the width
     kept: Array | None = None
     start: Array | None = None
     model: RowModel | None = None
-    basis: Array | None = None
-    noise: float = 0.0  #: what the basis leaves of each teaching row
 
 
-def _reduce(recipe: _Recipe, block: Block) -> tuple[Any, ...]:
-    """Return the two factors, what they lose, whether they are in the basis, and the rest."""
+class _Reduced(NamedTuple):
+    """What a panel sends back. Only the first has the fields with defaults."""
+
+    q: Array
+    b: Array
+    discarded: float
+    kept_values: Array
+    missing_rows: Array
+    missing_columns: Array
+    filled: Array
+    kept: Array = no_indices()
+    start: Array = no_indices()
+    model_factors: Array = no_indices()
+    model_noise: float = 0.0
+
+
+def _reduce(recipe: _Recipe, block: Block) -> _Reduced:
     rng = np.random.default_rng(recipe.seed)
     filled = fill_gaps(block, recipe.model, recipe.width, rng)
-    found = in_basis = _in_basis(filled, recipe)
-    found = found or compress(filled.block, recipe.start, recipe.width, rng)
-    kept, learnt = recipe.kept, []
-    if kept is None:  # the first panel, which teaches the others
-        s, vectors = leading_rows(found.b, len(found.b))
-        start = start_from(s, vectors, found.lost, recipe.width, rng)
-        kept = _worth_keeping(
-            filled, found, 2 * start.shape[1] if recipe.keep is None else recipe.keep, rng
-        )
-        learnt = [kept, start, *model_of(filled, s, vectors, found.lost)]
-    return *found, bool(in_basis), dense(filled.block[:, kept]), *GapTally.report(filled), *learnt
-
-
-def _in_basis(filled: Filled, recipe: _Recipe) -> Compressed | None:
-    """Return a panel's coordinates in the basis, and their R, if it fits as the first ones did."""
-    if recipe.basis is None:
-        return None
-    block, total = filled.block, filled.energy
-    coordinates = block @ recipe.basis
-    lost = energy_left(
-        block, coordinates, adjoint(recipe.basis), total, energy(coordinates), rough=True
-    )
-    if lost > _AS_WELL * recipe.noise * len(block) + rounding_level(block.dtype) ** 2 * total:
-        return None
-    return Compressed(coordinates, r_only(coordinates.astype(double(block.dtype))), lost)
-
-
-def _worth_keeping(
-    filled: Filled, found: Compressed, count: int, rng: np.random.Generator
-) -> Array:
-    if not count:
-        return no_indices()
-    s, _, candidates = column_candidates(dense(filled.block), found)
-    chosen = candidates.choose(np.diag(s), count, rng, found.lost)
-    # Other rows may need more columns than these do.
-    others = np.setdiff1d(np.flatnonzero(~filled.missing_columns), chosen)
-    return np.concatenate([chosen, others[spread(len(others), count - len(chosen), rng)]])
+    found = compress(filled.block, recipe.start, recipe.width, recipe.effort, rng)
+    if recipe.kept is not None:
+        return _Reduced(*found, dense(filled.block[:, recipe.kept]), *filled.report())
+    s, vectors = leading_rows(found.b)
+    start, kept = start_from(s, vectors, found.discarded, recipe.width, rng), no_indices()
+    if count := 2 * start.shape[1] if recipe.keep is None else recipe.keep:
+        candidates = column_candidates(dense(filled.block), found, s, vectors)
+        kept = candidates.choose(np.diag(s), count, rng, found.discarded)
+        # Other rows may need more columns than these do.
+        others = np.setdiff1d(np.flatnonzero(~filled.missing_columns), kept)
+        kept = np.concatenate([kept, others[spread(len(others), count - len(kept), rng)]])
+    model = model_of(filled, s, vectors, found.discarded)
+    return _Reduced(*found, dense(filled.block[:, kept]), *filled.report(), kept, start, *model)
 
 
 class Swept(NamedTuple):
@@ -131,18 +121,10 @@ class Swept(NamedTuple):
     left: Tall
     s: Array
     right: Array
-    lost: float  #: the energy of what that leaves out
-    rough: bool  #: whether ``lost`` is only close
+    discarded: float  #: the energy of what that leaves out
     kept: Array  #: positions of the columns that were kept as they are
     kept_values: Tall
     gaps: GapTally
-
-
-class _LateColumns(Exception):
-    """Some groups have values in columns that the pilot took for missing."""
-
-    def __init__(self, groups: Array) -> None:
-        self.groups = groups
 
 
 def sweep(
@@ -152,86 +134,66 @@ def sweep(
     keep: int | None,
     rng: np.random.Generator,
     at_hand: Array = no_indices(),  # noqa: B008 (it is never changed)
+    effort: Effort = STREAMED,
     step: int | None = None,
 ) -> Swept:
     """Read whole columns once, keeping their leading subspace and ``keep`` of them as they are.
 
-    The first panel is spread along the rows, and takes in the groups ``at_hand`` where it can.
+    The first panel takes in the row groups ``at_hand`` where it can. A panel has ``step`` groups.
     """
-    partition = reader.grid.rows
-    step = step or groups_per_panel(reader, columns, 10 * width.first)
-    pilot = np.union1d(at_hand[:step], spread(partition.count, max(0, step - len(at_hand)), rng))
+    reader, partition = reader.with_gaps(), reader.grid.rows
+    step = step or groups_per_panel(reader, columns, _ROWS_PER_DIRECTION * width.first)
+    first = np.union1d(at_hand[:step], spread(partition.count, max(0, step - len(at_hand)), rng))
     if not reader.grid.by_entry and reader.density < 1:
-        pilot = np.arange(min(step, partition.count))  # neighbouring bands are one read
-    recipe = _Recipe(width, int(rng.integers(2**62)), keep)
-    try:
-        return _Sweep(reader.with_gaps(), columns, recipe, may_restart=True).run(pilot, step, rng)
-    except _LateColumns as late:
-        pilot = np.union1d(pilot, late.groups)
-    return _Sweep(reader.with_gaps(), columns, recipe, may_restart=False).run(pilot, step, rng)
+        first = np.arange(min(step, partition.count))  # neighbouring strips are one read
+    recipe = _Recipe(width, effort, int(rng.integers(2**62)), keep)
+    cost = reader.grid.cost(slice(0, reader.shape[0]), columns)
+    may_restart = reader.remaining > _RESTART_BUDGET * cost
+    state = _Sweep(reader, columns, recipe, first)
+    late = state.read(panels(reader, step, first), may_restart)
+    if late is not None:
+        first = np.union1d(first, late)
+        del state  # its factors make room for the next one's
+        state = _Sweep(reader, columns, recipe, first)
+        state.read(panels(reader, step, first), may_stop=False)
+    return state.finish()
 
 
 class _Sweep:
-    def __init__(self, reader: Reader, columns: Index, recipe: _Recipe, may_restart: bool) -> None:
+    """The panels merged so far, from the ``first`` on."""
+
+    def __init__(self, reader: Reader, columns: Index, recipe: _Recipe, first: Array) -> None:
         self._reader, self._columns, self._recipe = reader, columns, recipe
         self._merger, self._gaps = Merger(reader, recipe.width), GapTally(length(columns))
-        cost = reader.grid.cost(slice(0, reader.shape[0]), columns)
-        self._may_restart, self._rough = may_restart and reader.remaining > 3 * cost, False
+        ((rows, panel),) = self._reduced([reader.grid.rows.members(first)])
+        model = RowModel(panel.model_factors, float(panel.model_noise))
+        self._recipe = replace(recipe, kept=panel.kept, start=panel.start, model=model)
+        self._kept = panel.kept
+        self._kept_values = reader.allocate((reader.shape[0], len(panel.kept)), reader.dtype)
+        self._take_in(rows, panel)
 
-    def _read(
-        self, bands: Iterator[Index] | list[Index]
-    ) -> Iterator[tuple[Job, tuple[Array, ...]]]:
-        reduce, cache = (
-            partial(_reduce, self._recipe),
-            length(self._columns) < self._reader.shape[1],
-        )
-        return self._reader.map(
-            Job(rows, self._columns, reduce, sparse=True, cache=cache) for rows in bands
-        )
+    def _reduced(self, panels: Iterable[Index]) -> Iterator[tuple[Index, _Reduced]]:
+        reduce = partial(_reduce, self._recipe)
+        wanted_again = length(self._columns) < self._reader.shape[1]
+        jobs = (Job(r, self._columns, reduce, sparse=True, cache=wanted_again) for r in panels)
+        return ((job.rows, _Reduced._make(values)) for job, values in self._reader.map(jobs))
 
-    def _take_in(self, job: Job, values: tuple[Array, ...]) -> float:
-        """Merge a panel, and return what it loses of each row."""
-        left, right, lost, in_basis, kept_values, *report = values[:8]
-        (self._merger.add_in_basis if in_basis else self._merger.add)(
-            job.rows, left, right, float(lost)
-        )
-        self._rough |= bool(in_basis)
-        if kept_values.size:
-            self._kept_values[job.rows] = kept_values
-        self._gaps.add(job.rows, *report)
-        if self._may_restart and self._gaps.revived > length(self._columns) / 100:
-            raise _LateColumns(self._reader.grid.rows.touched(job.rows))
-        return float(lost) / len(left)
+    def _take_in(self, rows: Index, panel: _Reduced) -> None:
+        self._merger.add(rows, Compressed(panel.q, panel.b, float(panel.discarded)))
+        if panel.kept_values.size:
+            self._kept_values[rows] = panel.kept_values
+        self._gaps.add(rows, panel.missing_rows, panel.missing_columns, panel.filled)
 
-    def run(self, read: Array, step: int, rng: np.random.Generator) -> Swept:
-        reader, partition = self._reader, self._reader.grid.rows
-        ((job, values),) = self._read([partition.members(read)])
-        kept, start, factors, noise = values[8:]
-        self._recipe = replace(
-            self._recipe, kept=kept, start=start, model=RowModel(factors, float(noise))
-        )
-        self._kept_values = reader.allocate((partition.size, len(kept)), reader.dtype)
-        losses = [self._take_in(job, values)]
-        teaching = -(-_TEACHING_ROWS * start.shape[1] // partition.largest)
-        if is_large(reader, self._columns) and 3 * max(teaching, len(read)) <= partition.count:
-            others = np.setdiff1d(np.arange(partition.count), read)
-            more = others[spread(len(others), step * -(-max(0, teaching - len(read)) // step), rng)]
-            bands = [
-                partition.members(more[first : first + step]) for first in range(0, len(more), step)
-            ]
-            losses += itertools.starmap(self._take_in, self._read(bands))
-            read, basis = np.union1d(read, more), self._merger.fix_basis()
-            if basis.size:
-                self._recipe = replace(
-                    self._recipe, basis=basis, noise=self._merger.lost / partition.sizes(read).sum()
-                )
-            if max(losses) < _AS_WELL * min(
-                losses
-            ):  # the rest should fit, and small jobs run faster
-                step = groups_per_panel(reader, self._columns, 1)
-        for job, values in self._read(panels(reader, step, read)):
-            self._take_in(job, values)
+    def read(self, panels: Iterable[Index], may_stop: bool) -> Array | None:
+        """Merge panels. If one has values in many columns that seemed missing, name its groups."""
+        for rows, panel in self._reduced(panels):
+            self._take_in(rows, panel)
+            if may_stop and self._gaps.late_columns > _LATE_SHARE * length(self._columns):
+                return self._reader.grid.rows.touched(rows)
+        return None
+
+    def finish(self) -> Swept:
+        """Return the SVD of all the panels."""
         left, s, right = self._merger.finish()
-        return Swept(
-            left, s, right, self._merger.lost, self._rough, kept, self._kept_values, self._gaps
-        )
+        discarded = self._merger.discarded
+        return Swept(left, s, right, discarded, self._kept, self._kept_values, self._gaps)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lazycur._estimation.holdout import SamplingWeights, draw_holdout, group_energies, holdout_cost
 from lazycur._goal import Cost, Selection
-from lazycur._linalg.tall import Product
+from lazycur._linalg.qr import triangular_factor
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Core
 from lazycur._skeleton.ridge import Sketch, fit_cross
@@ -36,7 +36,6 @@ class Auto(CoreMethod):
             SamplingWeights(group_energies(R, reader.grid.columns)),
         )
         holdout = draw_holdout(reader, rng, *sampling).outside(rows, columns, reader.shape)
-        sketches = Sketch(C, np.ones(len(columns))), Sketch(R, np.ones(len(rows)))
-        left, s, right = fit_cross(*sketches, skeleton.intersection(), holdout).truncated(rank)
-        assert isinstance(left, Product) and isinstance(right, Product)
-        return Fitted(Core(left.mix * s, right.mix))
+        down, across = (Sketch(f, np.eye(f.shape[1]), triangular_factor(f)) for f in (C, R))
+        left, s, right = fit_cross(down, across, skeleton.intersection(), holdout)
+        return Fitted(Core(left[:, :rank] * s[:rank], right[:, :rank]))

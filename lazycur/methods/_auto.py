@@ -2,25 +2,28 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
+from lazycur._estimation.promise import overshoot
 from lazycur._goal import Cost, Factorisation, Found, Goal, Selection, with_diagnostics
+from lazycur._linalg.dense import rounding_level
 from lazycur._oracle.jobs import GapsFound
 from lazycur._oracle.reader import Reader
+from lazycur._results.report import ErrorEstimate, Status
 from lazycur.methods._base import Method
 from lazycur.methods._cross.method import Cross
-from lazycur.methods._one_pass.method import OnePass, fits_whole
+from lazycur.methods._one_pass.method import OnePass
 from lazycur.methods._psd.rpcholesky import RPCholesky
-from lazycur.methods._strips.method import Strips
-from lazycur.methods._strips.search import NotSublinear
+from lazycur.methods._strips.forecast import Economy
+from lazycur.methods._strips.method import Strips, StripsThenPass
+from lazycur.methods._strips.search import likely_least_cost
 
-_MOST_OF_THE_MATRIX = 0.5
 # Interpolation is the cheapest way to a tolerance, unless that is near a floor of noise.
 _LOOSEST_FOR_FORMULAS, _LOOSEST_FOR_DATA = 1e-2, 1e-6
+_ONLY_ROUNDING = 64  # rounding levels, as magnified by ill-conditioned pivots
 
 
 @dataclass(frozen=True)
@@ -28,9 +31,12 @@ class Auto(Method):
     """Chooses by the source's grid and flags; ``result.method`` and `plan` say what it chose.
 
     `RPCholesky` for a matrix declared ``psd``. `Cross` for a tight ``tol`` on a grid by entry.
-    Otherwise `Strips`, or `OnePass` where strips would be over half of the matrix. A search that
-    reaches half after all ends with one pass, if the budget and the memory allow; and `Cross` gives
-    way to the others if it meets missing entries or ends far from ``tol``.
+    Otherwise `Strips`, which ends with `OnePass` as soon as that looks the cheaper, if the budget
+    and the memory allow; or `OnePass` at once, where the first strips would be much of the matrix.
+    The first two give way to the others if they meet missing entries, or fall far short.
+
+    After a search that ended with a pass, ``diagnostics`` has ``sampled_first``: the share of the
+    matrix read by then.
     """
 
     name: ClassVar[str] = "auto"
@@ -48,24 +54,16 @@ class Auto(Method):
         return general
 
 
-class _BoundedStrips(Strips):
-    _limit: ClassVar[float] = _MOST_OF_THE_MATRIX
-
-
 def _general(reader: Reader, goal: Goal) -> Method:
     strips, one_pass = Strips()._cost(reader, goal), OnePass()._cost(reader, goal)
-    size = reader.grid.size
-    if strips.least >= size:
+    if strips.least >= reader.grid.size:
         return OnePass()
-    if one_pass.memory > reader.memory / 2 or one_pass.least > reader.remaining:
+    if one_pass.memory > reader.memory or one_pass.least > reader.remaining:
         return Strips() if strips.least <= one_pass.least else OnePass()
-    if strips.usual > _MOST_OF_THE_MATRIX * size:
-        return OnePass()
-    # A streamed pass must choose its columns from a few bands, which hard data defeats.
-    choosy = goal.skeleton and not fits_whole(reader)
-    if choosy or reader.remaining < (1 + _MOST_OF_THE_MATRIX) * size:
-        return Strips()
-    return _Handover(_BoundedStrips(), OnePass())
+    only_exact_will_do = goal.tol is None and goal.within == 1
+    most = Economy.of(reader, goal).most_share * reader.grid.size
+    too_dear = max(strips.usual, likely_least_cost(reader, goal)) > most
+    return OnePass() if only_exact_will_do or too_dear else StripsThenPass()
 
 
 @dataclass(frozen=True)
@@ -83,21 +81,26 @@ class _Handover(Method):
         return self.first.name
 
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
-        return self.first._cost(reader, goal)
+        return self.first._cost(reader, goal)._replace(most=math.inf)
 
     def _explain(self, reader: Reader, goal: Goal) -> str:
         return self.first._explain(reader, goal)
 
+    def _will_do(self, error: ErrorEstimate | None, goal: Goal, rounding: float) -> bool:
+        assert error is not None
+        if goal.tol is not None or error.best is None:
+            return error.value <= self.worst_error
+        near_best = overshoot(error.value, error.best, goal.within) <= 1
+        return near_best or error.value <= _ONLY_ROUNDING * rounding
+
     def _either(self, reader: Reader, goal: Goal, run: Callable[[Method], Found]) -> Found:
-        with suppress(GapsFound, NotSublinear):
-            found = run(self.first)
-            assert found.diagnostics.error is not None
-            if (
-                found.diagnostics.error.value <= self.worst_error
-                or self.then._cost(reader, goal).least > reader.remaining
-            ):
+        found = _unless_gaps(run, self.first)
+        if found is not None:
+            if self._will_do(found.diagnostics.error, goal, rounding_level(reader.dtype)):
                 return found
-            del found
+            if self.then._cost(reader, goal).least > reader.remaining:
+                return with_diagnostics(found, cut_short=Status.BUDGET_EXHAUSTED)
+        del found  # its factors make room for the next method's
         found = run(self.then)
         return with_diagnostics(found, method=found.diagnostics.method or self.then.name)
 
@@ -106,3 +109,11 @@ class _Handover(Method):
 
     def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
         return self._either(reader, goal, lambda method: method._factorise(reader, goal, rng))
+
+
+def _unless_gaps(run: Callable[[Method], Found], method: Method) -> Found | None:
+    """Return what a method that needs every entry finds, or None if it meets a missing one."""
+    try:
+        return run(method)
+    except GapsFound:
+        return None

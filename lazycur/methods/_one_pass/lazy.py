@@ -1,4 +1,4 @@
-"""A CUR from a few bands of whole rows, which leaves C unread."""
+"""A CUR from a few strips of whole rows, which leaves C unread."""
 
 from dataclasses import replace
 from functools import partial
@@ -18,31 +18,32 @@ from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
 from lazycur._results.report import ErrorEstimate, Status
 from lazycur._streaming.gaps import fill_gaps
-from lazycur._streaming.panels import Width
+from lazycur._streaming.width import Width
 from lazycur._types import Array
-from lazycur.methods._one_pass.projection import Projection, study_pilot
+from lazycur.methods._one_pass.columns import SAMPLE_MARGIN, choose_columns
+from lazycur.methods._one_pass.projection import Projection
 
-_ROWS_PER_DIRECTION = 100  # kept of each round's bands, memory allowing
-_MOST_FIRST_BANDS = 16
+_ROWS_PER_DIRECTION = 100  # kept of each round's strips, memory allowing
+_MOST_FIRST_STRIPS = 16
 
 
-def _first_bands(reader: Reader, goal: Goal) -> tuple[int, int]:
-    """Return the least and the usual number of bands to choose from. As many again test."""
+def _first_strips(reader: Reader, goal: Goal) -> tuple[int, int]:
+    """Return the least and the usual number of strips to choose from. As many again test."""
     partition = reader.grid.rows
     least, enough = (
         -(-rows // partition.largest) for rows in (2 * goal.rows, 10 * goal.first_rank)
     )
-    return least, max(least, enough, min(partition.count // 200, _MOST_FIRST_BANDS))
+    return least, max(least, enough, min(partition.count // 200, _MOST_FIRST_STRIPS))
 
 
 def lazy_cost(reader: Reader, goal: Goal) -> Cost:
     """Return the cost of the first round."""
-    band = reader.grid.rows.largest * reader.shape[1]
-    least, usual = _first_bands(reader, goal)
-    return Cost((least + 1) * band, 2 * usual * band)
+    strip = reader.grid.rows.largest * reader.shape[1]
+    least, usual = _first_strips(reader, goal)
+    return Cost((least + 1) * strip, 2 * usual * strip)
 
 
-class _Band(NamedTuple):
+class _Strip(NamedTuple):
     rows: Array
     values: Array
     weight: float  #: the rows that each one kept stands for
@@ -52,9 +53,13 @@ def _keep_rows(positions: Array, block: Array) -> tuple[Array]:
     return (block[positions],)
 
 
-def _read_bands(reader: Reader, groups: Array, goal: Goal, rng: np.random.Generator) -> list[_Band]:
+def _read_strips(
+    reader: Reader, groups: Array, goal: Goal, rng: np.random.Generator
+) -> list[_Strip]:
     fitting = reader.memory // (32 * reader.shape[1] * reader.dtype.itemsize)
-    rows_kept = max(2 * goal.rows, min(_ROWS_PER_DIRECTION * Width.of(goal).first, fitting))
+    rows_kept = max(
+        2 * goal.rows, min(_ROWS_PER_DIRECTION * Width(goal.rank, goal.tol).first, fitting)
+    )
     jobs = []
     for group in groups:
         rows = reader.grid.rows.members([group])
@@ -64,7 +69,7 @@ def _read_bands(reader: Reader, groups: Array, goal: Goal, rng: np.random.Genera
         jobs.append(
             Job(rows, slice(0, reader.shape[1]), partial(_keep_rows, kept), tag, cache=False)
         )
-    return [_Band(job.tag[0], values, job.tag[1]) for job, (values,) in reader.map(jobs)]
+    return [_Strip(job.tag[0], values, job.tag[1]) for job, (values,) in reader.map(jobs)]
 
 
 def _fill_observed(model: RowModel, block: Array) -> Array:
@@ -76,17 +81,17 @@ def _fill_observed(model: RowModel, block: Array) -> Array:
 
 
 def _choose(
-    reader: Reader, bands: list[_Band], goal: Goal, rng: np.random.Generator
+    reader: Reader, strips: list[_Strip], goal: Goal, rng: np.random.Generator
 ) -> tuple[Selection, RowModel]:
-    rows = np.concatenate([band.rows for band in bands])
-    filled = fill_gaps(np.vstack([band.values for band in bands]), None, Width.of(goal), rng)
-    aimed = replace(goal, tol=goal.tol and 0.8 * goal.tol)
-    lesson = study_pilot(filled, aimed, True, rng)
-    projection = Projection(lesson, aimed, rng)
-    projection.add_pilot(rows, filled.block)
-    chosen = projection.finish()
-    columns = lesson.columns[chosen.columns]
-    model = lesson.model._replace(factors=lesson.model.factors[columns])
+    rows = np.concatenate([strip.rows for strip in strips])
+    filled = fill_gaps(
+        np.vstack([strip.values for strip in strips]), None, Width(goal.rank, goal.tol), rng
+    )
+    aimed = replace(goal, tol=goal.tol and SAMPLE_MARGIN * goal.tol)
+    column_model = choose_columns(filled, aimed, True, rng)
+    chosen = Projection(column_model, rows, filled, aimed, rng).finish()
+    columns = column_model.columns[chosen.columns]
+    model = column_model.gap_model._replace(factors=column_model.gap_model.factors[columns])
     C = Mapped(reader.unread_columns(columns), partial(_fill_observed, model))
     diagnostics = Diagnostics(missing_columns=np.flatnonzero(filled.missing_columns))
     return Selection(
@@ -94,55 +99,58 @@ def _choose(
     ), model
 
 
-def _test(selection: Selection, model: RowModel, bands: list[_Band]) -> ErrorEstimate:
+def _test(selection: Selection, model: RowModel, strips: list[_Strip]) -> ErrorEstimate:
     assert selection.core is not None
     skeleton, (left, right) = selection.skeleton, selection.core
     basis, sums = (skeleton.rows[:] @ right.astype(skeleton.rows.dtype)).T, []
-    # Too few bands to show a spread are split, which at least shows that within them.
-    for band in bands:
-        for values in np.array_split(band.values, -(-4 // len(bands))):
+    # Too few strips to show a spread are split, which at least shows that within them.
+    for strip in strips:
+        for values in np.array_split(strip.values, -(-4 // len(strips))):
             predicted = model.fill(values[:, skeleton.column_indices]) @ left @ basis
             sums.append(
-                [band.weight * energy(np.nan_to_num(part)) for part in (values - predicted, values)]
+                [
+                    strip.weight * energy(np.nan_to_num(part))
+                    for part in (values - predicted, values)
+                ]
             )
     residuals, totals = np.transpose(sums)
     return with_interval(residuals.sum(), totals.sum(), residuals, totals, np.zeros(len(sums), int))
 
 
 def select_lazily(reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
-    """Choose from some bands and test on others; while those fare clearly worse, take them in."""
+    """Choose from some strips and test on others; while those fare clearly worse, take them in."""
     reader, partition = reader.with_gaps(), reader.grid.rows
-    band_cost = partition.largest * reader.shape[1]
-    least, usual = _first_bands(reader, goal)
-    affordable = int(min(reader.remaining / band_cost, partition.count))
+    strip_cost = partition.largest * reader.shape[1]
+    least, usual = _first_strips(reader, goal)
+    affordable = int(min(reader.remaining / strip_cost, partition.count))
     count = max(least, min(usual, affordable // 2))
-    # Evenly spaced and in turn, so that the tests lie between the bands that are fitted.
+    # Evenly spaced and in turn, so that the tests lie between the strips that are fitted.
     step = partition.count / min(2 * count, affordable)
     groups = ((np.arange(min(2 * count, affordable)) + rng.random()) * step).astype(np.int64)
     tested = groups[1::2][: len(groups) - count]
-    bands, unread = (
-        _read_bands(reader, np.setdiff1d(groups, tested), goal, rng),
+    strips, unread = (
+        _read_strips(reader, np.setdiff1d(groups, tested), goal, rng),
         np.setdiff1d(np.arange(partition.count), groups),
     )
     while True:
-        selection, model = _choose(reader, bands, goal, rng)
-        tests = _read_bands(reader, tested, goal, rng)
-        own, error = _test(selection, model, bands), _test(selection, model, tests)
+        selection, model = _choose(reader, strips, goal, rng)
+        tests = _read_strips(reader, tested, goal, rng)
+        own, error = _test(selection, model, strips), _test(selection, model, tests)
         reader.report(error.value)
-        # With so few bands, those that it was fitted to say something about the spread too.
+        # With so few strips, those that it was fitted to say something about the spread too.
         error = replace(error, low=min(error.low, own.low), high=max(error.high, own.high))
         agrees = error.value <= 1.15 * own.value + 8 * rounding_level(reader.dtype)
         cut_short = None
         if agrees or (goal.tol is not None and error.high <= goal.tol):
             break
-        if reader.remaining < band_cost:
+        if reader.remaining < strip_cost:
             cut_short = Status.BUDGET_EXHAUSTED
         elif not len(unread):
             cut_short = Status.STALLED
         if cut_short:
             break
-        bands += tests
-        drawn = spread(len(unread), int(min(len(bands), reader.remaining / band_cost)), rng)
+        strips += tests
+        drawn = spread(len(unread), int(min(len(strips), reader.remaining / strip_cost)), rng)
         tested, unread = unread[drawn], np.delete(unread, drawn)
     return replace(
         selection, diagnostics=replace(selection.diagnostics, error=error, cut_short=cut_short)

@@ -1,4 +1,4 @@
-"""One streaming pass: the default where the layout, or the size, leaves nothing to save."""
+"""One streaming pass: the default where the layout, the size or the data leave nothing to save."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -16,62 +16,89 @@ from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
 from lazycur._results.report import no_indices
-from lazycur._streaming.gaps import GapTally, fill_gaps
-from lazycur._streaming.panels import Width
-from lazycur._streaming.sweep import groups_per_panel, is_large, panels, sweep
-from lazycur._types import Array
+from lazycur._streaming.gaps import Filled, GapTally, fill_gaps
+from lazycur._streaming.panels import EXACT
+from lazycur._streaming.sweep import groups_per_panel, panels, sweep, width_for
+from lazycur._streaming.width import Width
+from lazycur._types import Array, Index
 from lazycur.methods._base import Method
+from lazycur.methods._one_pass.columns import ProjectedPanel, choose_columns, project_panel
 from lazycur.methods._one_pass.lazy import lazy_cost, select_lazily
-from lazycur.methods._one_pass.projection import Projection, project_panel, study_pilot
+from lazycur.methods._one_pass.projection import SHARE_OF_TOL, Projection
 
-_SMALL_BYTES = 96 << 20  # up to here a matrix is taken whole, memory allowing
-_PILOT_GROUPS = 16
+#: A matrix is taken whole in up to this share of memory; its chunks take as much again.
+_WHOLE_SHARE = 1 / 4
+_MOST_WHOLE_BYTES = 512 << 20  # beyond this, streaming on all cores is several times faster
+_SAMPLE_SHARE, _MOST_SAMPLE_BYTES = 1 / 8, 96 << 20  # for a streamed CUR's initial sample
+_SAMPLE_STRIPS = 16  # the rows of one strip may be near copies, so count strips too
+_SAMPLE_ROWS_PER_DIRECTION = 40
+_PANEL_ROWS_PER_COLUMN = 5  # so that merging a panel costs little beside projecting it
+_RIGHT_FACTOR_COPIES = 5  # the least that a merge holds: three stacked, the result, and a start
 
 
 def _by_columns(reader: Reader) -> bool:
-    """Tell whether to stream bands of columns, since those are the smaller."""
+    """Tell whether to stream strips of columns, since those are the smaller."""
     rows, columns = reader.grid
     return columns.largest * rows.size < rows.largest * columns.size
 
 
-def _band_bytes(reader: Reader) -> int:
+def _strip_bytes(reader: Reader) -> int:
     return reader.grid.rows.largest * reader.shape[1] * reader.dtype.itemsize
-
-
-def _groups_held(reader: Reader) -> int:
-    """Return how many bands may be held at once."""
-    return max(1, int(min(reader.memory / 8, _SMALL_BYTES) // _band_bytes(reader)))
 
 
 def fits_whole(reader: Reader) -> bool:
     """Tell whether a pass takes the matrix in one piece."""
-    upright = reader.T if _by_columns(reader) else reader
-    return upright.grid.rows.count <= _groups_held(upright)
+    room = min(_WHOLE_SHARE * reader.memory, _MOST_WHOLE_BYTES)
+    return reader.grid.size * reader.dtype.itemsize <= room
 
 
-def _pilots(reader: Reader, goal: Goal, rng: np.random.Generator) -> Iterator[Array]:
-    """Yield sets of bands, each spread over the matrix, until there are none left."""
-    partition, count = reader.grid.rows, _groups_held(reader)
-    if count < partition.count:
-        count = min(count, max(_PILOT_GROUPS, -(-40 * Width.of(goal).first // partition.largest)))
-    count, unread = max(count, -(-2 * goal.rows // partition.largest)), np.arange(partition.count)
+def _sample_strips(reader: Reader, goal: Goal, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield sets of row strips, each spread over the matrix, until there are none left."""
+    partition = reader.grid.rows
+    count, unread = partition.count, np.arange(partition.count)
+    if not fits_whole(reader):
+        rows = _SAMPLE_ROWS_PER_DIRECTION * Width(goal.rank, goal.tol).first
+        room = min(_SAMPLE_SHARE * reader.memory, _MOST_SAMPLE_BYTES) // _strip_bytes(reader)
+        count = min(int(room), max(_SAMPLE_STRIPS, -(-rows // partition.largest)))
+        count = max(count, -(-2 * goal.rows // partition.largest))
     while len(unread):
         drawn = spread(len(unread), count, rng)
         yield unread[drawn]
         unread = np.delete(unread, drawn)
 
 
+def _initial_sample(
+    reader: Reader, goal: Goal, gaps: GapTally, rng: np.random.Generator
+) -> tuple[Array, Index, Filled]:
+    """Read strips until some hold more than zeros; return all those read, and the last ones' rows.
+
+    Empty strips say nothing of the columns, and add only zeros to C.
+    """
+    read, reports = no_indices(), []
+    for strips in _sample_strips(reader, goal, rng):
+        rows, read = reader.grid.rows.members(strips), np.concatenate([read, strips])
+        block = reader.block(rows, slice(0, reader.shape[1]), cache=False)
+        sample = fill_gaps(block, None, Width(goal.rank, goal.tol), rng)
+        reports.append((rows, sample.report()))
+        if sample.block.any():
+            break
+    for at, report in reversed(reports):  # the sample first, as the model of gaps is its
+        gaps.add(at, *report)
+    return read, rows, sample
+
+
 @dataclass(frozen=True)
 class OnePass(Method):
-    """Streams the matrix once, in bands of whole rows or whole columns.
+    """Reads the matrix once. The error is measured on every entry.
 
-    For an SVD, each band is compressed beside its read and merged by an incremental SVD. For a CUR,
-    the columns are chosen from a few bands; the pass keeps them and projects on them; then the rows
-    are chosen, and the core is the optimal one. With ``lazy=True`` the pass is left out.
+    A matrix that fits in a quarter of ``memory``, and in 512 MB, is taken whole: its SVD is exact,
+    and for a CUR every row and column is a candidate. A larger one is streamed in panels.
 
-    A matrix of up to about 100 MB is taken whole, and every row and column is a candidate. In a
-    larger one, a column that matters only outside the first bands can be overlooked. The error is
-    exact for a small matrix, and within 3% for a large one.
+    For an SVD, each panel is compressed beside its read, and merged by an incremental SVD with 20
+    or more spare directions. For a CUR, an initial sample of strips gives the columns to keep, and
+    the pass projects on them; then the best of those are chosen, then the rows, and the core is the
+    optimal one. A column that matters only outside the sample can be overlooked. With ``lazy=True``
+    the pass is left out.
     """
 
     name: ClassVar[str] = "pass"
@@ -93,21 +120,20 @@ class OnePass(Method):
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
         if _by_columns(reader):
             return self._cost(reader.T, goal.T)
-        # A band, and a few sets of vectors as long as it is.
-        held = (
-            _band_bytes(reader) + 8 * Width.of(goal).first * reader.shape[1] * reader.dtype.itemsize
-        )
-        cost = (
-            lazy_cost(reader, goal) if self._is_lazy(reader, goal) else Cost.fixed(reader.grid.size)
-        )
-        return cost._replace(memory=min(held, 3 * reader.grid.size * reader.dtype.itemsize))
+        width = Width(goal.rank, goal.tol).first
+        factor_bytes = _RIGHT_FACTOR_COPIES * width * reader.shape[1] * reader.dtype.itemsize
+        whole_bytes = 3 * reader.grid.size * reader.dtype.itemsize  # its chunks, itself, a factor
+        memory = min(_strip_bytes(reader) + factor_bytes, whole_bytes)
+        if self._is_lazy(reader, goal):
+            return lazy_cost(reader, goal)._replace(memory=memory, most=reader.grid.size)
+        return Cost(reader.grid.size, reader.grid.size, memory, most=reader.grid.size)
 
     def _explain(self, reader: Reader, goal: Goal) -> str:
         flipped = _by_columns(reader)
         line, factor, extent = ("row", "R", "height") if flipped else ("column", "C", "width")
         upright = reader.T if flipped else reader
         if self._is_lazy(upright, goal.T if flipped else goal):
-            return f"Reads a few bands, and leaves {factor} unread, since a {line} costs a pass."
+            return f"Reads a few strips, and leaves {factor} unread, since a {line} costs a pass."
         if upright.grid.columns.count == 1 and not reader.grid.by_entry:
             hint = (
                 f" lazy=True leaves {factor} unread."
@@ -122,23 +148,21 @@ class OnePass(Method):
     def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
         if _by_columns(reader):
             return self._factorise(reader.T, goal.T, rng).T
-        count = reader.grid.rows.count
-        whole = fits_whole(reader)
-        swept = sweep(
-            reader,
-            slice(0, reader.shape[1]),
-            Width.of(goal, whole),
-            0,
-            rng,
-            step=count if whole else None,
-        )
-        s, total = swept.s, energy(swept.s) + swept.lost
+        everything = slice(0, reader.shape[1])
+        if fits_whole(reader):
+            width, step = Width(goal.rank, goal.tol), reader.grid.rows.count
+            swept = sweep(reader, everything, width, 0, rng, effort=EXACT, step=step)
+        else:
+            swept = sweep(reader, everything, width_for(reader, goal, reader.shape[1]), 0, rng)
+        s, gaps, total = swept.s, swept.gaps, energy(swept.s) + swept.discarded
         rank = min(len(s), goal.rank or len(s))
         if goal.tol is not None:
-            allowed = (0.94 if swept.rough else 0.99) * goal.tol**2 * swept.gaps.observed(total)
-            rank = min(rank, rank_for(s, allowed - swept.lost))
-        error = swept.gaps.error(swept.lost + energy(s[rank:]), total, reader.shape, swept.rough)
-        diagnostics = Diagnostics(error, None, swept.gaps.missing_rows, swept.gaps.missing_columns)
+            allowed = SHARE_OF_TOL * goal.tol**2 * gaps.observed(total)
+            rank = min(rank, rank_for(s, allowed - swept.discarded))
+        error = gaps.error(swept.discarded + energy(s[rank:]), total, reader.shape)
+        diagnostics = Diagnostics(
+            replace(error, best=error.value), None, gaps.missing_rows, gaps.missing_columns
+        )
         return Factorisation(Singular(swept.left, s, swept.right).truncated(rank), diagnostics)
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
@@ -146,38 +170,32 @@ class OnePass(Method):
             return self._select(reader.T, goal.T, rng).T
         if self._is_lazy(reader, goal):
             return select_lazily(reader, goal, rng)
-        reader, partition, width = reader.with_gaps(), reader.grid.rows, Width.of(goal)
-        everything, gaps, read = slice(0, reader.shape[1]), GapTally(reader.shape[1]), no_indices()
-        reports = []
-        for pilot in _pilots(reader, goal, rng):  # empty bands say nothing, and add only zeros to C
-            rows, read = partition.members(pilot), np.concatenate([read, pilot])
-            filled = fill_gaps(reader.block(rows, everything), None, width, rng)
-            reports.append((rows, *GapTally.report(filled)))
-            if filled.block.any():
-                break
-        for report in reversed(reports):  # the pilot first
-            gaps.add(*report)
-        lesson = study_pilot(filled, goal, len(read) == partition.count, rng)
-        C = reader.allocate((partition.size, len(lesson.columns)), reader.dtype)
-        projection = Projection(lesson, goal, rng)
-        C[rows] = projection.add_pilot(rows, filled.block)
-        single = np.finfo(reader.dtype).bits == 32  # double precision seldom needs the residual
-        rough = single and is_large(reader, everything) and len(read) < partition.count
-        reduce = partial(project_panel, replace(lesson, rough=rough))
-        bands = panels(reader, groups_per_panel(reader, everything, 5 * len(lesson.columns)), read)
+        reader, partition = reader.with_gaps(), reader.grid.rows
+        everything, gaps = slice(0, reader.shape[1]), GapTally(reader.shape[1])
+        read, rows, sample = _initial_sample(reader, goal, gaps, rng)
+        model = choose_columns(sample, goal, len(read) == partition.count, rng)
+        projection = Projection(model, rows, sample, goal, rng)
+        C = reader.allocate((partition.size, len(model.columns)), reader.dtype)
+        C[rows] = projection.initial_columns
+
+        step = groups_per_panel(reader, everything, _PANEL_ROWS_PER_COLUMN * len(model.columns))
+        reduce = partial(project_panel, model)
         for job, values in reader.map(
-            Job(band, everything, reduce, sparse=True, cache=False) for band in bands
+            Job(rows, everything, reduce, sparse=True, cache=False)
+            for rows in panels(reader, step, read)
         ):
-            C[job.rows] = values[0]
-            projection.add(job.rows, *values[1:6])
-            gaps.add(job.rows, *values[6:])
+            panel = ProjectedPanel._make(values)
+            C[job.rows] = panel.columns
+            projection.add(job.rows, panel)
+            gaps.add(job.rows, panel.missing_rows, panel.missing_columns, panel.filled)
+
         chosen = projection.finish()
-        error = gaps.error(chosen.residual, chosen.total, reader.shape, rough)
-        kept = C if len(chosen.columns) == len(lesson.columns) else Picked(C, chosen.columns)
-        skeleton = Skeleton(chosen.indices, lesson.columns[chosen.columns], kept, chosen.values)
+        error = gaps.error(chosen.residual, chosen.total, reader.shape)
+        best = min(error.value, model.best_error(chosen.core.left.shape[1], partition.size))
+        columns = model.columns[chosen.columns]
         return Selection(
-            skeleton,
+            Skeleton(chosen.indices, columns, Picked(C, chosen.columns), chosen.values),
             chosen.core,
             "projection",
-            Diagnostics(error, None, gaps.missing_rows, gaps.missing_columns),
+            Diagnostics(replace(error, best=best), None, gaps.missing_rows, gaps.missing_columns),
         )

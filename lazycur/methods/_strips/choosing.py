@@ -1,174 +1,168 @@
-"""Which strips to read next, judged from the strips read across them."""
+"""Which strips to read next, and where to test, judged from the strips read across them.
+
+Strips are spread evenly over a measure that is part length and part predictive variance. Where all
+strips are alike that is an even spread; where those read leave a cluster, a corner or an end of the
+axis unexplained, the next one goes there.
+"""
+
+import math
 
 import numpy as np
 
-from lazycur._estimation.holdout import group_energies
-from lazycur._linalg.dense import (
-    double,
-    energy,
-    numerical_rank,
-    rounding_level,
-    row_energies,
-)
+from lazycur._estimation.holdout import SamplingWeights, group_energies
+from lazycur._linalg.dense import double, row_energies
 from lazycur._linalg.qr import invert_triangular, r_only
-from lazycur._linalg.sampling import distinct, largest, normalised, spread
+from lazycur._linalg.sampling import distinct, largest, normalised, spread, systematic
 from lazycur._linalg.selection import pivoted_qr
 from lazycur._linalg.tall import Product, Tall, map_blocks, per_row
-from lazycur._oracle.indices import as_array
 from lazycur._results.report import no_indices
 from lazycur._types import Array
-from lazycur.methods._strips.lines import Lines
+from lazycur.methods._strips.sample import StripSample
 
-_UNIFORM_SHARE = 0.2
-_MOST_PIVOTED = 50  # times the number wanted
-_MOST_COMPARED = 64  # strips whose gain is worked out in full
+#: Of the measure. The variance sees only what the crossing strips do, and so needs a counterweight.
+_UNIFORM_SHARE = 0.3
+#: Beside the unit length of a basis vector: so slight that a direction which the strips read
+#: hardly show outweighs all those that they do.
+_RIDGE = 1e-4
+_JITTER = 0.1  # of the spacing, so that no period of the data can hide between the strips
+_SMOOTH = 0.01  # the squared change from a line to the next, over its size; noise has 2
+_SMOOTH_SHARE = 0.8  # more of the measure for length, since the longest gap sets a smooth error
+_MARGIN = 1 / 8  # at each end of the axis, where a lone first strip would be the least typical
+_NEAR_END = 0.03  # of the axis
+_STEEPNESS = 8  # the power of the distance from a strip by which a smooth fit's squared error grows
+_PIVOTED_SHARE = 1 / 4  # of a batch of single lines; a random draw can miss the few that matter
+_PIVOT_CANDIDATES = 20  # for each pivot
 
 
-def first_strips(lines: Lines, count: int, rng: np.random.Generator) -> Array:
-    """Spread the first strips along the axis; a single one is near a third from either end.
+def _whitened(sample: StripSample, crossing: StripSample) -> Tall:
+    """Return the crossing strips' basis, whitened by its part on the lines that ``sample`` holds.
 
-    On smooth data the next go to the ends, and later ones halve the gaps. From a third they are
-    then evenly spaced at 4, 7 and 13 strips; from anywhere else, only at 9 or 17.
+    The squared norm of a row is the predictive variance of that line.
     """
-    groups = lines.partition.count
-    lines.expected_draws += count / groups
-    if count > 1:
-        return spread(groups, count, rng)
-    return np.array([round((groups - 1) * (rng.integers(1, 3) / 3 + rng.uniform(-0.01, 0.01)))])
+    known = crossing.basis[sample.lines].astype(double(crossing.basis.dtype))
+    ridge = _RIDGE * np.eye(known.shape[1])
+    return Product(crossing.basis, invert_triangular(r_only(np.vstack([ridge, known]))))
+
+
+def _measure(sample: StripSample, whitened: Tall) -> Array:
+    """Return each unread strip's share of what is still to be learnt."""
+    unread = sample.unread
+    variances = normalised(group_energies(whitened, sample.partition) * unread)
+    lengths = normalised(sample.partition.sizes() * unread)
+    return np.asarray(((1 - _UNIFORM_SHARE) * variances + _UNIFORM_SHARE * lengths) * unread)
 
 
 def next_strips(
-    lines: Lines, crossing: Lines, count: int, rank: int, blind: Array, rng: np.random.Generator
+    sample: StripSample, crossing: StripSample, count: int, blind: Array, rng: np.random.Generator
 ) -> Array:
-    """Choose unread strips: thin ones at random by leverage, others by the information they add.
-
-    Up to half are taken from ``blind``, where a test has found what the crossing strips do not
-    show.
-    """
-    partition = lines.partition
-    unread = np.ones(partition.count, bool)
-    unread[lines.groups] = False
-    count = min(count, int(unread.sum()))
-    blind = blind[: max(1, count // 2)]
-    if partition.largest < rank / 2 or partition.largest == 1:
-        unread[blind], lines.expected_draws[blind] = False, lines.expected_draws[blind] + 1
-        return np.concatenate(
-            [blind, _by_leverage(lines, crossing, unread, count - len(blind), rank, rng)]
-        )
-    lines.expected_draws += 1  # these are no random draw, and all count alike
-    smooth, chosen = len(lines.groups) and _is_smooth(crossing), np.empty(0, np.int64)
-    for number in range(count):
-        gains = np.zeros(partition.count)
-        if number < len(blind) and unread[blind[number]]:
-            gains[blind[number]] = 1
-        else:
-            gains = _information(lines, _novelty(lines, crossing, rank, chosen), unread)
-        if not gains.any():
-            gains = rng.random(partition.count) * unread
-        chosen = np.append(chosen, _splitting_a_gap(gains, unread) if smooth else np.argmax(gains))
-        unread[chosen] = False
-    return chosen
+    """Choose unread strips. Up to half are ``blind``: a test found there what no strip shows."""
+    if not len(crossing.groups):
+        margin = int(_MARGIN * sample.partition.count) if count == 1 else 0
+        return margin + spread(sample.partition.count - 2 * margin, count, rng)
+    whitened = _whitened(sample, crossing)
+    measure = _measure(sample, whitened)
+    count, chosen = min(count, int(np.count_nonzero(measure))), blind[: max(1, count // 2)]
+    if sample.partition.largest == 1:
+        measure[crossing.missing_rows] *= _RIDGE
+        pivots = _pivots(whitened, measure, int(_PIVOTED_SHARE * count))
+        chosen = np.union1d(chosen, pivots)[:count]
+        measure[chosen] = 0
+        return np.concatenate([chosen, _drawn(measure, count - len(chosen), rng)])
+    if _is_smooth(crossing):
+        chosen = _ends(measure, rng)[:count]
+        measure = _SMOOTH_SHARE * normalised(measure > 0) + (1 - _SMOOTH_SHARE) * measure
+    measure[chosen] = 0
+    return np.concatenate([chosen, _splitting_gaps(measure, count - len(chosen), rng)])
 
 
-def pivot_lines(lines: Lines, crossing: Lines, count: int, rank: int) -> Array:
-    """Return unread single lines of large volume in the crossing ones, which a draw can miss."""
-    sample = crossing.sample
-    s, mixes = sample.spectrum
-    width, damping = (
-        max(count, rank),
-        s[min(rank, len(s) - 1)] + np.sqrt(np.finfo(sample.sketch.dtype).tiny),
-    )
-    coordinates = Product(sample.sketch, mixes[:, :width] / (s[:width] + damping))
-    lengths = per_row(row_energies, coordinates)
-    longest = largest(lengths, min(_MOST_PIVOTED * count, int(np.count_nonzero(lengths))))
-    pivots = longest[pivoted_qr(coordinates[longest].T, count)] if len(longest) else longest
-    lines.expected_draws[pivots] += 1
-    return np.setdiff1d(pivots, lines.groups)
-
-
-def _information(lines: Lines, whitened: Tall, unread: Array) -> Array:
-    """Return what each strip would add to the log-determinant of the basis on those read."""
-    gains = (
-        np.log1p(group_energies(whitened, lines.partition)) * unread
-    )  # as if it had one direction
-    for group in largest(gains, min(_MOST_COMPARED, int(unread.sum()))):
-        s = np.linalg.svd(whitened[lines.partition.members([group])], compute_uv=False)
-        gains[group] = np.log1p(s.astype(float) ** 2).sum()
-    return np.asarray(gains * unread)
-
-
-def _is_smooth(crossing: Lines) -> bool:
+def _is_smooth(crossing: StripSample) -> bool:
     """Tell whether the crossing strips change little from each line to the next."""
-    sketch = crossing.sample.sketch
-
-    def of_block(rows: slice) -> Array:
-        block = sketch[rows]
-        return np.array([energy(np.diff(block, axis=0)), energy(block - block.mean(axis=0))])
-
-    changes, variation = sum(map_blocks(of_block, sketch), np.zeros(2))
-    return len(crossing.reader.grid.rows.cuts) == 1 and bool(changes < 0.01 * variation)
+    basis, s = crossing.basis, crossing.s
+    if len(crossing.reader.grid.rows.cuts) > 1 or not len(s):
+        return False
+    changes = sum(map_blocks(lambda rows: row_energies(np.diff(basis[rows], axis=0).T), basis))
+    # Each direction counts by the root of its weight, so that a large mean hides no noise.
+    return bool(changes @ s < _SMOOTH * s.sum())
 
 
-def _splitting_a_gap(gains: Array, unread: Array) -> int:
-    """Take the run of unread strips with most to gain: its middle, or the end of the axis in it.
+def _ends(measure: Array, rng: np.random.Generator) -> Array:
+    """Draw a strip near each end of the axis that has none: smooth data extrapolate badly."""
+    near = math.ceil(_NEAR_END * len(measure))
+    ends = (np.arange(near), np.arange(len(measure) - near, len(measure)))
+    bare = sorted((end for end in ends if measure[end].all()), key=lambda end: -measure[end].sum())
+    return np.array([rng.choice(end, p=normalised(measure[end])) for end in bare], np.int64)
 
-    The gains see only what the crossing strips do, and so favour the neighbourhood of those. But
-    smooth data is interpolated best from evenly spaced strips, and extrapolated badly.
+
+def _pivots(whitened: Tall, measure: Array, count: int) -> Array:
+    """Return unread single lines of large volume."""
+    count = min(count, whitened.shape[1])
+    if not count:
+        return no_indices()
+    most = min(_PIVOT_CANDIDATES * count, int(np.count_nonzero(measure)))
+    candidates = largest(measure, most)
+    return np.asarray(candidates[pivoted_qr(whitened[candidates].T, count)])
+
+
+def _drawn(measure: Array, count: int, rng: np.random.Generator) -> Array:
+    """Draw distinct single lines, evenly spread over the measure."""
+    if count <= 0:
+        return no_indices()
+    drawn, rest = np.unique(systematic(measure, count, rng)), measure.copy()
+    rest[drawn] = 0
+    return np.concatenate([drawn, distinct(rest, count - len(drawn), rng)])
+
+
+def _splitting_gaps(measure: Array, count: int, rng: np.random.Generator) -> Array:
+    """Share new strips among the runs of unread ones, leaving parts of about equal measure.
+
+    Their places are those in a set that doubles, so that small steps too end up evenly spaced.
     """
-    gap_of = np.cumsum(~unread)
-    gap = np.flatnonzero(unread & (gap_of == np.argmax(np.bincount(gap_of, gains))))
-    ends = [end for end in (0, len(unread) - 1) if end in gap]
-    return int(ends[0] if ends else gap[len(gap) // 2])
+    size, sums = len(measure), np.concatenate([[0], np.cumsum(measure)])
+    taken = np.flatnonzero(measure == 0)
+    starts, stops = np.append(0, taken + 1), np.append(taken, size)
+    masses, planned, now = sums[stops] - sums[starts], *np.zeros((2, len(starts)), int)
+    # A strip serves both its sides, so the parts before the first and after the last are halves.
+    before, after = (np.where(at_end, 0.5, 1) for at_end in (starts == 0, stops == size))
+    parts_at_first = np.maximum(before + after - 1, 0.5)
+    doubled = min(size, 1 << (len(taken) + count - 1).bit_length())
+    for number in range(doubled - len(taken)):
+        has_room = planned < stops - starts
+        gap = np.argmax(np.where(has_room, masses / (parts_at_first + planned), -1))
+        planned[gap] += 1
+        now[gap] += number < count
+    chosen: list[int] = []
+    for gap in np.flatnonzero(now):
+        places = np.floor((np.arange(now[gap]) + rng.random()) * planned[gap] / now[gap])
+        parts = before[gap] + places + rng.uniform(-_JITTER, _JITTER, now[gap])
+        spacing = masses[gap] / (parts_at_first[gap] + planned[gap])
+        first, last = starts[gap], stops[gap] - now[gap]
+        for strip in np.searchsorted(sums, sums[starts[gap]] + parts * spacing) - 1:
+            chosen.append(int(np.clip(strip, first, last)))  # leaving room for the rest
+            first, last = chosen[-1] + 1, last + 1
+    return np.array(chosen, np.int64)
 
 
-def _novelty(lines: Lines, crossing: Lines, rank: int, also: Array) -> Tall:
-    """Return the crossing strips' basis, whitened by its part on those read or ``also`` chosen.
-
-    A large row is one that those strips say little about, so its prediction is in doubt. The basis
-    goes far beyond the rank: cut near it, the error on a smooth kernel stays flat.
-    """
-    sketch = crossing.sample.sketch
-    s, vectors = crossing.sample.spectrum
-    count = min(numerical_rank(s, sketch.dtype), 2 * rank + 20)
-    # The identity below is a ridge, so slight that every direction counts about alike.
-    mix = vectors[:, :count] / np.maximum(1e-8 * s[:count], 0.1 * s[max(count - 1, 0)])
-    read = np.concatenate([lines.indices, as_array(lines.partition.members(also))])
-    held = np.vstack([np.eye(count), sketch[read].astype(double(sketch.dtype)) @ mix])
-    return Product(sketch, mix @ invert_triangular(r_only(held)))
-
-
-def variances(lines: Lines, crossing: Lines, rank: int) -> Array:
-    """Return for each strip how far its prediction is an extrapolation from those read."""
-    unread = np.ones(lines.partition.count, bool)
-    unread[lines.groups] = False
-    scores = normalised(
-        group_energies(_novelty(lines, crossing, rank, no_indices()), lines.partition) * unread
-    )
-    if not _is_smooth(crossing):
-        return scores
-    read, groups = np.sort(lines.groups), np.arange(len(unread))
+def _remoteness(sample: StripSample) -> Array:
+    """Return a steep function of each strip's distance from those read, as a smooth error is."""
+    read, groups = np.sort(sample.groups), np.arange(sample.partition.count)
     after = np.minimum(np.searchsorted(read, groups), len(read) - 1)
-    distances = np.minimum(np.abs(read[after] - groups), np.abs(read[after - 1] - groups)).astype(
-        float
-    )
-    return np.asarray(scores + normalised(distances**6))
+    distances = np.minimum(np.abs(read[after] - groups), np.abs(read[after - 1] - groups))
+    outside = (groups < read[0]) | (groups > read[-1])
+    return normalised((distances / np.where(outside, 1 / 2, 1)) ** _STEEPNESS)
 
 
-def _by_leverage(
-    lines: Lines, crossing: Lines, unread: Array, count: int, rank: int, rng: np.random.Generator
-) -> Array:
-    """Draw by ridge leverage, mixed with a uniform chance."""
-    sample = crossing.sample
-    s, mixes = sample.spectrum
-    ridge = np.sum(s[min(rank, len(s) // 2) :] ** 2) / (2 * rank)
-    ridge = max(ridge, (rounding_level(sample.sketch.dtype) * s[0]) ** 2)
-    scores = np.zeros(len(unread))
-    if ridge:
-        scores = group_energies(
-            Product(sample.sketch, mixes / np.sqrt(s**2 + ridge)), lines.partition
-        )
-    chances = (1 - _UNIFORM_SHARE) * normalised(scores) + _UNIFORM_SHARE / len(unread)
-    if lines.partition.largest == 1:
-        chances[crossing.missing_rows] /= 100
-    lines.expected_draws += count * normalised(chances)
-    return distinct(chances * unread, count, rng)
+def sampling_weights(sample: StripSample, crossing: StripSample, rank: int) -> SamplingWeights:
+    """Return where along the axis of ``sample`` the matrix is large, and a fit may be poor."""
+    basis, partition = crossing.basis, sample.partition
+    squares = (crossing.s**2).astype(float)
+
+    def by_group(weights: Array) -> Array:
+        roots = np.sqrt(weights).astype(np.finfo(basis.dtype).dtype)
+        return partition.totals(per_row(lambda block: row_energies(block * roots), basis))
+
+    variances = normalised(group_energies(_whitened(sample, crossing), partition) * sample.unread)
+    if partition.largest > 1 and _is_smooth(crossing):
+        poor = _SMOOTH_SHARE * _remoteness(sample) + (1 - _SMOOTH_SHARE) * variances
+    else:
+        poor = variances + normalised(by_group(squares * (np.arange(len(squares)) >= rank)))
+    return SamplingWeights(by_group(squares), sample.groups, poor)

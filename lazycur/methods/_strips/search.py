@@ -1,36 +1,63 @@
-"""Buying strips of rows and columns until the fit to them holds on entries that it has not seen."""
+"""The search by strips: fit, validate, stop or extend."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
-from lazycur._estimation.holdout import (
-    Holdout,
-    SamplingWeights,
-    draw_holdout,
-    group_energies,
-    holdout_cost,
-)
-from lazycur._goal import Cost, Diagnostics, Goal
-from lazycur._linalg.lowrank import Singular
-from lazycur._oracle.grid import Partition
+from lazycur._estimation.holdout import Holdout, draw_holdout, holdout_cost
+from lazycur._estimation.stopping import Decision, Round, StoppingRule
+from lazycur._goal import Cost, Goal
+from lazycur._linalg.dense import rounding_level
+from lazycur._oracle.grid import Grid, Partition
 from lazycur._oracle.reader import Reader
-from lazycur._results.report import ErrorEstimate, Status, no_indices
+from lazycur._results.report import no_indices
+from lazycur._streaming.width import Width
 from lazycur._types import Array
-from lazycur.methods._strips.choosing import first_strips, next_strips, pivot_lines, variances
-from lazycur.methods._strips.lines import Lines
-from lazycur.methods._strips.verdict import Verdict, fit_strips
+from lazycur.methods._strips.choosing import next_strips, sampling_weights
+from lazycur.methods._strips.forecast import (
+    Economy,
+    Point,
+    distance,
+    is_worth_going_on,
+    needed_share,
+    next_share,
+)
+from lazycur.methods._strips.sample import StripSample
+from lazycur.methods._strips.validation import Samples, Validation
 
-#: Single lines read at first, for each unit of rank. With the test, that is under 6 k (m + n).
-_LINES_PER_RANK = 5.3
-_FEW_ENTRIES = 300
-_CLOSE_TO_BEST = 1.13
-_CLOSE_BY_ENTRY = 2.0  # single lines gain too slowly on noise to go on for less
+_LINES_PER_RANK = 3  # read at first: enough to tell noise from signal
+_LINES_PER_RANK_WITH_NOISE = 6  # from fewer, a fit to noisy data is over 1.2 times the best
+_SPARE_LINES = 2  # beyond the rank, in the least that gives an answer
+_VALIDATION = 0.45  # the size of the test that steers the search, beside that of the final one
+_FEW_ENTRIES = 300  # an effective sample size below this leaves the norm uncertain by over 5%
+_HARDER_LOOK = 4  # times the usual test, where that saw next to nothing
 _PATIENCE_LINES, _PATIENCE_STRIPS = 1024, 12  # an error can stay flat for this long, then drop
+_FLAT_ROUNDS = 2  # far from a ``tol`` each round doubles the strips, so these span a factor of four
+#: For a ``tol``, the rank is near the least once the whole fit is this far below it, or the
+#: truncated one is within this factor of the best at its rank.
+_WELL_BELOW_TOL, _WITHIN_FOR_TOL = 0.7, 1.5
+_ROUNDING_UP = 1.05  # how far whole strips may exceed the share that a round aims for
+_LEAST_SIDE_SHARE = 0.1  # of the reading, for the side that seems to need none
 
 
-class NotSublinear(Exception):
-    """The search is about to have read so much that one pass would be better."""
+class Outcome(Enum):
+    """How a search ended."""
+
+    MET = auto()
+    STALLED = auto()
+    OUT_OF_BUDGET = auto()
+    PASS_IS_CHEAPER = auto()
+
+
+class Ending(NamedTuple):
+    """How a search ended, and its last fit."""
+
+    outcome: Outcome
+    validation: Validation
 
 
 def _strips_for(lines: float, partition: Partition) -> int:
@@ -39,223 +66,285 @@ def _strips_for(lines: float, partition: Partition) -> int:
 
 def _opening(reader: Reader, goal: Goal) -> tuple[Array, Array]:
     """Return the least and the usual number of first strips, as (rows, columns)."""
-    rank = goal.first_rank
-    usual = int((_LINES_PER_RANK if reader.grid.by_entry and goal.tol is None else 3) * rank)
-    sides = list(zip((goal.rows, goal.columns), reader.grid, strict=True))
-    return (
-        np.array([_strips_for(max(kept, rank + 2), side) for kept, side in sides]),
-        np.array([_strips_for(max(2 * kept, usual, rank + 2), side) for kept, side in sides]),
-    )
+    rank, least, usual = goal.first_rank, [], []
+    for kept, side in zip((goal.rows, goal.columns), reader.grid, strict=True):
+        lines = max(kept, rank + _SPARE_LINES)
+        least.append(_strips_for(lines, side))
+        # Single lines are cheap, and so many of them let the fit use its whole width.
+        by_entry = Width(goal.rank, goal.tol).first if reader.grid.by_entry else 0
+        usual.append(_strips_for(max(lines, 2 * kept, _LINES_PER_RANK * rank, by_entry), side))
+    return np.array(least), np.array(usual)
 
 
 def _cost(reader: Reader, strips: Array) -> int:
     return reader.grid.cross_cost(int(strips[0]), int(strips[1]))
 
 
+def likely_least_cost(reader: Reader, goal: Goal) -> int:
+    """Return the cost of the fewest strips that would do on a matrix with any noise."""
+    lines = _LINES_PER_RANK_WITH_NOISE * goal.first_rank
+    return _cost(reader, np.array([_strips_for(lines, side) for side in reader.grid]))
+
+
 def search_cost(reader: Reader, goal: Goal) -> Cost:
-    """Return the cost of the first round."""
+    """Return the cost of the first round, with its two tests."""
     least, usual = _opening(reader, goal)
-    return Cost(_cost(reader, least), _cost(reader, usual)).plus(holdout_cost(reader.grid))
+    tests = holdout_cost(reader.grid, _VALIDATION).plus(holdout_cost(reader.grid))
+    return Cost(_cost(reader, least), _cost(reader, usual)).plus(tests)
+
+
+def _meets_goal(validation: Validation, goal: Goal) -> bool:
+    if validation.at_rounding_level:
+        return True
+    if goal.tol is None:
+        return validation.overshoot(goal.within) <= 1
+    if validation.error.high <= goal.tol:
+        well_below = validation.full_error.value <= _WELL_BELOW_TOL * goal.tol
+        return well_below or validation.overshoot(_WITHIN_FOR_TOL) <= 1
+    # The rank is a cap that puts tol out of reach, and the fit is as good as that rank gets.
+    out_of_reach = validation.rank == goal.rank and validation.least_best > goal.tol / goal.within
+    return out_of_reach and validation.overshoot(goal.within) <= 1
 
 
 class Search:
-    """The strips read so far. It gives up with `NotSublinear` before reading ``limit`` passes."""
+    """The strips read so far, and how the error fell.
+
+    Given the ``economy`` of a pass, it ends once that looks the cheaper; otherwise it goes on while
+    it can. A ``tol`` may need more directions than a pass can hold, unless ``pass_is_exact``.
+    """
 
     def __init__(
-        self, reader: Reader, goal: Goal, rng: np.random.Generator, limit: float = math.inf
+        self,
+        reader: Reader,
+        goal: Goal,
+        rng: np.random.Generator,
+        economy: Economy | None = None,
+        pass_is_exact: bool = True,
     ) -> None:
         self.reader, self.goal, self._rng = reader, goal, rng
-        self.rows, self.columns = Lines(reader.T, goal.T, rng), Lines(reader, goal, rng)
-        self._limit = reader.spent + limit * reader.grid.size
-        self._test_cost = holdout_cost(reader.grid)
-        self._progress: list[tuple[int, float]] = []
-        self._close = _CLOSE_BY_ENTRY if reader.grid.by_entry else _CLOSE_TO_BEST
-        self._cut_short: Status | None = None
-
-    def run(self) -> Verdict:
-        """Search until the goal is met, or there is a reason to stop."""
+        self._may_pass, self._pass_is_exact = economy is not None, pass_is_exact
+        self.samples = Samples(StripSample(reader.T, goal.T, rng), StripSample(reader, goal, rng))
+        self._economy, self._test_cost = (
+            economy or Economy.of(reader, goal),
+            holdout_cost(reader.grid),
+        )
+        self._points: list[Point] = []
+        self._rounds: list[Round] = []
+        self._share_beside = 2 * self._test_cost.usual / reader.grid.size  # beside the strips
         self._open()
-        tiles, fresh = self._draw(self.goal.first_rank), True
+        self._tiles = self._draw(_VALIDATION, reserve=self._test_cost.least)
+        self._share_at_draw = self.share
+
+    @property
+    def share(self) -> float:
+        """The share of the matrix in the strips."""
+        return sum(sample.cost for sample in self.samples) / self.reader.grid.size
+
+    def run(self, check: Callable[[Validation], bool] | None = None) -> Ending:
+        """Search until the goal is met, or there is a reason to stop.
+
+        A ``check`` of what is made from the fit stands in for the promise of the fit itself.
+        The fit is then judged on fresh tiles, since those that steered the search would flatter it.
+        """
         while True:
-            verdict = self._judge(fit_strips(self.rows, self.columns, self.goal, tiles), tiles)
-            step = None if self._satisfied(verdict) else self._next_step(verdict)
-            if (
-                step is None and not fresh
-            ):  # these tiles have steered the search, and would flatter it
-                newer = self._draw(verdict.rank)
-                tiles = tiles.joined(newer)
-                verdict = self._judge(verdict.model, newer)
-                if (
-                    verdict.error.value > 1
-                ):  # too few of the old tiles were left to choose the ridge
-                    verdict = self._judge(
-                        fit_strips(self.rows, self.columns, self.goal, newer), newer
-                    )
-                if not (self._cut_short or self._satisfied(verdict)):
-                    step = self._next_step(verdict)
-            if step is not None:
-                self._buy(step, verdict.rank, verdict.blind_spots())
-            elif not self._revive(verdict.rank):
-                return verdict
-            fresh = False
+            validation = self._validate()
+            met = self._is_met(validation, check)
+            if met and self._found_an_outage():
+                continue
+            outcome = Outcome.MET if met else self._extend(validation)
+            if outcome is None:
+                continue
+            if outcome is Outcome.PASS_IS_CHEAPER:
+                return Ending(outcome, validation)
+            fresh = self._draw(1)
+            final = Validation(self.samples, self.goal, validation.fit, fresh)
+            if not (met and self._refutes(final, validation)):
+                return Ending(outcome, final)
+            if self.reader.remaining < self._test_cost.least:
+                return Ending(Outcome.OUT_OF_BUDGET, final)
+            self._tiles = self._tiles.joined(fresh)
+
+    def forecast(self, whole: Grid) -> float:
+        """Search this miniature of a matrix; return the share that the whole needs in strips."""
+        outcome, _ = self.run()
+        growth = 1.0
+        if outcome is not Outcome.MET:
+            growth = max(needed_share(self._points, self._economy) / self.share, 1)
+        elif any(not sample.unread.any() for sample in self.samples):
+            return math.inf  # with a whole side read, any fit holds
+        lines = (len(sample.lines) for sample in self.samples)
+        return growth * sum(count / side.size for count, side in zip(lines, whole, strict=True))
+
+    def _validate(self) -> Validation:
+        fit = self.samples.fit(self._tiles)
+        validation = Validation(self.samples, self.goal, fit, self._tiles)
+        self.reader.report(validation.error.value)
+        return validation
+
+    def _is_met(self, validation: Validation, check: Callable[[Validation], bool] | None) -> bool:
+        if not all(sample.determines_rows(validation.rank) for sample in self.samples):
+            return False
+        if check is None:
+            return _meets_goal(validation, self.goal)
+        # A CUR's error is well above the best, which leaves more room for that of sampling.
+        hopeful = replace(self.goal, within=self.goal.within**2)
+        return _meets_goal(validation, hopeful) and check(validation)
+
+    def affords(self, cost: float) -> bool:
+        """Tell whether so many more entries are worth reading, and keep count if they are."""
+        share = self.share + self._share_beside + cost / self.reader.grid.size
+        worthwhile = not self._may_pass or share <= self._economy.most_share
+        if not worthwhile or cost + self._test_cost.least > self.reader.remaining:
+            return False
+        self._share_beside = share - self.share
+        return True
+
+    def _refutes(self, final: Validation, validation: Validation) -> bool:
+        """Tell whether fresh tiles show an error that the others missed, and that matters."""
+        if self.goal.tol is not None:
+            return not _meets_goal(final, self.goal)
+        return final.error.low > validation.error.value and not _meets_goal(final, self.goal)
 
     def _open(self) -> None:
-        reader = self.reader
+        """Read the first strips, as far as the budget allows: rows, columns, then rows again."""
+        reader, (rows, columns) = self.reader, self.samples
         least, strips = _opening(reader, self.goal)
-        room = reader.remaining - self._test_cost.least
-        room -= min(self._test_cost.usual - self._test_cost.least, room / 10)
+        room = reader.remaining - 2 * self._test_cost.least
         if _cost(reader, strips) > room:
-            share = (room - _cost(reader, least)) / max(
-                1, _cost(reader, strips) - _cost(reader, least)
-            )
-            strips, self._close = (
-                least + np.floor((strips - least) * max(0, share)).astype(int),
-                _CLOSE_TO_BEST,
-            )
-        rank = self.goal.first_rank
-        pivoted = (
-            np.minimum([self.goal.rows, self.goal.columns], strips // 4) * reader.grid.by_entry
-        )
-        # In a few batches, so that each is chosen knowing the last.
-        batches = np.diff(np.ceil(np.outer([0, 0.2, 0.5, 1], strips - pivoted)).astype(int), axis=0)
-        self.rows.read(first_strips(self.rows, batches[0, 0], self._rng), no_indices(), rank)
-        batches[0, 0] = 0
-        for step in batches:
-            self._buy(step, rank, no_indices())
-            if self.rows.is_redundant() and self.columns.is_redundant():
-                break
-        for lines, crossing, count in (
-            (self.columns, self.rows, pivoted[1]),
-            (self.rows, self.columns, pivoted[0]),
-        ):
-            if count and len(pivots := pivot_lines(lines, crossing, int(count), rank)):
-                lines.read(pivots, crossing.groups, rank)
+            share = (room - _cost(reader, least)) / max(_cost(reader, strips - least), 1)
+            strips = least + np.floor((strips - least) * max(0, share)).astype(int)
+        first = math.ceil(strips[0] / 2)
+        rows.read(next_strips(rows, columns, first, no_indices(), self._rng), no_indices())
+        self._read(strips - [first, 0], no_indices())
 
-    def _buy(self, step: Array, rank: int, blind: Array) -> None:
-        rank, (n_rows, n_columns) = max(rank, self.goal.first_rank), map(int, step)
-        for lines, crossing, count, spots in (
-            (self.columns, self.rows, n_columns, blind),
-            (self.rows, self.columns, n_rows, no_indices()),
-        ):
-            if count and len(lines.groups) < lines.partition.count:
-                lines.read(
-                    next_strips(lines, crossing, count, rank, spots, self._rng),
-                    crossing.groups,
-                    rank,
-                )
+    def _read(self, step: Array, blind: Array) -> None:
+        (rows, columns), (n_rows, n_columns) = self.samples, map(int, step)
+        if n_columns:
+            columns.read(next_strips(columns, rows, n_columns, blind, self._rng), rows.groups)
+        if n_rows:
+            rows.read(next_strips(rows, columns, n_rows, no_indices(), self._rng), columns.groups)
 
-    def _revive(self, rank: int) -> bool:
+    def _found_an_outage(self) -> bool:
         """Read a strip, if there is one, with values in lines that seemed missing throughout."""
-        for lines, crossing in ((self.columns, self.rows), (self.rows, self.columns)):
-            spare = self.reader.remaining - lines.strip_cost - self._test_cost.least
-            if len(groups := lines.strips_that_revive(spare)):
-                lines.read(groups, crossing.groups, max(rank, self.goal.first_rank))
+        for sample, crossing in (self.samples[::-1], self.samples):
+            spare = self.reader.remaining - sample.strip_cost - self._test_cost.least
+            if len(groups := sample.probe_missing_rows(spare)):
+                sample.read(groups, crossing.groups)
                 return True
         return False
 
-    def _aim(self, lines: Lines, crossing: Lines, rank: int) -> SamplingWeights:
-        energies = group_energies(crossing.sample.sketch, lines.partition)
-        if self.reader.grid.by_entry:
-            return SamplingWeights(energies, lines.groups)
-        return SamplingWeights(energies, lines.groups, variances(lines, crossing, rank))
-
-    def _draw(self, rank: int) -> Holdout:
-        reader, rank = self.reader, max(rank, self.goal.first_rank)
-        sampling = (
-            self._aim(self.rows, self.columns, rank),
-            self._aim(self.columns, self.rows, rank),
-        )
-        tiles = draw_holdout(reader, self._rng, *sampling)
-        # Look harder where nothing has been seen, or where a few entries make up the whole test.
-        thoroughness = 0.0
-        if not (tiles.values.any() or any(np.any(aim.energies) for aim in sampling)):
-            thoroughness = 4
-        elif (
-            reader.grid.by_entry
-            and tiles.values.size
-            and tiles.effective_sample_size() < _FEW_ENTRIES
-        ):
-            thoroughness = min(8, 0.6 * rank * sum(reader.shape) / self._test_cost.usual - 1)
-        if (
-            thoroughness > 1
-            and 2 * holdout_cost(reader.grid, thoroughness).usual < reader.remaining
-        ):
-            return draw_holdout(reader, self._rng, *sampling, thoroughness=thoroughness)
+    def _draw(self, thoroughness: float, reserve: float = 0) -> Holdout:
+        """Read test tiles; more of them where the first see next to nothing."""
+        reader, (rows, columns), rank = self.reader.reserving(reserve), self.samples, self.goal.rank
+        rank = rank or max(len(columns.s) // 2, 1)
+        weights = sampling_weights(rows, columns, rank), sampling_weights(columns, rows, rank)
+        tiles = draw_holdout(reader, self._rng, *weights, thoroughness)
+        if not tiles.values.size:
+            return tiles
+        harder = _HARDER_LOOK * thoroughness
+        few = reader.grid.by_entry and tiles.effective_sample_size() < _FEW_ENTRIES
+        if few and (rows.energy or columns.energy):  # but no more than the strips are worth
+            harder = min(harder, (rows.cost + columns.cost) / self._test_cost.usual / 8)
+        elif tiles.values.any() or rows.energy or columns.energy:
+            return tiles
+        if harder > thoroughness and 2 * holdout_cost(reader.grid, harder).usual < reader.remaining:
+            return tiles.joined(draw_holdout(reader, self._rng, *weights, harder))
         return tiles
 
-    def _judge(self, model: Singular, tiles: Holdout) -> Verdict:
-        verdict = Verdict(self.rows, self.columns, self.goal, model, tiles)
-        self.reader.report(verdict.error.value)
-        self._progress.append(
-            (max(len(self.rows.indices), len(self.columns.indices)), verdict.error.value)
-        )
-        return verdict
+    def _extend(self, validation: Validation) -> Outcome | None:
+        """Read more strips, or return the reason not to."""
+        self._note(validation)
+        step = self._step(validation)
+        stalled = not step.any() or self._has_stalled()
+        if self._pass_is_cheaper(step, stalled):
+            return Outcome.PASS_IS_CHEAPER
+        if stalled:
+            return Outcome.STALLED
+        step = self._cut(step, self.reader.remaining - self._test_cost.least)
+        if not step.any():
+            return Outcome.OUT_OF_BUDGET
+        self.reader.expect(self.reader.spent + _cost(self.reader, step) + self._test_cost.usual)
+        self._read(step, validation.blind_spots())
+        spare = self.reader.remaining - self._test_cost.usual - self._test_cost.least
+        if self.share >= 3 * self._share_at_draw and spare > 0:  # their aim is out of date
+            self._tiles = self._tiles.joined(self._draw(_VALIDATION, self._test_cost.usual))
+            self._share_at_draw = self.share
+        return None
 
-    def _satisfied(self, verdict: Verdict) -> bool:
-        goal = self.goal
-        if not all(side.determines_rows(verdict.rank) for side in (self.rows, self.columns)):
-            return False
-        if goal.tol is None or verdict.at_rounding_level:
-            return verdict.is_within(self._close)
-        if verdict.error.high <= goal.tol:  # and at a rank that is not far too high
-            return verdict.full_error.value <= 0.7 * goal.tol or verdict.is_within(1.5)
-        at_cap = goal.rank is not None and verdict.rank >= goal.rank
-        return (
-            at_cap and verdict.is_within(min(self._close, 1.25)) and verdict.best > 0.9 * goal.tol
-        )
-
-    def _growth(self, verdict: Verdict) -> Array:
-        """Return how many more strips of rows and of columns to read, the budget aside."""
-        sides = (self.rows, self.columns)
-        read, counts = (
-            np.array([len(s.groups) for s in sides]),
-            np.array([s.partition.count for s in sides]),
-        )
-        lines = np.array([len(side.indices) for side in sides])
-        share = (
-            0.5 if self.reader.grid.by_entry else 0.2 if lines.max() < _PATIENCE_LINES / 2 else 0.3
-        )
-        step: Array = np.minimum(np.maximum(1, (share * read).astype(int)), counts - read)
-        if self.reader.grid.by_entry or not step.all():
-            return step
-        shortfalls = verdict.shortfalls()
-        if shortfalls.max() > max(0.3, 8 * shortfalls.min()):  # one side alone is to blame
-            return np.where(shortfalls == shortfalls.max(), step, 0)
-        behind = lines < lines.max() / 2
-        return (
-            np.where(behind, step, 0) if behind.any() and not len(verdict.blind_spots()) else step
-        )
-
-    def _next_step(self, verdict: Verdict) -> Array | None:
-        """Return the strips to read next, or None to stop."""
-        step = self._growth(verdict)
-        if self.reader.spent + _cost(self.reader, step) > self._limit:
-            raise NotSublinear
-        if not step.any() or self._stalled():
-            self._cut_short = Status.STALLED
-            return None
-        while _cost(self.reader, step) + self._test_cost.least > self.reader.remaining:
-            if step.max() <= 1:
-                self._cut_short = Status.BUDGET_EXHAUSTED
-                return None
-            step = (step + 1) // 2
+    def _cut(self, step: Array, room: float) -> Array:
+        """Return a step less as many strips, of its dearer side first, as it takes to fit."""
+        step, costs = step.copy(), np.array([sample.strip_cost for sample in self.samples])
+        while step.any() and _cost(self.reader, step) > room:
+            step[np.argmax(step * costs)] -= 1
         return step
 
-    def _stalled(self) -> bool:
-        lines, error = self._progress[-1]
-        widths = [side.sample.sketch.shape[1] for side in (self.rows, self.columns)]
-        if max(widths) > 256 and 128 * max(widths) ** 2 > self.reader.memory:
-            return True  # the intersection's SVD would outgrow the memory
-        if (
-            lines < _PATIENCE_LINES
-            or max(len(self.rows.groups), len(self.columns.groups)) < _PATIENCE_STRIPS
-        ):
-            return False
-        earlier = [value for count, value in self._progress if 3 * count <= lines]
-        return bool(earlier) and error > 0.9 * earlier[-1]
+    def _note(self, validation: Validation) -> None:
+        goal, error = self.goal, validation.error
+        if goal.tol is None or validation.rank == goal.rank:
+            best = validation.hoped_best
+            target, far = goal.within * best, distance(error.value, best, goal.within)
+        else:
+            target = _WELL_BELOW_TOL * goal.tol
+            far = (validation.full_error.value / target) ** 2
+        self._points.append(Point(self.share, error.value, target, far, validation.floor))
+        self._rounds.append(Round(validation.rank, validation.full_error))
 
-    def diagnostics(self, error: ErrorEstimate) -> Diagnostics:
-        """Return what the search learnt, with the error of what was made of it."""
-        return Diagnostics(
-            error, self._cut_short, self.columns.missing_rows, self.rows.missing_rows
+    def _has_stalled(self) -> bool:
+        """Tell whether more strips have stopped bringing a ``tol`` nearer."""
+        long_enough = any(
+            len(sample.lines) >= _PATIENCE_LINES and len(sample.groups) >= _PATIENCE_STRIPS
+            for sample in self.samples
         )
+        return self.goal.tol is not None and long_enough and self._is_flat()
+
+    def _is_flat(self) -> bool:
+        rule = StoppingRule(0, rounding_level(self.reader.dtype), patience=_FLAT_ROUNDS)
+        return rule.decide(self._rounds) is Decision.STALLED
+
+    @property
+    def _can_pass(self) -> bool:
+        reader = self.reader
+        return self._may_pass and reader.grid.size - reader.cached <= reader.remaining
+
+    @property
+    def _left(self) -> Economy:
+        """The economy of the strips alone, once the tests and other reading are paid for."""
+        return self._economy._replace(most_share=self._economy.most_share - self._share_beside)
+
+    def _pass_is_cheaper(self, step: Array, stalled: bool) -> bool:
+        if not self._can_pass:
+            return False
+        step_share, economy = _cost(self.reader, step) / self.reader.grid.size, self._left
+        if self.goal.rank is None and not self._pass_is_exact:
+            # If tol is below the noise, a pass would need more directions than memory holds.
+            return not self._is_flat() and self.share + step_share > economy.most_share
+        return stalled or not is_worth_going_on(self._points, economy, step_share)
+
+    def _step(self, validation: Validation) -> Array:
+        """Return how many more strips of rows and of columns to read, the budget aside.
+
+        Each side's avoidable error falls as one over its strips, so their sum is least where each
+        has reading in proportion to the root of its error times its reading so far.
+        """
+        size, samples = self.reader.grid.size, self.samples
+        total = size * next_share(self._points, self._left, self._can_pass)
+        spent = np.array([sample.cost for sample in samples], float)
+        unread = np.array([np.count_nonzero(sample.unread) for sample in samples])
+        # What the tiles show and the strips do not could be the want of either.
+        wants = np.log1p(validation.shortfalls)
+        error, best = validation.error.value, validation.least_best
+        unexplained = 2 * math.log(error / best) - wants.sum() if best else math.inf
+        wants = np.minimum(wants + max(unexplained, 0) / 2, 3) + 1e-9
+        shares = np.maximum(
+            np.sqrt(wants * spent) / np.sqrt(wants * spent).sum(), _LEAST_SIDE_SHARE
+        )
+        behind = np.maximum(shares * total - spent, 0) * (unread > 0)
+        behind = behind if behind.any() else 1.0 * (unread > 0)
+        if not behind.any():
+            return np.zeros(2, int)
+        wanted = behind / behind.sum() * (total - spent.sum()) / [s.strip_cost for s in samples]
+        step = self._cut(np.round(wanted).astype(int), _ROUNDING_UP * total - spent.sum())
+        step[np.argmax(behind)] = max(1, step[np.argmax(behind)])
+        if len(validation.blind_spots()):
+            step = np.maximum(step, 1)
+        return np.asarray(np.minimum(step, unread))

@@ -1,0 +1,66 @@
+"""Forecasting what the default will read, by running its search on a miniature of the matrix.
+
+How many strips a fit needs depends on the data, and hardly on how long the strips are.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lazycur._goal import Goal
+from lazycur._linalg.sampling import spread
+from lazycur._oracle.oracle import oracle_of
+from lazycur._oracle.reader import Reader
+from lazycur._oracle.reads import Reads
+from lazycur._oracle.sources.miniature import Miniature
+from lazycur._run.arguments import Resources
+from lazycur._run.run import running
+from lazycur.methods._strips.forecast import Economy, expected_share
+from lazycur.methods._strips.search import Search
+
+_SHARE = 0.03
+_LEAST_GROUPS = 2  # each way, to tell a strip from the rest
+#: The search may read over half of the miniature each way, but not so much that it learns it all.
+_MOST_SEARCHED = 1.3
+
+
+class Forecast(NamedTuple):
+    """The passes that a run is likely to read, and what it cost to find that out."""
+
+    share: float
+    probed: Reads
+
+
+def _counts(reader: Reader) -> tuple[int, int]:
+    """Return the row groups and column groups of the miniature."""
+    rows, columns = reader.grid.rows.count, reader.grid.columns.count
+    # Without a cache, what the strips share is read twice.
+    share = _SHARE if reader.cache_room >= _SHARE * reader.grid.size else _SHARE / _MOST_SEARCHED
+    chunks, fewer = share * rows * columns, min(rows, columns)
+    short = min(fewer, max(_LEAST_GROUPS, round(math.sqrt(share) * fewer)))
+    long = min(max(rows, columns), max(_LEAST_GROUPS, int(chunks / short)))
+    return (short, long) if rows <= columns else (long, short)
+
+
+def forecast(resources: Resources, reader: Reader, goal: Goal, may_pass: bool) -> Forecast:
+    """Search a miniature of the matrix that ``reader`` plans for."""
+    oracle, rng = resources.oracle, np.random.default_rng(0)
+    groups = (
+        spread(side.count, n, rng) for side, n in zip(reader.grid, _counts(reader), strict=True)
+    )
+    source = Miniature(oracle._source, *groups)
+    small = Resources(oracle_of(source, oracle._ledger), math.inf, resources.memory, None)
+    most = min(source.grid.shape)
+    goal = replace(goal, rank=goal.rank and min(goal.rank, most), skeleton=False)
+
+    def search(miniature: Reader, rng: np.random.Generator) -> float:
+        economy = Economy(0.0, _MOST_SEARCHED, miniature.grid.by_entry)
+        return Search(miniature, goal, rng, economy).forecast(reader.grid)
+
+    with running(small, 1.0, False, rescaling=True) as run:
+        share = run.attempt(search)
+        probed = replace(run.session.reads, pass_bytes=oracle._source.pass_bytes)
+    economy = Economy.of(reader, goal) if may_pass else None
+    return Forecast(expected_share(share, reader, economy), probed)

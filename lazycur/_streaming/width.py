@@ -1,0 +1,52 @@
+"""How many directions a compressed panel, or a whole sweep, keeps."""
+
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+
+from lazycur._goal import Goal
+from lazycur._linalg.dense import energy, rank_for, rounding_level
+from lazycur._types import Array
+
+#: Directions beyond the rank. They hold what is weak in each panel and strong in all together;
+#: with so many, an incremental SVD catches 98% of the best energy even where noise dominates.
+_SPARE = 20
+_SHARE_OF_TOL = 0.9  # leaves the rest of ``tol`` for what later merges discard
+_GROWTH = 4 / 3  # where all the directions at hand are too few, and say nothing of how many more
+
+
+@dataclass(frozen=True)
+class Width:
+    """How many directions to keep: some more than the goal needs."""
+
+    rank: int | None
+    tol: float | None
+    most: int = sys.maxsize  #: what memory allows a ``tol`` to ask for
+
+    @property
+    def first_rank(self) -> int:
+        """The rank before anything is known."""
+        return Goal(self.rank, self.tol).first_rank
+
+    @property
+    def first(self) -> int:
+        """The width before anything is known."""
+        return _padded(self.first_rank)
+
+    def rank_of(self, s: Array, discarded: float, dtype: np.dtype[np.generic]) -> int:
+        """Return the rank that the goal needs, given singular values and the energy beyond them."""
+        if self.tol is None:
+            return self.first_rank
+        tol = max(_SHARE_OF_TOL * self.tol, rounding_level(dtype))
+        allowed = tol**2 * (energy(s) + discarded) - discarded
+        rank = rank_for(s, allowed) if allowed >= 0 else int(_GROWTH * len(s))
+        return min(rank, self.rank or rank)
+
+    def needed(self, s: Array, discarded: float, dtype: np.dtype[np.generic]) -> int:
+        """Return the width for such data."""
+        return max(self.first, min(_padded(self.rank_of(s, discarded, dtype)), self.most))
+
+
+def _padded(rank: int) -> int:
+    return rank + max(_SPARE, rank // 2)

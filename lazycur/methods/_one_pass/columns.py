@@ -1,0 +1,140 @@
+"""The columns of a one-pass CUR, chosen from an initial sample of rows."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lazycur._goal import Goal
+from lazycur._linalg.completion import RowModel
+from lazycur._linalg.dense import adjoint, energy, rounding_level
+from lazycur._linalg.qr import thin_qr
+from lazycur._linalg.sampling import spread
+from lazycur._linalg.selection import pivoted_qr
+from lazycur._oracle.source import dense
+from lazycur._skeleton.selection import Candidates, pick_lines, prefix_errors
+from lazycur._streaming.gaps import Filled, fill_gaps, model_of
+from lazycur._streaming.panels import (
+    STREAMED,
+    column_candidates,
+    compress,
+    leading_rows,
+    project,
+    residual_energy,
+)
+from lazycur._streaming.width import Width
+from lazycur._types import Array, Block
+
+#: The share of ``tol`` that a sample of rows must meet, since other rows will fare worse.
+SAMPLE_MARGIN = 0.8
+_SPARE_COLUMNS = 8  # and half as many again as the sample needs, for what other rows may hold
+_UNLIKE = 2  # times the sample's energy outside its own leading subspace
+_ROUNDING_SLACK = 10  # rounding levels that rows of an exact subspace may lie outside it
+_FAR_LARGER = 1e4  # in energy; the sample's rows could rebuild such rows only with huge weights
+
+
+@dataclass(frozen=True)
+class ColumnModel:
+    """What the initial sample tells each panel."""
+
+    columns: Array  #: those to keep, the most useful first
+    s: Array  #: the sample's leading singular values
+    vectors: Array  #: and its right vectors, conjugated
+    discarded: float  #: its energy outside them
+    height: int
+    gap_model: RowModel
+    width: Width
+    seed: int
+
+    def best_error(self, rank: int, of_rows: int) -> float:
+        """Estimate the least relative error at a rank, for a matrix of so many rows."""
+        # A few rows fit more of their own noise than all do.
+        unfitted = max(1 - rank / self.height, 1 / self.height)
+        optimism = 1.0 if of_rows == self.height else (1 - rank / of_rows) / unfitted
+        tail, total = energy(self.s[rank:]) + self.discarded, energy(self.s) + self.discarded
+        return float(np.sqrt(optimism * tail / total)) if total else 0.0
+
+
+def choose_columns(
+    filled: Filled, goal: Goal, whole: bool, rng: np.random.Generator
+) -> ColumnModel:
+    """Choose the columns, and some to spare unless the sample is the ``whole`` matrix."""
+    block, tol = filled.block, goal.tol and goal.tol * (1 if whole else SAMPLE_MARGIN)
+    width = Width(goal.rank if tol else max(goal.first_rank, goal.columns // 2), tol)
+    found = compress(block, None, width, STREAMED, rng)
+    s, vectors = leading_rows(found.b)
+    candidates, target = column_candidates(block, found, s, vectors), np.diag(s)
+    columns = pick_lines(candidates, target, goal.n_columns, goal, rng, found.discarded)
+    needed = goal.columns
+    if tol is not None and goal.n_columns is None:
+        allowed = max(tol, rounding_level(block.dtype)) ** 2 * (energy(s) + found.discarded)
+        row_candidates = Candidates.of(block.T, vectors.conj())
+        rows = pick_lines(row_candidates, target, goal.n_rows, goal, rng, found.discarded)
+        needed = _enough(block, columns, rows, allowed)
+    wanted = needed if whole else needed + needed // 2 + _SPARE_COLUMNS
+    columns = columns[:wanted]
+    if not whole:
+        others = np.setdiff1d(np.flatnonzero(~filled.missing_columns), columns)
+        spare = others[spread(len(others), wanted - len(columns), rng)]
+        columns = np.concatenate([columns, spare])
+    return ColumnModel(
+        columns,
+        s,
+        vectors,
+        found.discarded,
+        len(block),
+        model_of(filled, s, vectors, found.discarded),
+        Width(goal.rank, goal.tol),
+        int(rng.integers(2**62)),
+    )
+
+
+def _enough(block: Array, columns: Array, rows: Array, allowed: float) -> int:
+    """Return the least number of the first columns and rows whose CUR is within ``allowed``."""
+    if not (len(columns) and len(rows)):
+        return 0
+    on_columns = project(block, np.linalg.qr(block[:, columns])[0])
+    on_both = project(on_columns.b.T, np.linalg.qr(block[rows].T)[0])
+    met = prefix_errors(on_both.b) + on_columns.discarded + on_both.discarded <= allowed
+    return int(np.argmax(met)) if met.any() else len(columns)
+
+
+class ProjectedPanel(NamedTuple):
+    """A panel's part of C, as ``q @ r``, and the panel's projection ``q @ b`` on that."""
+
+    columns: Array
+    r: Array
+    b: Array
+    discarded: float
+    unusual: Array  #: positions of rows unlike the initial sample's, which R may need
+    unusual_values: Array
+    missing_rows: Array
+    missing_columns: Array
+    filled: Array
+
+
+def project_panel(model: ColumnModel, block: Block) -> ProjectedPanel:
+    """Fill a panel's gaps, and project it."""
+    filled = fill_gaps(block, model.gap_model, model.width, np.random.default_rng(model.seed))
+    return project_filled(model, filled, watch=True)
+
+
+def project_filled(model: ColumnModel, filled: Filled, watch: bool) -> ProjectedPanel:
+    """Project a panel on its part of C, and ``watch`` for unusual rows."""
+    block = filled.block
+    columns = dense(block[:, model.columns])
+    q, r = thin_qr(columns)
+    _, b, discarded = project(block, q)
+    unusual = np.empty(0, np.intp)
+    if watch and len(b) and _is_unusual(model, b, block.shape[0] / model.height):
+        unusual = pivoted_qr(q.T, len(b))
+    values = dense(block[unusual])
+    return ProjectedPanel(columns, r, b, discarded, unusual, values, *filled.report())
+
+
+def _is_unusual(model: ColumnModel, b: Array, relative_height: float) -> bool:
+    outside = residual_energy(b, b @ model.vectors, adjoint(model.vectors))
+    rounding = (_ROUNDING_SLACK * rounding_level(b.dtype)) ** 2 * energy(b)
+    if outside > _UNLIKE * model.discarded * relative_height + rounding:
+        return True
+    return energy(b) > _FAR_LARGER * (energy(model.s) + model.discarded) * relative_height

@@ -1,0 +1,152 @@
+"""How many more strips a search needs, and whether they would cost less than a pass.
+
+A run must not depend on timing, so work is modelled from metadata. Only its ratios matter.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from lazycur._estimation.holdout import holdout_cost
+from lazycur._goal import Goal
+from lazycur._oracle.reader import Reader
+from lazycur._streaming.width import Width
+
+# Nanoseconds of one core.
+_PER_CHUNK = 5e4  # finding, checking and placing it
+_PER_ENTRY_READ, _PER_ENTRY_COMPUTED = 1.0, 5.0
+_PER_MULTIPLY_ADD = 0.07
+_PER_ROUND = 8e6  # the small factorisations and the interpreter
+_PASS_PRODUCTS = 3  # with each entry, for each direction
+_ROUND_PRODUCTS = 8  # with each entry of the two bases, for each direction
+
+#: The most that a search may read before a pass, which reads it again.
+_MOST_SHARE = 0.25
+#: The same, where the pass finds the search's chunks in the cache.
+_MOST_CACHED_SHARE = 0.4
+#: The most work that a search may take, in passes, so that a run never costs two.
+_MOST_WORK = 0.6
+_USUAL_ROUNDS = 4
+#: A search goes on, whatever its prospects, while it has cost less than this share of a pass.
+_NEGLIGIBLE = 0.05
+#: On noise, `distance` falls as one over the strips read; on real fields, about as the square.
+_NOISE_POWER, _FIELD_POWER = 1, 2
+#: Strips this much closer to the rank than the fit is to the matrix hold too few directions to show
+#: any noise. So it is with clusters and smooth kernels, whose error then collapses all at once.
+_STARVED = 0.01
+_COLLAPSE = 2.5  # a fall of the error in one round that no field with noise shows
+_LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
+_MOST_GROWTH_BY_ENTRY = 4.0  # single lines are independent, so the forecast can be trusted further
+
+
+class Point(NamedTuple):
+    """Where a search stood after one round."""
+
+    share: float  #: of the matrix, in its strips
+    error: float
+    target: float  #: the error that would do
+    distance: float  #: from the goal, which is at 1
+    floor: float  #: the least error that the strips themselves allow
+
+
+def distance(error: float, best: float, within: float) -> float:
+    """Return how far an error is from the promise, on a scale where it falls as a power."""
+    if not 0 < best < 1 or within == 1:
+        return math.inf
+    by_error = math.log(error / best) / math.log(within)
+    noise_dominates = (1 - 1 / within) * (1 - best**2) < (within**2 - 1) * best**2
+    if not noise_dominates:
+        return by_error
+    return (error**2 - best**2) / (1 - error**2) / (within - 1) if error < 1 else math.inf
+
+
+class Economy(NamedTuple):
+    """What a search costs beside a pass."""
+
+    round_work: float  #: the algebra of one round, in passes
+    most_share: float
+    by_entry: bool
+
+    @classmethod
+    def of(cls, reader: Reader, goal: Goal) -> "Economy":
+        """Work it out from the grid and the rank."""
+        grid, width = reader.grid, Width(goal.rank, goal.tol).first
+        per_entry = _PER_ENTRY_COMPUTED if reader.computed else _PER_ENTRY_READ
+        per_entry += _PASS_PRODUCTS * width * _PER_MULTIPLY_ADD
+        chunks = 0 if grid.by_entry else grid.rows.count * grid.columns.count
+        one_pass = grid.size * per_entry + chunks * _PER_CHUNK
+        one_round = _PER_ROUND + _ROUND_PRODUCTS * sum(grid.shape) * width**2 * _PER_MULTIPLY_ADD
+        cached = reader.cache_room / grid.size
+        return cls(
+            one_round / one_pass, min(max(_MOST_SHARE, cached), _MOST_CACHED_SHARE), grid.by_entry
+        )
+
+
+def _by_trend(before: Point, last: Point) -> float:
+    """Return the share at which the squared error, falling as it just has, would reach its target.
+
+    That is about right where each strip finds a new cluster, and early on a smooth kernel.
+    """
+    fall = before.error**2 - last.error**2
+    if fall <= 0:
+        return math.inf
+    return last.share + (last.error**2 - last.target**2) / fall * (last.share - before.share)
+
+
+def _is_collapsing(points: Sequence[Point]) -> bool:
+    last = points[-1]
+    fell = any(_COLLAPSE * last.error <= earlier.error for earlier in points[-3:-1])
+    return fell or last.floor < _STARVED * last.error
+
+
+def needed_share(points: Sequence[Point], economy: Economy) -> float:
+    """Forecast the share that the strips will make up when the goal is met."""
+    last = points[-1]
+    if _is_collapsing(points):
+        trends = (_by_trend(earlier, last) for earlier in points[-3:-1])
+        return min(trends, default=math.inf)
+    power = _NOISE_POWER if economy.by_entry else _FIELD_POWER
+    return float(last.share * max(last.distance, 1) ** (1 / power))
+
+
+def _least_next_share(share: float, economy: Economy) -> float:
+    return max(_LEAST_GROWTH * share, share + economy.round_work)
+
+
+def _most_share(points: Sequence[Point], economy: Economy) -> float:
+    if points[-1].distance <= 1:  # all but met, so the work so far would be thrown away for little
+        return economy.most_share
+    return min(economy.most_share, _MOST_WORK - (len(points) + 1) * economy.round_work)
+
+
+def next_share(points: Sequence[Point], economy: Economy, may_pass: bool) -> float:
+    """Return the share that the strips should make up after the next round.
+
+    A step reads at least as much as its algebra costs, lest small ones cost more than they save.
+    """
+    share = points[-1].share
+    wanted = needed_share(points, economy) * (_LEAST_GROWTH if economy.by_entry else 1)
+    most = (_MOST_GROWTH_BY_ENTRY if economy.by_entry else _MOST_GROWTH) * share
+    if may_pass:
+        most = min(most, max(_most_share(points, economy), _LEAST_GROWTH * share))
+    return min(max(wanted, _least_next_share(share, economy)), most)
+
+
+def is_worth_going_on(points: Sequence[Point], economy: Economy, step_share: float) -> bool:
+    """Tell whether the search may yet end for less than a pass, if it next reads ``step_share``."""
+    share = points[-1].share + step_share
+    if share + (len(points) + 1) * economy.round_work <= _NEGLIGIBLE:
+        return True
+    if not _is_collapsing(points):
+        share = max(share, needed_share(points, economy))
+    return share <= _most_share(points, economy)
+
+
+def expected_share(strips_share: float, reader: Reader, economy: Economy | None) -> float:
+    """Return the passes that a run will read, if its goal needs so large a share in strips."""
+    tests = 2 * holdout_cost(reader.grid).usual / reader.grid.size
+    if economy is not None:
+        most = min(economy.most_share - tests, _MOST_WORK - _USUAL_ROUNDS * economy.round_work)
+        if strips_share > max(most, _NEGLIGIBLE):
+            return 1.0
+    return min(strips_share + tests, 1.0)

@@ -1,0 +1,153 @@
+"""A CUR from a search: of the lines read, those that best span the fit, and its projection."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lazycur._estimation.promise import overshoot
+from lazycur._linalg.dense import adjoint, energy, svd
+from lazycur._linalg.selection import best_columns, selection_error
+from lazycur._linalg.tall import Picked, Product, Tall
+from lazycur._results.cur import Core, Skeleton
+from lazycur._results.report import ErrorEstimate
+from lazycur._skeleton.selection import (
+    Candidates,
+    core_from,
+    least_that,
+    pick_lines,
+    prefix_errors,
+    project_onto,
+    shortlist,
+)
+from lazycur._types import Array
+from lazycur.methods._strips.sample import Held, StripSample
+from lazycur.methods._strips.search import Search
+from lazycur.methods._strips.validation import Validation
+
+_MOST_RIVALS = 1024  # unread lines that the chosen ones are compared with
+
+
+class Chosen(NamedTuple):
+    """A CUR, and its error."""
+
+    skeleton: Skeleton
+    core: Core
+    error: ErrorEstimate
+
+
+class _Rivals(NamedTuple):
+    """The lines that a pass would be likely to choose, and the squared error they would save."""
+
+    lines: Array
+    saving: float
+
+
+def choose_skeleton(search: Search, validation: Validation, rng: np.random.Generator) -> Chosen:
+    """Choose the columns, then the rows, and for a ``tol`` as few of them as meet it."""
+    goal, (left, s, right) = search.goal, validation.model
+    total = energy(s)
+    unexplained = validation.full_error.value**2 * total
+
+    def choose(sample: StripSample, basis: Tall, target: Array, asked: int | None) -> Held:
+        indices, values = sample.held
+        chosen = pick_lines(Candidates.of(values, basis), target, asked, goal, rng, unexplained)
+        return Held(indices[chosen], Picked(values, chosen))
+
+    columns, C = choose(search.samples.columns, left, np.diag(s), goal.n_columns)
+    column_r, on_columns, beyond_columns = project_onto(C, Product(left, np.diag(s)))
+    # The rows need only span what the columns have kept of the model.
+    kept = np.diag(s) if goal.tol is not None else _principal(on_columns.T)
+    rows, R = choose(search.samples.rows, right, kept, goal.n_rows)
+    row_r, on_rows, beyond_rows = project_onto(R, right)
+    middle = on_columns @ on_rows.T
+    left_out = energy(beyond_columns) + energy(on_columns @ beyond_rows.T)
+    allowed = ((goal.tol or 0) ** 2 - validation.full_error.high**2) * total - left_out
+
+    def build(count: int) -> Chosen:
+        c = len(columns) if goal.n_columns else min(count, len(columns))
+        r = len(rows) if goal.n_rows else min(count, len(rows))
+        trimmed = allowed / 2 if goal.n_columns and goal.n_rows else 0
+        core, _ = core_from(
+            column_r[:c, :c], middle[:c, :r], row_r[:r, :r], goal.rank, C.dtype, trimmed
+        )
+        skeleton = Skeleton(rows[:r], columns[:c], Picked(C, np.arange(c)), Picked(R, np.arange(r)))
+        return judged(Chosen(skeleton, core, validation.error), validation)
+
+    most = max(len(columns), len(rows))
+    met = prefix_errors(middle) <= allowed
+    if (tol := goal.tol) is None or not met.any():
+        return build(most)
+    return build(
+        least_that(lambda count: build(count).error.high <= tol, int(np.argmax(met)), most)
+    )
+
+
+def judged(chosen: Chosen, validation: Validation) -> Chosen:
+    """Return a CUR with its error on the tiles of ``validation``."""
+    error = validation.error_of(chosen.skeleton.with_core(chosen.core))
+    best = validation.error.best if chosen.core.left.shape[1] == validation.rank else None
+    return chosen._replace(error=replace(error, best=best and min(best, error.value)))
+
+
+def _principal(target: Array) -> Array:
+    """Return the same range with its directions in order of weight."""
+    u, s, _ = svd(target)
+    return np.asarray(u * s)
+
+
+def _rivals(crossing: StripSample, chosen: Array, rank: int, rng: np.random.Generator) -> _Rivals:
+    """Choose among all columns as a pass would, but seeing only their parts in the row strips."""
+    if not (len(chosen) and crossing.energy):
+        return _Rivals(chosen, 0.0)
+    lines = np.union1d(shortlist(crossing.basis, len(chosen), rng, _MOST_RIVALS), chosen)
+    coordinates = crossing.s[:, None] * adjoint(crossing.basis[lines])
+    outside = np.full(len(lines), crossing.discarded / crossing.basis.shape[0])
+    target = np.diag(crossing.s)[:, :rank]
+    best = best_columns(coordinates, target, len(chosen), outside, crossing.tail(rank))
+    own = np.searchsorted(lines, chosen)
+    errors = [selection_error(coordinates[:, at], target, outside[at]) for at in (own, best)]
+    return _Rivals(lines[best], max(errors[0] - errors[1], 0) / crossing.energy)
+
+
+class SkeletonCheck:
+    """Holds a CUR to the promise: within a factor of the CUR that a pass would give."""
+
+    def __init__(self, search: Search, rng: np.random.Generator) -> None:
+        self._search, self._rng = search, rng
+        self.passed: Chosen | None = None  #: the CUR of the last fit, if it keeps the promise
+
+    def __call__(self, validation: Validation) -> bool:
+        """Tell whether the lines at hand will do, if need be after reading their rivals."""
+        self.passed, rivals = self._try(validation)
+        if self.passed is None and self._read(rivals):
+            self.passed, _ = self._try(validation)
+        return self.passed is not None
+
+    def _try(self, validation: Validation) -> tuple[Chosen | None, tuple[Array, Array]]:
+        chosen = choose_skeleton(self._search, validation, self._rng)
+        (rows, columns), rank = self._search.samples, validation.rank
+        for_rows = _rivals(columns, chosen.skeleton.row_indices, rank, self._rng)
+        for_columns = _rivals(rows, chosen.skeleton.column_indices, rank, self._rng)
+        # A pass would have the better lines, and no error from fitting a sample.
+        from_sampling = validation.error.value**2 - validation.least_best**2
+        avoidable = from_sampling + for_rows.saving + for_columns.saving
+        reference = math.sqrt(max(chosen.error.value**2 - avoidable, validation.least_best**2))
+        within = overshoot(chosen.error.value, reference, self._search.goal.within) <= 1
+        kept = within or validation.at_rounding_level
+        return chosen if kept else None, (for_rows.lines, for_columns.lines)
+
+    def _read(self, rivals: tuple[Array, Array]) -> bool:
+        samples = self._search.samples
+        new = [np.setdiff1d(r, s.held.indices) for r, s in zip(rivals, samples, strict=True)]
+        cost = sum(
+            sample.partition.cost(lines) * sample.reader.shape[0]
+            for sample, lines in zip(samples, new, strict=True)
+        )
+        if not cost or not self._search.affords(cost):
+            return False
+        for sample, lines in zip(samples, new, strict=True):
+            if len(lines):
+                sample.hold(lines)
+        return True

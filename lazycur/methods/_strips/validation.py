@@ -1,0 +1,238 @@
+"""Fitting the strips that have been read, and judging the fit.
+
+The fit lies in the two samples' bases, so all of this is work on small matrices.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lazycur._estimation.estimate import Known, control_of, estimate_error
+from lazycur._estimation.holdout import Holdout
+from lazycur._estimation.promise import best_from_fuller, overshoot
+from lazycur._goal import Goal
+from lazycur._linalg.dense import adjoint, energy, rank_for, rounding_level, squared
+from lazycur._linalg.lowrank import LowRank, Singular
+from lazycur._linalg.qr import r_only
+from lazycur._linalg.tall import Product, Tall
+from lazycur._results.report import ErrorEstimate, no_indices
+from lazycur._skeleton.ridge import CrossFit, Sketch, fit_cross
+from lazycur._skeleton.selection import least_that, project_onto
+from lazycur._types import Array
+from lazycur.methods._strips.sample import StripSample
+
+#: The avoidable error that the strips show can fall short of the true one by about this factor,
+#: in squares, since the fit has seen them.
+_OPTIMISM = 1.3
+_MOST_FLATTERY = 1.3  # of a tail, in squares; beyond it the correction is itself unsure
+_LEAST_CAUGHT = 1e-3  # of the energy; a model that catches less says nothing of the total
+_ONLY_ROUNDING = 8  # rounding levels, summed over the strips, the fit and the test
+_BLIND = 10  # times the energy that the model foresaw, or that it misses elsewhere
+_LEAST_BLIND = 0.05  # of the worst misfit
+
+
+class Samples(NamedTuple):
+    """The strips read each way."""
+
+    rows: StripSample
+    columns: StripSample
+
+    def unseen(self, tiles: Holdout) -> Holdout:
+        """Return the test of what lies in no strip."""
+        return tiles.outside(self.rows.lines, self.columns.lines, self.columns.reader.shape)
+
+    def fit(self, tiles: Holdout) -> CrossFit:
+        """Return the regularised cross approximation, at a rank beyond the goal's."""
+        rows, columns = self
+        intersection = adjoint(rows.right) @ columns.basis[rows.lines] * columns.s
+        down, across = (Sketch(s.basis, np.diag(s.s), np.diag(s.s)) for s in (columns, rows))
+        return fit_cross(down, across, intersection, self.unseen(tiles))
+
+
+class _Model(NamedTuple):
+    """A product, and its factors' coordinates: in the samples' bases first, then beyond those."""
+
+    product: LowRank
+    coordinates: LowRank
+
+
+def _residual(sample: StripSample, left: Array, right: Tall) -> float:
+    """Return the squared error on a sample's columns of a model with these left coordinates."""
+    difference = left @ right[sample.lines].T
+    difference[: len(sample.s)] -= sample.s[:, None] * sample.right.T
+    return energy(difference) + sample.discarded
+
+
+def _in_basis(basis: Tall, factor: Tall) -> Array:
+    """Return a factor's coordinates in an orthonormal basis, and then beyond it."""
+    signs, inside, beyond = project_onto(basis, factor)
+    return np.vstack([adjoint(signs) @ inside, beyond])
+
+
+class Validation:
+    """How a fit stands on the strips, and on test tiles.
+
+    Attributes
+    ----------
+    model
+        The whole fit.
+    rank, error
+        Where the goal cuts the model, and the error there.
+    full_error
+        The error of the model before that.
+    """
+
+    def __init__(self, samples: Samples, goal: Goal, fit: CrossFit, tiles: Holdout) -> None:
+        self._samples, self._goal, self.fit = samples, goal, fit
+        self._tiles = samples.unseen(tiles)
+        self._lines = Known(samples.rows.lines, samples.columns.lines)
+        self.model = Singular(
+            Product(samples.columns.basis, fit.left), fit.s, Product(samples.rows.basis, fit.right)
+        )
+        whole = self._terms(slice(None))
+        self._total = control_of(whole.product, self._tiles, self._lines, whole.coordinates)
+        self.full_error = self._error(whole)
+        self.rank = min(len(fit.s), goal.rank or len(fit.s))
+        if (tol := goal.tol) is not None and self.full_error.high < tol:
+            guess = rank_for(fit.s, (tol**2 - self.full_error.high**2) * energy(fit.s))
+            self.rank = least_that(lambda rank: self._error_at(rank).high <= tol, guess, self.rank)
+        self._at_rank = self._error_at(self.rank)
+
+    def _terms(self, terms: slice) -> _Model:
+        (rows, columns), (left, s, right) = self._samples, self.fit
+        coordinates = LowRank(left[:, terms] * s[terms], right[:, terms])
+        factors = Product(columns.basis, coordinates.left[:]), Product(rows.basis, right[:, terms])
+        return _Model(LowRank(*factors), coordinates)
+
+    def _error_at(self, rank: int) -> ErrorEstimate:
+        if rank == len(self.fit.s):
+            return self.full_error
+        return self._error(self._terms(slice(rank)), self._terms(slice(rank, None)))
+
+    def error_of(self, product: LowRank) -> ErrorEstimate:
+        """Estimate the error of any product that is near the model."""
+        rows, columns = self._samples
+        left, right = _in_basis(columns.basis, product.left), _in_basis(rows.basis, product.right)
+        beyond = self.model.product().minus(product)
+        return self._error(_Model(product, LowRank(left, right)), _Model(beyond, beyond))
+
+    def _error(self, model: _Model, beyond: _Model | None = None) -> ErrorEstimate:
+        """Estimate a model's error; ``beyond`` is what a better model adds to it."""
+        known = self._on_strips(model)
+        control = beyond and control_of(beyond.product, self._tiles, known, beyond.coordinates)
+        predicted = self._tiles.predict(model.product)
+        return estimate_error(self._tiles, predicted, known, self._total, control)
+
+    def _residuals(self, model: _Model) -> Array:
+        """Return a model's squared error on the row strips, and on the column strips."""
+        (rows, columns), (left, right) = self._samples, model.coordinates
+        on_rows = _residual(rows, right[:], model.product.left)
+        return np.array([on_rows, _residual(columns, left[:], model.product.right)])
+
+    def _on_strips(self, model: _Model) -> Known:
+        """Return the sums over both ways' strips, with what they share counted once."""
+        rows, columns = self._samples
+        read = columns.basis[rows.lines] * columns.s
+        left = np.hstack([read, model.product.left[rows.lines]])
+        right = np.hstack([columns.right, -model.product.right[columns.lines]])
+        discarded = columns.discarded * len(rows.lines) / rows.partition.size
+        shared = (energy(r_only(left) @ right.T) if left.size else 0.0) + discarded
+        residuals = self._residuals(model)
+        residual = max(residuals.sum() - shared, residuals.max())
+        total = max(rows.energy - energy(read) - discarded, 0) * (1 - rows.scattered_share)
+        # What was filled in adds next to nothing to the residual, and must not add to the total.
+        total += columns.energy * (1 - columns.scattered_share)
+        return self._lines._replace(residual=float(residual), total=total)
+
+    @property
+    def at_rounding_level(self) -> bool:
+        """Whether there are no more digits to be had."""
+        return self._at_rank.value <= _ONLY_ROUNDING * rounding_level(self.model.left.dtype)
+
+    @property
+    def _judged_rank(self) -> int:
+        met = self._goal.tol is not None and self._at_rank.high <= self._goal.tol
+        return self.rank if met else self._goal.rank or self.rank
+
+    @cached_property
+    def shortfalls(self) -> Array:
+        """The squared error over the best that the want of rows causes, and of columns, less 1.
+
+        What the model misses of the columns read, beyond what their own SVD of its rank does, more
+        rows would give it. The two are measured on the same entries, so that it matters little how
+        typical those are.
+        """
+        residuals = self._residuals(self._terms(slice(self.rank)))[::-1]
+        samples, rounding = self._samples[::-1], rounding_level(self.model.left.dtype) ** 2
+        floors = np.array([rounding * s.energy for s in samples]) + np.finfo(float).tiny
+        tails = np.array([sample.tail(self._judged_rank) for sample in samples])
+        return np.asarray(np.maximum((residuals + floors) / (tails + floors) - 1, 0))
+
+    @property
+    def _total_energy(self) -> float:
+        return energy(self.fit.s) / max(1 - self.full_error.value**2, _LEAST_CAUGHT)
+
+    @cached_property
+    def floor(self) -> float:
+        """The best error, if the strips are typical of the matrix in size or in their spectrum."""
+        estimates = []
+        for sample, own_want in zip(self._samples, self.shortfalls, strict=True):
+            typical = self._total_energy * len(sample.lines) / sample.partition.size
+            tail = sample.tail(self._judged_rank)
+            share = tail / max(sample.energy, typical) if tail else 0.0
+            # A sample's own SVD fits its noise, and so flatters by about what it costs the rest.
+            estimates.append(share * min(1 + own_want, _MOST_FLATTERY))
+        return math.sqrt(max(estimates))
+
+    def _by_shortfalls(self, optimism: float) -> float:
+        avoidable = float(np.prod(1 + self.shortfalls)) - 1
+        return self._at_rank.value / math.sqrt(1 + optimism * avoidable)
+
+    def _by_fuller_model(self, full_error: float) -> float:
+        total = self._total_energy
+        between = math.sqrt(energy(self.fit.s[self.rank :]) / total) if total else 0.0
+        return best_from_fuller(self._at_rank.value, full_error, between)
+
+    @cached_property
+    def hoped_best(self) -> float:
+        """The best error, if the strips have shown every kind of row and column."""
+        return max(self._by_shortfalls(1), self._by_fuller_model(self.full_error.value))
+
+    @cached_property
+    def error(self) -> ErrorEstimate:
+        """The error at the rank, with an estimate of the best."""
+        error = self._at_rank
+        if self.at_rounding_level:
+            return replace(error, best=error.value)
+        by_strips = min(self._by_shortfalls(1), self.floor)
+        return replace(error, best=max(by_strips, self._by_fuller_model(self.full_error.value)))
+
+    @cached_property
+    def least_best(self) -> float:
+        """A cautious estimate of the best error, which the promise is judged against."""
+        if self.at_rounding_level:
+            return self._at_rank.value
+        by_strips = min(self._by_shortfalls(_OPTIMISM), self.floor)
+        return max(by_strips, self._by_fuller_model(self.full_error.high))
+
+    def overshoot(self, within: float) -> float:
+        """Return the avoidable error over what ``within`` allows."""
+        return overshoot(self.error.value, self.least_best, within)
+
+    def blind_spots(self) -> Array:
+        """Return column groups where the test found what the model has no hint of, worst first."""
+        tiles, partition = self._tiles, self._samples.columns.partition
+        if not tiles.values.size:
+            return no_indices()
+        predicted = tiles.predict(self.model.product())
+        groups, inverse = np.unique(partition.group_of(tiles.columns), return_inverse=True)
+        missed, foreseen = (
+            np.bincount(inverse.ravel(), squared(tiles.roots * values).sum(axis=1).ravel())
+            for values in (tiles.values - predicted, predicted)
+        )
+        usual = np.median(missed) if partition.largest == 1 else foreseen
+        blind = (missed > _BLIND * usual) & (missed > _LEAST_BLIND * missed.max())
+        return np.asarray(groups[blind][np.argsort(-missed[blind], kind="stable")])
