@@ -1,5 +1,6 @@
 """What particular formats and objects need: true counts, damage, and clear refusals."""
 
+import gc
 import io
 import pickle
 import threading
@@ -373,6 +374,23 @@ def test_a_served_netcdf_file_is_read_by_the_chunk(tmp_path):
         server.ranges = False
         with pytest.raises(lc.ReadError, match="byte ranges"):
             lc.as_oracle(f"{address}/a.nc")
+
+
+@pytest.mark.parametrize("decompose", [lc.svd, lc.cur])
+@pytest.mark.parametrize("engine", ["h5py", "h5netcdf"])
+def test_a_file_is_released_as_soon_as_the_run_ends(decompose, engine, tmp_path):
+    if engine == "h5py":
+        with h5py.File(tmp_path / "a.h5", "w") as file:
+            file.create_dataset("v", data=A, chunks=(10, 10))
+    else:
+        xr.Dataset({"v": (("t", "x"), A)}).to_netcdf(tmp_path / "a.h5", engine=engine)
+    gc.disable()
+    try:
+        result = decompose(tmp_path / "a.h5", 3, rng=0)
+        h5py.File(tmp_path / "a.h5", "w").close()
+    finally:
+        gc.enable()
+    np.testing.assert_allclose(result.toarray(), A, atol=1e-9)
 
 
 # Messages

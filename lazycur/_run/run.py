@@ -1,6 +1,7 @@
 """One run, from its checkpoint and its threads to its report and its warnings."""
 
 import hashlib
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -27,6 +28,28 @@ from lazycur._version import __version__
 R = TypeVar("R")
 
 
+class _Monitor:
+    """Records how the error falls, and shows it beside the reads."""
+
+    #: A weak reference, since the session calls back: a cycle would keep the source's file open.
+    session: Session
+
+    def __init__(self, display: Display, expected: float, advice: RankAdvice) -> None:
+        self._display, self._expected, self._advice = display, expected, advice
+        self.history: list[tuple[float, float]] = []
+
+    def show(self) -> None:
+        session, error = self.session, self.history[-1][1] if self.history else None
+        self._advice.watch(session.reads, error)
+        expected = session.expected or self._expected
+        self._display.show(Progress(session.reads, expected, error, session.note))
+
+    def note(self, error: float) -> None:
+        passes = self.session.reads.fraction
+        self.history = [*(point for point in self.history if point[0] < passes), (passes, error)]
+        self.show()
+
+
 class Run:
     """A reader, a seed, and a record of how the error fell."""
 
@@ -40,14 +63,8 @@ class Run:
         rescaling: bool,
         advice: RankAdvice,
     ) -> None:
-        self._resources, self._seed, self._display, self._expected = (
-            resources,
-            seed,
-            display,
-            expected,
-        )
-        self._advice = advice
-        self._history: list[tuple[float, float]] = []
+        self._resources, self._seed, self._advice = resources, seed, advice
+        self._monitor = _Monitor(display, expected, advice)
         oracle = resources.oracle
         self.session = Session(
             oracle._source,
@@ -57,23 +74,11 @@ class Run:
             executor=executor_for(oracle._source),
             journal=journal,
             rescaling=rescaling,
-            on_read=self._show,
+            on_read=self._monitor.show,
         )
-        self.reader = Reader(
-            self.session, Workspace(resources.memory, resources.workdir), on_estimate=self._note
-        )
-
-    def _show(self) -> None:
-        error = self._history[-1][1] if self._history else None
-        self._advice.watch(self.session.reads, error)
-        session = self.session
-        expected = session.expected or self._expected
-        self._display.show(Progress(session.reads, expected, error, session.note))
-
-    def _note(self, error: float) -> None:
-        passes = self.session.reads.fraction
-        self._history = [*(point for point in self._history if point[0] < passes), (passes, error)]
-        self._show()
+        self._monitor.session = weakref.proxy(self.session)
+        workspace = Workspace(resources.memory, resources.workdir)
+        self.reader = Reader(self.session, workspace, on_estimate=self._monitor.note)
 
     def attempt(self, work: Callable[[Reader, np.random.Generator], R]) -> R:
         """Do the work; again from the start if the entries turn out to need another scale."""
@@ -118,7 +123,7 @@ class Run:
     def account(self, method: str, status: Status, error: ErrorEstimate) -> Report:
         """Return a report of what the run read, and of how it ended."""
         session, oracle = self.session, self._resources.oracle
-        self._note(error.value)
+        self._monitor.note(error.value)
         return Report(
             method,
             status,
@@ -126,7 +131,7 @@ class Run:
             session.reads,
             oracle._source.labels(),
             missing_fraction=session.gaps_seen / max(session.entries_seen, 1),
-            history=tuple(self._history),
+            history=tuple(self._monitor.history),
             coverage=session.coverage.passes(),
             chunks=oracle.chunks,
         )
