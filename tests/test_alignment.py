@@ -164,3 +164,18 @@ def test_constant_columns_survive(how, chunks, dtype):
     source = lc.as_oracle(matrix, chunks=chunks)
     assert_array_equal(everything(source, center=how, scale=how, rng=0)[50:, :4], 0)
     assert_array_equal(everything(source, scale=how, rng=0)[:, :4], matrix[:, :4])
+
+
+def test_verify_refuses_a_source_whose_lines_are_in_another_order():
+    values = np.random.default_rng(0).random((6, 4, 4))
+    coords = {"time": xr.date_range("2001", periods=6), "y": np.arange(4.0)}
+    cube = xr.DataArray(values, coords, ("time", "y", "x"))
+    result = lc.svd(cube, 2, rng=0)
+    assert lc.verify(cube, result).value == lc.verify(values, result).value
+    for other, words in (
+        (cube[::-1], "coordinate 'time'"),
+        (cube[:, ::-1], "coordinate 'y'"),
+        (cube.transpose("time", "x", "y"), "in that order"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            lc.verify(other, result)

@@ -12,6 +12,7 @@ from lazycur._linalg.dense import double, norm
 from lazycur._oracle.indices import as_array
 from lazycur._oracle.jobs import Reducer
 from lazycur._oracle.reader import Reader, Tile
+from lazycur._results.alignment import require_same_lines
 from lazycur._results.base import Result
 from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.loading import load
@@ -79,7 +80,8 @@ def verify(
     Parameters
     ----------
     source
-        An `Oracle`, or anything that `as_oracle` takes.
+        An `Oracle`, or anything that `as_oracle` takes. Any labels that it shares with the result
+        must be the same, in the same order.
     result : CUR, SVD, Hierarchical or path
         The approximation, or where it is saved. A factor left unread by ``lazy=True`` is read from
         its own source, which is a second pass.
@@ -104,6 +106,9 @@ def verify(
             f"the result is {result.shape} and the source {resources.oracle.shape}; "
             "open the source as it was for the result, with the same variable and row_dims"
         )
+    if isinstance(result, Result):
+        for given, fitted in zip(resources.oracle._source.labels(), result.labels, strict=True):
+            require_same_lines(given, fitted, "the source")
     residual = total = largest = 0.0
     with running(resources, 1.0, progress) as run:
         reader = run.reader.with_gaps()

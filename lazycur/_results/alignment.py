@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from lazycur._errors import import_extra
+from lazycur._oracle.label_types import label_values
 from lazycur._oracle.labels import AxisLabels, Labels
 from lazycur._oracle.source import as_csr, is_sparse, unmasked
 from lazycur._results.labelling import labels_at
@@ -107,6 +108,8 @@ def require_same_lines(given: AxisLabels, axis: AxisLabels, name: str) -> None:
 
 
 def _same_labels(ours: Array, theirs: Array) -> bool:
+    if (ours.dtype.kind == "U") != (theirs.dtype.kind == "U"):  # one was stored as text
+        ours, theirs = (label_values(labels.astype(object)) for labels in (ours, theirs))
     if ours.dtype.kind == theirs.dtype.kind == "f" and ours.dtype != theirs.dtype:
         ours, theirs = ours.astype(np.float32), theirs.astype(np.float32)
     return bool(((ours == theirs) | ((ours != ours) & (theirs != theirs))).all())
