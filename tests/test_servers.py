@@ -171,10 +171,28 @@ def test_shards_are_read_from_failing_servers_and_those_without_ranges(server, l
     assert_array_equal(lc.as_oracle(f"{server.url}/a").block([12], [12]), MATRIX[12:13, 12:13])
 
 
+def test_a_lazy_coordinate_of_xarrays_is_retried(server):
+    DATA.assign_coords(depth=("x", np.arange(30.0) + 1)).to_zarr(server.root / "a.zarr")
+    oracle = lc.as_oracle(xr.open_zarr(f"{server.url}/a.zarr", chunks=None))
+    failed = server.fail("depth/c/0", Answer(503), times=2)
+    assert lc.svd(oracle, 3, rng=0).labels.columns.coords["depth"].values[-1] == 30
+    assert len(failed) == 2
+
+
+def test_dask_waits_as_long_as_it_is_asked_to(server, pauses):
+    oracle = lc.as_oracle(xr.open_zarr(publish(server)))
+    server.fail("v/c/0/0", Answer(503, {"Retry-After": 7}), times=1)
+    assert_array_equal(oracle.rows([0]), MATRIX[:1])
+    assert pauses == [7]
+
+
 def test_a_file_at_a_url_is_refused_by_its_format(server):
     DATA.to_netcdf(server.root / "a.nc", engine="scipy")
     with pytest.raises(ValueError, match=r"NetCDF file.*download it"):
         lc.as_oracle(f"{server.url}/a.nc")
+    shutil.make_archive(server.root / "b", "zip", server.root, "a.nc")
+    with pytest.raises(ValueError, match=r"zip file.*download it"):
+        lc.as_oracle(f"{server.url}/b.zip")
 
 
 def test_a_checkpoint_notices_new_values_behind_a_server(server, tmp_path):

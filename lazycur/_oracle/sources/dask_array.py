@@ -18,7 +18,7 @@ from dask.optimization import cull
 from lazycur._errors import ReadError
 from lazycur._linalg.threads import cores
 from lazycur._oracle.grid import ChunkKey
-from lazycur._oracle.retry import with_retries
+from lazycur._oracle.retry import pause_as_asked, with_retries
 from lazycur._oracle.source import Source
 from lazycur._oracle.sources.refusals import naming_missing_filters
 from lazycur._oracle.sources.stored import Metadata, Options, StoredSource, refuse_chunks
@@ -84,8 +84,8 @@ class DaskSource(StoredSource):
                 return self._compute(keys)
             except MemoryError:
                 raise
-            except Exception:  # raised again below, with the block's name
-                pass
+            except Exception as error:  # raised again below, with the block's name
+                pause_as_asked(error)
         return [self.read_chunk(key) for key in keys]
 
     def read_chunk(self, key: ChunkKey) -> Block:

@@ -42,6 +42,7 @@ _FILE_SUFFIXES = (
     ".mat",
     ".npy",
     ".npz",
+    ".nc3",
 )
 
 
@@ -192,8 +193,10 @@ def _open_url(url: str, options: Options) -> Source:
             return zarr_store.from_url(url, options)
         except FileNotFoundError:
             with suppress(OSError):  # then the absence of a store is the better message
-                if (file := find(url)) and _is_hdf5(file.read(0, _HEAD_BYTES)):
+                if (file := find(url)) and _is_hdf5(head := file.read(0, _HEAD_BYTES)):
                     return _open_remote(file, options)
+                if file and head.startswith(b"PK"):
+                    raise _to_download(file, "a zip file") from None
             raise
     file = find(url)
     head = file.read(0, _HEAD_BYTES) if file else b""
@@ -205,8 +208,11 @@ def _open_url(url: str, options: Options) -> Source:
                 return zarr_store.from_url(url, options)
     if not file:
         raise FileNotFoundError(f"{redact(url, secrets)} does not exist; check the address")
-    kind = "a classic NetCDF file" if head.startswith(b"CDF") else "none of these"
-    raise ValueError(
+    raise _to_download(file, "a classic NetCDF file" if head[:3] == b"CDF" else "none of these")
+
+
+def _to_download(file: RemoteFile, kind: str) -> ValueError:
+    return ValueError(
         f"only zarr, HDF5 and NetCDF-4 can be read in parts from a URL, and {file} is {kind}; "
         "download it, and give its path"
     )

@@ -99,7 +99,9 @@ class StoredSource(Source):
 
     def labels(self) -> Labels:
         """Return the dimension names and coordinates."""
-        return self.unfolding.labels(self.read_coords())
+        name = f"the coordinates of the {self.describe()}"
+        coords = with_retries(self.read_coords, partial(str, name), OSError, self.secrets)
+        return self.unfolding.labels(coords)
 
     def identity(self) -> str | None:
         """Tell this source from others, by where its numbers are and how they are taken."""

@@ -4,9 +4,8 @@ import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
 
 import zarr
 from zarr.abc.store import Store
@@ -38,13 +37,6 @@ from lazycur._oracle.sources.zarr_keys import (
 from lazycur._oracle.sources.zarr_loop import wait
 
 R = TypeVar("R")
-
-_SINGLE_FILES = {
-    **dict.fromkeys((".nc", ".nc3", ".nc4", ".cdf"), "NetCDF"),
-    **dict.fromkeys((".h5", ".hdf5", ".he5", ".h5ad", ".mat"), "HDF5"),
-    **dict.fromkeys((".npy", ".npz"), "NumPy"),
-    ".zip": "zip",
-}
 
 
 class ZarrContainer(Container):
@@ -179,13 +171,4 @@ def from_zip(path: Path, options: Options) -> Source:
 def from_url(url: str, options: Options) -> Source:
     """Return the source at a URL, through fsspec."""
     secrets = secrets_at(url, options.storage_options)
-    try:
-        return _from_root(StorePath(remote_store(url, options.storage_options)), options, secrets)
-    except (FileNotFoundError, ReadError):
-        kind = _SINGLE_FILES.get(PurePosixPath(urlsplit(url).path).suffix.lower())
-        if kind is None:
-            raise
-    raise ValueError(
-        f"{redact(url, secrets)} names a {kind} file, and only zarr stores are read from URLs; "
-        "download it, or open it with xarray or h5py and give that object"
-    )
+    return _from_root(StorePath(remote_store(url, options.storage_options)), options, secrets)
