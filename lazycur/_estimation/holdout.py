@@ -119,7 +119,7 @@ def _size(grid: Grid, thoroughness: float) -> tuple[int, int]:
     """Return the number of tiles, and the groups along each tile's side."""
     rows, columns = grid.rows.count, grid.columns.count
     if not grid.by_entry:
-        usual = min(0.55 * max(rows, columns, 40), rows * columns / 16, 64)
+        usual = min(0.55 * max(rows, columns, 40), rows * columns / 20, 64)
         return max(LEAST_TILES, int(usual * thoroughness)), 1
     entries = thoroughness * min(max(2 * (rows + columns), 1 << 14), 1 << 17, grid.size / 16)
     side = int(np.clip(np.sqrt(entries / 96), _LEAST_SIDE, 64))

@@ -189,13 +189,15 @@ def leading_rows(b: Array) -> tuple[Array, Array]:
     return s[:count], q @ u[:, :count].astype(b.dtype)
 
 
-def column_candidates(block: Array, found: Compressed, s: Array, vectors: Array) -> Candidates:
-    """Return a compressed block's columns, seen in the left vectors that go with `leading_rows`."""
+def column_candidates(block: Array, found: Compressed, count: int) -> Candidates:
+    """Return a compressed block's columns, seen in its ``count`` leading left vectors."""
     outside = np.zeros(block.shape[1])
     step = max(1, 8 * _RESIDUAL_ENTRIES // block.shape[1])
     for part in (slice(start, start + step) for start in range(0, len(block), step)):
         outside += row_energies((block[part] - found.q[part] @ found.b).T)
-    return Candidates(s[:, None].astype(block.dtype) * adjoint(vectors), outside)
+    # As one product with b, so that equal columns stay equal and zeros stay zero, despite rounding.
+    left = right_singular(found.b.T, count)[1][:, :count]
+    return Candidates(left.T.astype(block.dtype) @ found.b, outside)
 
 
 def start_from(

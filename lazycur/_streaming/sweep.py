@@ -106,7 +106,7 @@ def _reduce(recipe: _Recipe, block: Block) -> _Reduced:
     s, vectors = leading_rows(found.b)
     start, kept = start_from(s, vectors, found.discarded, recipe.width, rng), no_indices()
     if count := 2 * start.shape[1] if recipe.keep is None else recipe.keep:
-        candidates = column_candidates(dense(filled.block), found, s, vectors)
+        candidates = column_candidates(dense(filled.block), found, len(s))
         kept = candidates.choose(np.diag(s), count, rng, found.discarded)
         # Other rows may need more columns than these do.
         others = np.setdiff1d(np.flatnonzero(~filled.missing_columns), kept)

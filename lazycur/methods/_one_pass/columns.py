@@ -63,7 +63,7 @@ def choose_columns(
     width = Width(goal.rank if tol else max(goal.first_rank, goal.columns // 2), tol)
     found = compress(block, None, width, STREAMED, rng)
     s, vectors = leading_rows(found.b)
-    candidates, target = column_candidates(block, found, s, vectors), np.diag(s)
+    candidates, target = column_candidates(block, found, len(s)), np.diag(s)
     columns = pick_lines(candidates, target, goal.n_columns, goal, rng, found.discarded)
     needed = goal.columns
     if tol is not None and goal.n_columns is None:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._estimation.promise import overshoot
-from lazycur._linalg.dense import adjoint, energy, svd
+from lazycur._linalg.dense import energy, svd
+from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.selection import best_columns, selection_error
 from lazycur._linalg.tall import Picked, Product, Tall
 from lazycur._results.cur import Core, Skeleton
@@ -25,8 +26,6 @@ from lazycur._types import Array
 from lazycur.methods._strips.sample import Held, StripSample
 from lazycur.methods._strips.search import Search
 from lazycur.methods._strips.validation import Validation
-
-_MOST_RIVALS = 1024  # unread lines that the chosen ones are compared with
 
 
 class Chosen(NamedTuple):
@@ -97,18 +96,22 @@ def _principal(target: Array) -> Array:
     return np.asarray(u * s)
 
 
-def _rivals(crossing: StripSample, chosen: Array, rank: int, rng: np.random.Generator) -> _Rivals:
-    """Choose among all columns as a pass would, but seeing only their parts in the row strips."""
-    if not (len(chosen) and crossing.energy):
+def _rivals(
+    model: Singular, unexplained: float, chosen: Array, rng: np.random.Generator
+) -> _Rivals:
+    """Choose among all the model's columns as a pass would; ``unexplained`` is noise for them."""
+    if not len(chosen):
         return _Rivals(chosen, 0.0)
-    lines = np.union1d(shortlist(crossing.basis, len(chosen), rng, _MOST_RIVALS), chosen)
-    coordinates = crossing.s[:, None] * adjoint(crossing.basis[lines])
-    outside = np.full(len(lines), crossing.discarded / crossing.basis.shape[0])
-    target = np.diag(crossing.s)[:, :rank]
-    best = best_columns(coordinates, target, len(chosen), outside, crossing.tail(rank))
+    _, s, right = model
+    lines = np.union1d(shortlist(right, len(chosen), rng), chosen)
+    coordinates, target = s[:, None] * right[lines].T, np.diag(s)
+    outside = np.full(len(lines), unexplained / right.shape[0])
+    best = best_columns(coordinates, target, len(chosen), outside, unexplained)
     own = np.searchsorted(lines, chosen)
-    errors = [selection_error(coordinates[:, at], target, outside[at]) for at in (own, best)]
-    return _Rivals(lines[best], max(errors[0] - errors[1], 0) / crossing.energy)
+    own_error, least = (
+        selection_error(coordinates[:, at], target, outside[at]) for at in (own, best)
+    )
+    return _Rivals(lines[best], max(own_error - least, 0))
 
 
 class SkeletonCheck:
@@ -127,13 +130,16 @@ class SkeletonCheck:
 
     def _try(self, validation: Validation) -> tuple[Chosen | None, tuple[Array, Array]]:
         chosen = choose_skeleton(self._search, validation, self._rng)
-        (rows, columns), rank = self._search.samples, validation.rank
-        for_rows = _rivals(columns, chosen.skeleton.row_indices, rank, self._rng)
-        for_columns = _rivals(rows, chosen.skeleton.column_indices, rank, self._rng)
-        # A pass would have the better lines, and no error from fitting a sample.
-        from_sampling = validation.error.value**2 - validation.least_best**2
-        avoidable = from_sampling + for_rows.saving + for_columns.saving
-        reference = math.sqrt(max(chosen.error.value**2 - avoidable, validation.least_best**2))
+        model, total = validation.model, validation.total_energy
+        unexplained = validation.full_error.value**2 * total
+        for_rows = _rivals(model.T, unexplained, chosen.skeleton.row_indices, self._rng)
+        for_columns = _rivals(model, unexplained, chosen.skeleton.column_indices, self._rng)
+        # A pass would have the better lines, and no error from fitting a sample. The two overlap,
+        # since both come of the noise in the few lines read, so the larger stands for both.
+        best = validation.error.best or 0.0
+        by_lines = (for_rows.saving + for_columns.saving) / total if total else 0.0
+        avoidable = max(by_lines, validation.error.value**2 - validation.least_best**2)
+        reference = math.sqrt(max(chosen.error.value**2 - avoidable, best**2))
         within = overshoot(chosen.error.value, reference, self._search.goal.within) <= 1
         kept = within or validation.at_rounding_level
         return chosen if kept else None, (for_rows.lines, for_columns.lines)

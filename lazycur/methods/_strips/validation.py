@@ -172,7 +172,8 @@ class Validation:
         return np.asarray(np.maximum((residuals + floors) / (tails + floors) - 1, 0))
 
     @property
-    def _total_energy(self) -> float:
+    def total_energy(self) -> float:
+        """An estimate of the matrix's squared norm."""
         return energy(self.fit.s) / max(1 - self.full_error.value**2, _LEAST_CAUGHT)
 
     @cached_property
@@ -180,7 +181,7 @@ class Validation:
         """The best error, if the strips are typical of the matrix in size or in their spectrum."""
         estimates = []
         for sample, own_want in zip(self._samples, self.shortfalls, strict=True):
-            typical = self._total_energy * len(sample.lines) / sample.partition.size
+            typical = self.total_energy * len(sample.lines) / sample.partition.size
             tail = sample.tail(self._judged_rank)
             share = tail / max(sample.energy, typical) if tail else 0.0
             # A sample's own SVD fits its noise, and so flatters by about what it costs the rest.
@@ -192,7 +193,7 @@ class Validation:
         return self._at_rank.value / math.sqrt(1 + optimism * avoidable)
 
     def _by_fuller_model(self, full_error: float) -> float:
-        total = self._total_energy
+        total = self.total_energy
         between = math.sqrt(energy(self.fit.s[self.rank :]) / total) if total else 0.0
         return best_from_fuller(self._at_rank.value, full_error, between)
 
