@@ -37,7 +37,8 @@ class Cuts:
     def start(self, pieces: Any) -> Any:
         """Return where each piece begins; one past the last gives the size."""
         if self._edges is None:
-            return np.minimum(pieces * self.largest, self.size)
+            least = min if isinstance(pieces, int) else np.minimum
+            return least(pieces * self.largest, self.size)
         return self._edges[pieces]
 
     def piece_of(self, positions: Any) -> Any:
@@ -68,6 +69,8 @@ class Partition:
 
     def group_of(self, positions: Array) -> Array:
         """Return the group of each position."""
+        if len(self.cuts) == 1:
+            return np.asarray(self.cuts[0].piece_of(positions), np.int64)
         return self.place(positions)[0]
 
     def place(self, positions: Array) -> tuple[Array, Array]:
@@ -92,7 +95,11 @@ class Partition:
 
     def pieces(self, group: int) -> tuple[int, ...]:
         """Return a group's chunk number along each dimension."""
-        return tuple(int(piece) for piece in np.unravel_index(group, self._counts))
+        group, pieces = int(group), []
+        for count in reversed(self._counts):
+            group, piece = divmod(group, count)
+            pieces.append(piece)
+        return tuple(reversed(pieces))
 
     def slices(self, group: int) -> tuple[slice, ...]:
         """Return a group's extent along each dimension."""
@@ -105,6 +112,8 @@ class Partition:
         """Return the lines of these groups, group after group."""
         if self.largest == 1 or not len(groups):
             return compact(np.asarray(groups, np.int64))
+        if len(self.cuts) == len(groups) == 1:  # once for every chunk read, so it must be quick
+            return self.slices(groups[0])[0]
         if len(self.cuts) == 1 and isinstance(run := compact(np.asarray(groups)), slice):
             return slice(int(self.cuts[0].start(run.start)), int(self.cuts[0].start(run.stop)))
         meshes = (np.ix_(*map(as_array, self.slices(group))) for group in groups)
