@@ -24,7 +24,7 @@ from support import (
 )
 
 import lazycur as lc
-from lazycur.cores import CurPlus, Sampled, Unbiased, _normal_equations
+from lazycur.cores import CurPlus, Sampled, Unbiased, _auto, _normal_equations
 
 
 class Recorder:
@@ -298,6 +298,20 @@ def test_a_small_sample_of_chunks_still_meets_every_cluster(core, seeds):
     options = {"n_rows": 60, "n_columns": 20, "method": "uniform", "core": core}
     errors = [error_of(lc.cur(oracle, 8, rng=seed, **options), matrix) for seed in seeds(25)]
     assert np.mean(np.array(errors) > limit) <= 0.2
+
+
+def test_the_default_core_chooses_its_ridge_on_entries_that_it_does_not_fit(monkeypatch):
+    holdouts, fit_cross = [], _auto.fit_cross
+
+    def spy(columns, rows, intersection, holdout):
+        holdouts.append(holdout)
+        return fit_cross(columns, rows, intersection, holdout)
+
+    monkeypatch.setattr(_auto, "fit_cross", spy)
+    result = lc.cur(low_rank(100, 100, 3, 0.1), 30, method="uniform", rng=0)
+    tiles, down, across = np.nonzero(holdouts[0].weights)
+    assert not np.isin(holdouts[0].rows[tiles, down], result.row_indices).any()
+    assert not np.isin(holdouts[0].columns[tiles, across], result.column_indices).any()
 
 
 def test_the_default_core_is_never_worse_than_zero(data):
