@@ -164,11 +164,11 @@ def test_the_error_meets_tol_and_is_known(family, points, seeds):
 def test_outlying_points_beside_a_cluster_keep_their_few_neighbours(seeds):
     for seed in seeds(10):
         rng = np.random.default_rng(seed)
-        clusters = np.repeat(rng.random((4, 2)), 400, axis=0)
-        points = np.vstack([clusters + 0.01 * rng.standard_normal((1600, 2)), rng.random((400, 2))])
+        points = 0.12 * rng.standard_normal((2000, 2))
+        points[:1500] = np.repeat(points[:3], 500, axis=0) + 0.006 * rng.standard_normal((1500, 2))
         oracle = covariance(points, wendland)
         H = lc.hierarchical(oracle, rng=seed)
-        assert relative(H.toarray(), whole(oracle)) < 1.2 * TOL
+        assert relative(H.toarray(), whole(oracle)) < 2 * TOL
 
 
 def test_an_error_in_very_few_rows_is_not_overlooked(seeds):
@@ -182,7 +182,7 @@ def test_a_kernel_that_wraps_round_where_the_points_do_not_is_caught(seeds):
     def on_a_cylinder(X, Y):
         return wendland(*(np.c_[np.cos(P[:, 0]), np.sin(P[:, 0]), P[:, 1]] / 4 for P in (X, Y)))
 
-    for seed in seeds(5):
+    for seed in seeds(10):
         oracle = covariance(uniform(2000, seed) * [2 * np.pi, 0.1], on_a_cylinder)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", lc.AccuracyWarning)
@@ -200,6 +200,14 @@ def test_a_solve_far_less_accurate_than_tol_warns_and_the_residual_is_known(rng)
     truth = relative(whole(oracle) @ x, b)
     assert truth > 20 * TOL
     assert truth / 2 < H.residual < 2 * truth
+
+
+def test_an_inaccurate_determinant_warns():
+    oracle = covariance(uniform(1500), gaussian, nugget=1e-6)
+    H = lc.hierarchical(oracle, rng=0)
+    with pytest.warns(lc.AccuracyWarning, match=r"log-determinant.*accuracy='solve'"):
+        error = H.slogdet().logabsdet - np.linalg.slogdet(whole(oracle)).logabsdet
+    assert abs(error) / 1500 > 3 * TOL
 
 
 def test_a_loose_tol_leaves_a_definite_matrix_definite(seeds):

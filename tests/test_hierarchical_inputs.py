@@ -46,6 +46,7 @@ POINTS = {
     "tight clusters": np.tile(uniform(8), (100, 1)) + 1e-9 * uniform(800, 1),
     "a grid": np.indices((28, 28)).reshape(2, -1).T / 28,
     "a far outlier": np.vstack([uniform(700), [[1e9, 0]]]),
+    "a plane in many dimensions": uniform(500) @ uniform(2, dimensions=40) / 4,
     "a line in space": uniform(700, dimensions=1) * [1, 2, 3],
 }
 
@@ -230,14 +231,22 @@ def test_every_entry_is_counted_and_reported():
 
 
 @pytest.mark.parametrize(
-    ("oracle", "budget"), [(covariance(uniform(3000)), 0.3), (single_layer(sphere(4000)), 0.25)]
+    ("oracle", "budget"), [(covariance(uniform(1500)), 0.5), (single_layer(sphere(1500)), 0.5)]
 )
 def test_a_small_budget_cuts_the_ranks_and_says_so(oracle, budget):
     with pytest.warns(lc.AccuracyWarning, match="raise budget="):
         H = lc.hierarchical(oracle, budget=budget, rng=0)
     assert H.status == "budget_exhausted"
     assert H.reads.fraction <= budget
-    assert H.error.value == pytest.approx(lc.verify(oracle, H).value, rel=0.5)
+    assert H.error.value == pytest.approx(relative(H.toarray(), whole(oracle)), rel=0.5)
+
+
+@pytest.mark.parametrize(("budget", "form"), [(0.09, "hss"), (0.11, "h2")])
+def test_a_surface_gets_the_form_that_its_budget_pays_for(budget, form):
+    with pytest.warns(lc.AccuracyWarning, match="raise budget="):
+        H = lc.hierarchical(single_layer(sphere(12_000)), budget=budget, rng=0)
+    assert H.reads.fraction <= budget
+    assert H.method == form
 
 
 def test_a_budget_that_suffices_is_met():

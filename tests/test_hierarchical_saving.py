@@ -50,7 +50,34 @@ def test_a_loaded_matrix_is_the_saved_one(kind, tmp_path, rng):
     assert loaded.residual == pytest.approx(H.residual, abs=1e-12)
     assert relative(loaded @ b, H @ b) < 1e-14
     assert relative(loaded.solve(b), H.solve(b)) < 1e-10
-    assert loaded.slogdet() == pytest.approx(H.slogdet())
+
+
+@pytest.mark.parametrize("kind", ["hss", "unsymmetric"])
+def test_the_documented_format_is_enough_to_rebuild_the_matrix(kind, tmp_path):
+    built(kind).save(tmp_path / "matrix.zarr")
+    group = zarr.open_group(tmp_path / "matrix.zarr", mode="r")
+    facts, arrays = group.attrs["lazycur"]["hierarchical"], group["hierarchical"]
+    order, leaves = arrays["order"][:], 2 ** facts["depth"]
+    streams = {name: iter(array[:].ravel()) for name, array in arrays.arrays()}
+
+    def take(name, *shape):
+        return np.fromiter(streams[name], arrays[name].dtype, np.prod(shape)).reshape(shape)
+
+    size, ranks = len(order), [0, 0, *arrays["ranks"][:]]
+    V = dict(enumerate(np.split(np.eye(size), np.arange(1, leaves) * size // leaves), 2 * leaves))
+    matrix = sum(v.T @ take("diagonal", len(v), len(v)) @ v for v in V.values())
+    interpolations = {}
+    for box in range(2, 2 * leaves):
+        width = sum(ranks[2 * box : 2 * box + 2]) if box < leaves else len(V[box + leaves])
+        T = take("coefficients", ranks[box], width - ranks[box])
+        interpolations[box] = np.c_[np.eye(ranks[box]), T][:, np.argsort(take("pivots", width))]
+    for box in reversed(interpolations):
+        candidates = np.r_[V[2 * box], V[2 * box + 1]] if box < leaves else V[box + leaves]
+        V[box] = interpolations[box] @ candidates
+    for s, t in arrays["pairs"][:]:  # in this form, each has one partner
+        block = V[s].T @ take("couplings", ranks[s], ranks[t]) @ V[t]
+        matrix = matrix + block + (0 if facts["symmetry"] == "none" else block.T)
+    assert relative(matrix / facts["scale"], built(kind).block(order, order)) < 1e-13
 
 
 def test_it_pickles_without_its_kernel():

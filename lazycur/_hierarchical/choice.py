@@ -126,7 +126,7 @@ def _h2_saves(problem: Problem, settings: Settings, rng: np.random.Generator) ->
     rank = 0
     for level in range(tree.depth, 0, -1):
         pairs, width = np.count_nonzero(levels == level), tree.size >> level
-        if entries > _LEAST_SAVING * dense or entries > settings.entries:
+        if entries > _LEAST_SAVING * dense:
             return False
         if pairs and not compressing and width <= _FIRST_WIDTH:
             rank = _trial(problem, settings, 0, level, _TRIALS, rng).rank

@@ -15,6 +15,7 @@ from lazycur._hierarchical.iteration import RESTART, Refined, refine
 from lazycur._hierarchical.nested import NestedMatrix, Symmetry
 from lazycur._hierarchical.tree import Tree
 from lazycur._linalg.dense import norm
+from lazycur._oracle.limits import process_memory
 from lazycur._types import Array
 
 _LOOSEST_TARGET = 1e-9  # for the residual against the approximation
@@ -104,7 +105,7 @@ class Solver:
                 matrix.diagonal,
                 _ROUNDING,
             )
-            settings = Settings(self.approximation.allowed_error)
+            settings = Settings(self.approximation.allowed_error, memory=process_memory() / 3)
             matrix = compress(problem, settings, np.random.default_rng(0)).matrix
         with np.errstate(all="ignore"):  # a singular matrix overflows
             found = self._factored(matrix)

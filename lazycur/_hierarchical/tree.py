@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from lazycur._linalg.dense import svd
 from lazycur._types import Array
 
 #: Larger leaves store more; smaller ones leave the time to the interpreter and not to BLAS.
@@ -18,6 +19,8 @@ LEAF_SIZE = 96
 _SEPARATION = 0.3  # the gap between well-separated boxes, over the larger one's diameter
 _MOST_NEAR = 48  # boxes; in many dimensions every box touches every other
 _SPACING_NEIGHBOUR = 4  # the nearest alone would make a chance pair look like a cluster
+_MOST_DIMENSIONS = 8  # in more, a search for neighbours takes quadratic time
+_TYPICAL_POINTS = 1024  # enough to find the principal directions
 _FLAT = 1e-3  # of the widest extent; less is no dimension
 
 
@@ -46,6 +49,12 @@ def spacings(points: Array) -> Array:
     distinct, neighbour = points[first], min(_SPACING_NEIGHBOUR + 1, len(first))
     distances = KDTree(distinct, balanced_tree=False).query(points, [neighbour], eps=1)[0][:, 0]
     return np.asarray(distances / np.sqrt(copies[copy_of]))  # copies share one point's area
+
+
+def _principal_components(points: Array) -> Array:
+    centred = points - points.mean(axis=0)
+    typical = centred[:: -(-len(points) // _TYPICAL_POINTS)]
+    return np.asarray(centred @ svd(typical)[2][:_MOST_DIMENSIONS].T)
 
 
 def _on_a_circle(line: Array) -> Array:
@@ -89,6 +98,8 @@ class Tree:
         # Centred and scaled, so that squared distances neither overflow nor vanish.
         points = points - (points.min(axis=0) / 2 + points.max(axis=0) / 2)
         points /= np.abs(points).max() or 1
+        if points.shape[1] > _MOST_DIMENSIONS:
+            points = _principal_components(points)
         if points.shape[1] == 1:
             order = np.argsort(points[:, 0], kind="stable")
             return cls(order, _on_a_circle(points[order, 0]), depth)

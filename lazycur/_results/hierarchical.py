@@ -129,13 +129,14 @@ class Hierarchical(LinearOperator):  # type: ignore[misc]
             raise ValueError("b must hold finite numbers; leave out the points that have no value")
         with single_threaded_blas():
             x, residuals = self._solver.solve(self._inward(given.reshape(len(given), -1)))
-        self._judge(float(residuals.max(initial=0)))
-        return self._outward(x, self._held.scale).reshape(given.shape)
-
-    def _judge(self, residual: float) -> None:
+        residual = float(residuals.max(initial=0))
         if not residual < 1:  # zero would be as good a solution
             raise self._solver.failure()
-        if residual <= _FAR_LESS_ACCURATE * self._held.tol:
+        self._warn_of(residual, "this solve leaves a relative residual of")
+        return self._outward(x, self._held.scale).reshape(given.shape)
+
+    def _warn_of(self, error: float, what: str) -> None:
+        if error <= _FAR_LESS_ACCURATE * self._held.tol:
             return
         remedy = (
             "tol bounds the error of products; build with accuracy='solve' to bound that of solves"
@@ -143,8 +144,8 @@ class Hierarchical(LinearOperator):  # type: ignore[misc]
             else "even with accuracy='solve' the matrix is too ill-conditioned; add a nugget="
         )
         warn_caller(
-            f"against the true matrix, this solve leaves a relative residual of about "
-            f"{residual:.1e}, far above tol={self._held.tol:g}: {remedy}"
+            f"against the true matrix, {what} about {error:.1e}, far above "
+            f"tol={self._held.tol:g}: {remedy}"
         )
 
     @property
@@ -165,10 +166,13 @@ class Hierarchical(LinearOperator):  # type: ignore[misc]
     def slogdet(self) -> Determinant:
         """Return the determinant as ``(sign, logabsdet)``, like ``numpy.linalg.slogdet``.
 
-        It raises as `solve` does. For a likelihood, build with ``accuracy="solve"``.
+        It raises as `solve` does, and warns if the logarithm is expected to be off by over ten
+        times ``tol`` for each row. For a likelihood, build with ``accuracy="solve"``.
         """
         with single_threaded_blas():
             sign, logarithm = self._solver.accurate.determinant
+        # The first-order term, trace(E / H), is a sum of random signs. The second-order one is not.
+        self._warn_of(self.residual**2 / 2, "the log-determinant's error for each row is")
         return Determinant(sign, logarithm - self.shape[0] * math.log(self._held.scale))
 
     def sample(self, size: int | None = None, rng: SeedLike = None) -> Array:

@@ -10,7 +10,13 @@ from lazycur._errors import BudgetError, MemoryLimitError, warn_caller
 from lazycur._estimation.estimate import with_interval
 from lazycur._estimation.stopping import PROGRESS
 from lazycur._hierarchical.choice import Choice, Form, choose
-from lazycur._hierarchical.compression import OVERSAMPLING, Settings, compress, least_entries
+from lazycur._hierarchical.compression import (
+    OVERSAMPLING,
+    Problem,
+    Settings,
+    compress,
+    least_entries,
+)
 from lazycur._hierarchical.holdout import Tested, hold_out, holdout_entries
 from lazycur._hierarchical.nested import NestedMatrix
 from lazycur._hierarchical.solver import Approximation, Solver
@@ -68,16 +74,20 @@ def build(tree: Tree, target: Target, reader: Reader, rng: np.random.Generator) 
             "Repeated points and smooth kernels need a nugget= in from_kernel"
         )
     settings = Settings(_allowed_error(found, target, reader.psd))
-    _require_budget(reader, least_entries(found.problem, settings) + holdout_entries(found.problem))
-    spare = reader.remaining - least_entries(found.problem, settings)
+    _require_budget(reader, _least_attempt(found.problem, settings))
+    spare = reader.remaining - _least_attempt(found.problem, settings)
     choice = choose(found.problem, replace(settings, entries=spare), _rough_error(found), rng)
     if choice.form is Form.DENSE:
         _announce_dense(choice, target, reader)
         found = _surveyed(replace(tree, depth=0), reader, rng)
     elif choice.form is not Form.HSS:
-        settings = replace(settings, far_only=True, oversampling=_H2_OVERSAMPLING)
+        h2 = replace(settings, far_only=True, oversampling=_H2_OVERSAMPLING)
+        # Its near blocks cannot be cut to fit a budget, as ranks can.
+        if _least_attempt(found.problem, h2) <= reader.remaining:
+            settings = h2
 
-    builder = _Builder(found, target, reader, rng, choice.form is Form.PRECONDITIONED_H2)
+    preconditioned = settings.far_only and choice.form is Form.PRECONDITIONED_H2
+    builder = _Builder(found, target, reader, rng, preconditioned)
     shortfalls = [math.inf]
     while True:
         spent = reader.spent
@@ -87,9 +97,10 @@ def build(tree: Tree, target: Target, reader: Reader, rng: np.random.Generator) 
         stalled = shortfalls[-1] > PROGRESS * shortfalls[-2] or len(shortfalls) > _ATTEMPTS
         if shortfalls[-1] <= 1 or at_rounding or stalled or built.cut_short:
             return built
-        if reader.remaining < 2 * (reader.spent - spent):
-            return built._replace(cut_short=True)
         settings = _tightened(settings, built, target.tol)
+        cost = max(2 * (reader.spent - spent), _least_attempt(found.problem, settings))
+        if reader.remaining < cost:
+            return built._replace(cut_short=True)
         del built  # so that two are never held
 
 
@@ -111,6 +122,10 @@ def _surveyed(tree: Tree, reader: Reader, rng: np.random.Generator) -> Survey:
     _require_budget(reader, entries)
     _require_memory(reader, entries * dtype.itemsize)
     return survey(read, tree, reader.dtype, reader.psd, rng)
+
+
+def _least_attempt(problem: Problem, settings: Settings) -> int:
+    return least_entries(problem, settings) + holdout_entries(problem)
 
 
 def _require_budget(reader: Reader, entries: float) -> None:
@@ -191,7 +206,6 @@ class _Builder:
 
     def attempt(self, settings: Settings) -> Built:
         problem, reader = self._found.problem, self._reader
-        _require_budget(reader, least_entries(problem, settings) + holdout_entries(problem))
         settings = replace(
             settings,
             entries=reader.remaining - holdout_entries(problem),
