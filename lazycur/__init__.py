@@ -5,6 +5,7 @@ from lazycur._api.cur import cur
 from lazycur._api.hierarchical import hierarchical
 from lazycur._api.lstsq import double_sided_lstsq
 from lazycur._api.maxvol import maxvol
+from lazycur._api.pca import pca
 from lazycur._api.plan import Plan, plan
 from lazycur._api.standardize import Standardized, standardize
 from lazycur._api.svd import svd
@@ -24,6 +25,7 @@ from lazycur._results.base import Result
 from lazycur._results.cur import CUR
 from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.loading import load
+from lazycur._results.pca import PCA
 from lazycur._results.psd import PsdCUR
 from lazycur._results.report import ErrorEstimate, Status
 from lazycur._results.svd import SVD
@@ -32,6 +34,7 @@ from lazycur._version import __version__
 
 __all__ = [
     "CUR",
+    "PCA",
     "SVD",
     "AccuracyWarning",
     "BudgetError",
@@ -60,6 +63,7 @@ __all__ = [
     "load",
     "maxvol",
     "methods",
+    "pca",
     "plan",
     "standardize",
     "svd",

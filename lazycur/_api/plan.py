@@ -3,7 +3,7 @@
 import math
 import os
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from lazycur import cores
 from lazycur._checks import check_choice
@@ -17,9 +17,11 @@ from lazycur._oracle.source import Source
 from lazycur._oracle.workspace import Workspace, factor_room
 from lazycur._results.display import as_html, as_text
 from lazycur._run.arguments import Request, Resources
+from lazycur._run.principal import column_weights, pca_request, svd_request
 from lazycur._run.probe import forecast
 from lazycur._units import format_bytes, format_passes, round_up
 from lazycur.methods import Method, Strips
+from lazycur.methods._principal.method import Principal
 from lazycur.methods._strips.method import StripsThenPass
 
 _SMALL_MATRICES = 40  # of the rank squared, in double precision, that a method may hold at once
@@ -27,7 +29,7 @@ _SMALL_MATRICES = 40  # of the rank squared, in double precision, that a method 
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """What `cur` or `svd` will do.
+    """What `cur`, `svd` or `pca` will do.
 
     Attributes
     ----------
@@ -154,7 +156,7 @@ def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
     ranks_grow = goal.tol is not None and not method._takes_tol
     most = min(math.inf if ranks_grow else cost.most, resources.budget * source.grid.size)
     plan = Plan(
-        method.name,
+        method.route_name(reader, goal) if isinstance(method, Principal) else method.name,
         method._explain(reader, goal),
         _as_reads(source, cost.least),
         _as_reads(source, max(cost.least, min(cost.usual, reader.remaining))),
@@ -185,22 +187,26 @@ def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
 
 def plan(
     source: Any,
-    rank: int | None = None,
+    rank: int | float | None = None,
     *,
     tol: float | None = None,
     within: float = WITHIN,
     probe: bool = False,
-    kind: Literal["cur", "svd"] = "cur",
+    kind: Literal["cur", "svd", "pca"] = "cur",
     n_columns: int | None = None,
     n_rows: int | None = None,
     method: str | Method = "auto",
     core: str | cores.CoreMethod = "auto",
     lazy: bool = False,
+    passes: int | None = None,
+    center: bool = True,
+    scale: bool = False,
+    weights: Any = None,
     budget: float | str | None = None,
     memory: int | str | None = None,
     workdir: str | os.PathLike[str] | None = None,
 ) -> Plan:
-    """Say what `cur` or `svd` would do: the least and the most that it may read.
+    """Say what `cur`, `svd` or `pca` would do: the least and the most that it may read.
 
     The data decide between those two. By default no entry is read. ``probe=True`` reads at most
     about 3% of the matrix, and forecasts the share that a search by strips will read; the other
@@ -213,12 +219,25 @@ def plan(
     -------
     Plan
     """
-    check_choice("kind", kind, ("cur", "svd"))
-    if kind == "svd" and (n_columns or n_rows or lazy or core != "auto"):
-        raise ValueError("n_columns, n_rows, core and lazy are for kind='cur'; drop them")
+    check_choice("kind", kind, ("cur", "svd", "pca"))
+    if kind != "cur" and (n_columns or n_rows or core != "auto"):
+        raise ValueError("n_columns, n_rows and core are for kind='cur'; drop them")
+    if kind != "pca" and (not center or scale or weights is not None):
+        raise ValueError("center, scale and weights are for kind='pca'; drop them")
+    if kind == "pca" and (tol is not None or method != "auto"):
+        raise ValueError("tol and method are for kind='cur' or 'svd'; drop them")
+    if kind == "cur" and passes is not None:
+        raise ValueError("passes is for kind='svd' or 'pca'; drop it")
     resources = Resources.checked(source, budget, memory, workdir)
-    goal = Goal(rank, tol, kind == "cur", n_rows, n_columns, lazy, within)
-    request = Request.checked(resources.oracle.shape, goal, method, core)
+    oracle = resources.oracle
+    goal = Goal(cast(int | None, rank), tol, kind == "cur", n_rows, n_columns, lazy, within)
+    if kind == "pca":
+        factors = column_weights(weights, oracle)
+        request = pca_request(oracle, rank, center, scale, factors, passes, lazy, within)
+    elif kind == "svd":
+        request = svd_request(oracle.shape, goal, method, passes)
+    else:
+        request = Request.checked(oracle.shape, goal, method, core)
     found, chosen = make_plan(resources, request)
     return _probed(found, chosen, resources, request) if probe else found
 

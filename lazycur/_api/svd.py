@@ -10,15 +10,17 @@ from lazycur._api.plan import make_plan
 from lazycur._estimation.estimate import measure
 from lazycur._estimation.holdout import holdout_cost
 from lazycur._goal import WITHIN, Diagnostics, Factorisation, Goal, with_diagnostics
-from lazycur._linalg.lowrank import finalise
+from lazycur._linalg.lowrank import PEAK_SHARE, finalise
 from lazycur._oracle.reader import Reader
 from lazycur._results.svd import SVD
-from lazycur._run.arguments import Request, Resources
+from lazycur._run.arguments import Resources
 from lazycur._run.attempts import filling_gaps, growing_rank
+from lazycur._run.principal import decompose, svd_request
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
 from lazycur._types import SeedLike
 from lazycur.methods import Method
+from lazycur.methods._principal.method import Principal
 
 
 def svd(
@@ -28,6 +30,8 @@ def svd(
     tol: float | None = None,
     within: float = WITHIN,
     method: str | Method = "auto",
+    passes: int | None = None,
+    lazy: bool = False,
     budget: float | str | None = None,
     memory: int | str | None = None,
     workdir: str | os.PathLike[str] | None = None,
@@ -40,15 +44,28 @@ def svd(
     or one that ``"auto"`` chooses from: ``"strips"``, ``"pass"``, ``"cross"``, ``"rpcholesky"``.
     The reference for ``within`` is the truncated SVD.
 
+    Parameters
+    ----------
+    passes : int, optional
+        Refine the result until its singular values settle, as `pca` does, in at most so many
+        passes; it warns if they have not. Without it, about one pass at most is read.
+    lazy : bool
+        Take the short factor from a sample of strips that meets ``within``, and leave the long one
+        as a dask array. The singular values are then estimates.
+
     Returns
     -------
     SVD
         It unpacks as ``U, s, Vh``.
     """
     resources = Resources.checked(source, budget, memory, workdir)
-    request = Request.checked(resources.oracle.shape, Goal(rank, tol, within=within), method)
+    goal = Goal(rank, tol, lazy=lazy, within=within)
+    request = svd_request(resources.oracle.shape, goal, method, passes)
     plan, chosen = make_plan(resources, request)
     with running(resources, plan.expected.fraction, progress, rng, request) as run:
+        if isinstance(chosen, Principal):
+            refined = decompose(run, request, PEAK_SHARE)
+            return SVD(refined.factors, refined.report)
         found = run.attempt(partial(_decompose, request.goal, chosen))
         factors = finalise(
             found.factors._replace(s=found.factors.s / run.session.scale), run.reader.allocate

@@ -24,6 +24,9 @@ from lazycur._linalg.tall import (
 )
 from lazycur._types import Array, Index
 
+#: Going by the very largest entry would leave the sign of an antisymmetric vector to rounding.
+PEAK_SHARE = 0.9
+
 
 class LowRank(NamedTuple):
     """The matrix ``left @ right.T``."""
@@ -111,15 +114,16 @@ def stored(matrix: Singular, allocate: Allocate) -> Singular:
     return Singular(some_columns(left, kept), matrix.s[kept], some_columns(right, kept))
 
 
-def finalise(matrix: Singular, allocate: Allocate = np.empty) -> Singular:
+def finalise(
+    matrix: Singular, allocate: Allocate = np.empty, peak_share: float = PEAK_SHARE
+) -> Singular:
     """Store the factors, with the sign rule applied.
 
-    In each right singular vector, the first entry that reaches nine tenths of the largest
-    magnitude is real and positive. Asking for the very largest would leave the sign of an
-    antisymmetric vector to rounding.
+    In each right singular vector, the first entry that reaches ``peak_share`` of the largest
+    magnitude is real and positive.
     """
     left, s, right = stored(matrix, allocate)
-    phases = _phases(right)
+    phases = phases_of(right, peak_share)
     left, right = _turned(left, phases, allocate), _turned(right, phases.conj(), allocate)
     return Singular(left, s.astype(np.finfo(left.dtype).dtype), right)
 
@@ -135,10 +139,11 @@ def _turned(tall: Tall, phases: Array, allocate: Allocate) -> Tall:
     return materialise(turned, allocate if isinstance(tall, Picked) else in_place)
 
 
-def _phases(tall: Tall) -> Array:
+def phases_of(tall: Tall, peak_share: float) -> Array:
+    """Return the phase of the entry in each column that the sign rule goes by."""
     blocks = row_blocks(tall)
     peaks = np.array(list(map_blocks(lambda rows: np.abs(tall[rows]).max(axis=0), tall)))
-    thresholds = 0.9 * peaks.max(axis=0)
+    thresholds = peak_share * peaks.max(axis=0)
     first_block = np.argmax(peaks >= thresholds, axis=0)
     phases = np.ones(tall.shape[1], tall.dtype)
     for number in np.unique(first_block):

@@ -67,8 +67,9 @@ def as_dask(tall: Tall, height: int | None = None) -> Any:
 
 def public(tall: Tall, missing_rows: Array) -> Any:
     """Return a factor for a user, with NaN in the rows that are missing throughout."""
+    height = getattr(tall, "task_height", None)  # set where each row is dear to compute
     tall = blanked(tall, missing_rows)
-    return tall if isinstance(tall, np.ndarray) else as_dask(tall)
+    return tall if isinstance(tall, np.ndarray) else as_dask(tall, height)
 
 
 def times(tall: Tall, x: Array) -> Array:

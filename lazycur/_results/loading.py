@@ -25,6 +25,7 @@ from lazycur._oracle.workspace import factor_room
 from lazycur._results.cur import CUR, Core, Skeleton
 from lazycur._results.factors import among
 from lazycur._results.hierarchical import GROUP, HIERARCHICAL_FORMAT, Hierarchical
+from lazycur._results.pca import PCA, Fitted
 from lazycur._results.psd import PsdCUR
 from lazycur._results.report import ErrorEstimate, Report, Status, no_indices
 from lazycur._results.svd import SVD
@@ -57,7 +58,7 @@ def load(
 
     Returns
     -------
-    CUR, SVD or Hierarchical
+    CUR, SVD, PCA or Hierarchical
 
     Raises
     ------
@@ -268,9 +269,11 @@ def _result(saved: _Saved, header: Mapping[str, Any], room: float) -> CUR | SVD 
         return materialise(tall) if width else np.empty(tall.shape, tall.dtype)
 
     result: CUR | SVD
-    if header["kind"] == "svd":
+    if header["kind"] in ("svd", "pca"):
         s = saved.finite("s", (None,), "f")
-        result = SVD(Singular(factor("U", len(s)), s, factor("Vh", len(s), True)), report)
+        factors = Singular(factor("U", len(s)), s, factor("Vh", len(s), True))
+        is_pca = header["kind"] == "pca"
+        result = PCA(factors, _fitted(saved, header, n), report) if is_pca else SVD(factors, report)
     elif header["kind"] in ("cur", "psd_cur"):
         rows, columns = saved.indices("row_indices", m), saved.indices("column_indices", n)
         left = saved.finite("core_left", (len(columns), None))
@@ -288,6 +291,16 @@ def _result(saved: _Saved, header: Mapping[str, Any], room: float) -> CUR | SVD 
         raise saved.damaged("its factors do not match")
     result._read_from = saved.path if left_on_disk else None
     return result
+
+
+def _fitted(saved: _Saved, header: Mapping[str, Any], columns: int) -> Fitted:
+    mean = saved.finite("mean", (columns,))
+    scale, weights = (saved.finite(name, (columns,), "f") for name in ("scale", "weights"))
+    facts = header["pca"]
+    norm, samples = float(facts["norm"]), float(facts["samples"])
+    if (scale <= 0).any() or not (0 <= norm < math.inf and 0 <= samples < math.inf):
+        raise saved.damaged("its scale, norm or number of samples is out of range")
+    return Fitted(np.column_stack([mean, scale]), weights, norm, samples, bool(facts["centered"]))
 
 
 def _hierarchical(saved: _Saved, header: Mapping[str, Any], report: Report) -> Hierarchical:

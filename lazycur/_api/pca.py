@@ -1,0 +1,79 @@
+"""``pca``."""
+
+import os
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lazycur._api.plan import make_plan
+from lazycur._goal import WITHIN
+from lazycur._results.pca import PCA, Fitted
+from lazycur._run.arguments import Resources
+from lazycur._run.principal import column_weights, decompose, pca_request
+from lazycur._run.progress import ProgressOption
+from lazycur._run.run import running
+from lazycur._types import SeedLike
+
+
+def pca(
+    source: Any,
+    rank: int | float,
+    *,
+    center: bool = True,
+    scale: bool = False,
+    weights: Literal["coslat"] | ArrayLike | None = None,
+    passes: int | None = None,
+    lazy: bool = False,
+    within: float = WITHIN,
+    budget: float | str | None = None,
+    memory: int | str | None = None,
+    workdir: str | os.PathLike[str] | None = None,
+    rng: SeedLike = None,
+    progress: ProgressOption = None,
+) -> PCA:
+    """Compute principal components, or EOFs, to full accuracy in few passes.
+
+    Rows are samples and columns are variables. Centring and scaling happen inside the passes, and
+    sparse data stay sparse. Columns and rows that are missing throughout are left out, and other
+    gaps are filled from a low-rank fit.
+
+    Parameters
+    ----------
+    source
+        An `Oracle`, or anything that `as_oracle` takes.
+    rank : int or float
+        The number of components, or a share of the variance to explain, such as 0.9.
+    center, scale : bool
+        Whether to subtract each column's mean, and to divide by its standard deviation.
+    weights : array or "coslat", optional
+        A factor for each column, applied last, and matched by labels as in `standardize`.
+        ``"coslat"`` is the root of the cosine of the columns' latitude coordinate.
+    passes : int, optional
+        The most passes to make. By default they go on until the singular values settle.
+    lazy : bool
+        Take the components from a sample of strips, and leave the scores as a dask array. For a
+        wide matrix, take the scores from a sample, and leave the components.
+    within : float
+        With ``lazy=True``, the factor by which the error may exceed the best.
+    budget, memory, workdir, rng, progress
+        As for `cur`.
+
+    Returns
+    -------
+    PCA
+
+    Warns
+    -----
+    AccuracyWarning
+        If ``passes`` or ``budget`` ends the run before the values have settled.
+    """
+    resources = Resources.checked(source, budget, memory, workdir)
+    factors = column_weights(weights, resources.oracle)
+    request = pca_request(resources.oracle, rank, center, scale, factors, passes, lazy, within)
+    plan, _ = make_plan(resources, request)
+    with running(resources, plan.expected.fraction, progress, rng, request) as run:
+        found = decompose(run, request, peak_share=1.0)
+    factors = np.ones(resources.oracle.shape[1]) if factors is None else factors
+    fitted = Fitted(found.statistics, factors, found.norm, found.samples, bool(center))
+    return PCA(found.factors, fitted, found.report)

@@ -1,0 +1,164 @@
+"""Scores of new rows from any source: matched by their labels, streamed, and labelled in turn."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from lazycur._linalg.threads import single_threaded_blas
+from lazycur._oracle.constructors import as_oracle
+from lazycur._oracle.executors import executor_for
+from lazycur._oracle.jobs import Job
+from lazycur._oracle.labels import AxisLabels, Labels, plain_labels
+from lazycur._oracle.limits import default_memory, require_fit
+from lazycur._oracle.oracle import Oracle, require_chunk_fit
+from lazycur._oracle.reader import Reader
+from lazycur._oracle.session import Session, View
+from lazycur._oracle.source import is_sparse
+from lazycur._oracle.workspace import Workspace
+from lazycur._results.alignment import aligned_rows, line_values
+from lazycur._results.labelling import DatasetBuilder
+from lazycur._results.scoring import Scorer
+from lazycur._types import Array, Block, Index
+
+_HELD_ENTRIES = 1 << 20  # of rows in memory, preprocessed at a time
+_LEAST_HEIGHT = 64  # of a job, so that its product runs at speed
+
+
+def scores_of(source: Any, scorer: Scorer, labels: Labels) -> Any:
+    """Return the scores of a source's rows, in the kind of container that suits it."""
+    library = type(source).__module__.partition(".")[0]
+    if library == "pandas":
+        return _as_pandas(source, _of_held(source, scorer, labels))
+    if library == "xarray":
+        return _of_xarray(source, scorer, labels)
+    if isinstance(source, np.ndarray) or is_sparse(source) or _is_numbers(source):
+        return _of_held(source, scorer, labels)
+    oracle = as_oracle(source)
+    scores, given = _streamed(oracle, scorer, labels), oracle._source.labels()
+    if library == "anndata" and hasattr(source, "obs_names"):
+        return _as_pandas(source.obs, scores)
+    labelled = _has_names(given.rows) and find_spec("xarray")
+    return _as_xarray(scores, given.rows) if labelled else scores
+
+
+def _is_numbers(source: Any) -> bool:
+    """Tell a list of numbers, or of rows, from a list of files."""
+    return isinstance(source, list | tuple) and all(
+        isinstance(item, list | tuple | np.ndarray | np.number | int | float | complex)
+        for item in source
+    )
+
+
+def _has_names(axis: AxisLabels) -> bool:
+    plain = all(dim in ("row", "column") or dim.startswith("dim_") for dim in axis.dims)
+    return bool(axis.coords) or not plain
+
+
+def _of_held(values: Any, scorer: Scorer, labels: Labels) -> Array:
+    given = aligned_rows(values, labels, "source")
+    if given.dtype.kind not in "biufc":
+        raise TypeError(f"source must hold numbers, not {given.dtype}")
+    rows = given.reshape(1, -1) if given.ndim == 1 else given
+    rows = rows.tocsr() if is_sparse(rows) else rows
+    step = max(_LEAST_HEIGHT, _HELD_ENTRIES * rows.shape[0] // max(rows.size, 1))
+    parts = []
+    for start in range(0, max(rows.shape[0], 1), step):
+        block = rows[start : start + step]
+        if np.isinf(block.data if is_sparse(block) else block).any():
+            raise ValueError("source has an infinite entry; mend it, or make it NaN if missing")
+        parts.append(scorer(block))
+    return parts[0][0] if given.ndim == 1 else np.concatenate(parts)
+
+
+def _of_xarray(data: Any, scorer: Scorer, labels: Labels) -> Any:
+    if len(getattr(data, "data_vars", ())) == 1:
+        (data,) = data.data_vars.values()
+    if not hasattr(data, "variable"):
+        raise ValueError("source has several variables; select the one that the model is of")
+    axis = labels.columns
+    across = [dim for dim in data.dims if dim in axis.dims or dim in axis.coords]
+    row_dims = [dim for dim in data.dims if dim not in across] if across else list(data.dims[:-1])
+    if not row_dims:
+        return data.__class__(_of_held(data, scorer, labels), dims="mode", name="scores")
+    oracle = as_oracle(data, row_dims=row_dims)
+    return _as_xarray(_streamed(oracle, scorer, labels), oracle._source.labels().rows)
+
+
+def _column_order(given: Labels, labels: Labels) -> Array | None:
+    """Return where each of the model's columns is among a source's; None if they are in order."""
+    ours, theirs = labels.columns, given.columns
+    size, width = math.prod(ours.shape), math.prod(theirs.shape)
+    if _has_names(ours) and _has_names(theirs) and not _same_axis(ours, theirs):
+        builder = DatasetBuilder(Labels(plain_labels((1, 1)).rows, theirs))
+        builder.add("positions", theirs.dims, np.arange(width).reshape(theirs.shape))
+        positions = builder.build({})[builder.name("positions")]
+        order = line_values(positions, labels, "columns", "source")
+        if len(np.unique(order)) == size:
+            return order
+    elif width == size and (
+        1 in (len(ours.shape), len(theirs.shape)) or ours.shape == theirs.shape
+    ):
+        return None
+    raise ValueError(
+        f"each row of the source has the shape {theirs.shape}, and the model's have {ours.shape}; "
+        "open it as the fitted data were, with the same variable and row_dims"
+    )
+
+
+def _same_axis(ours: AxisLabels, theirs: AxisLabels) -> bool:
+    return (ours.dims, ours.shape) == (theirs.dims, theirs.shape) and all(
+        np.array_equal(coordinate.values, theirs.coords[name].values)
+        for name, coordinate in ours.coords.items()
+        if name in theirs.coords
+    )
+
+
+def _score(scorer: Callable[[Block], Array], order: Array | None, block: Block) -> tuple[Array]:
+    return (scorer(block if order is None else block[:, order]),)
+
+
+def _streamed(oracle: Oracle, scorer: Scorer, labels: Labels) -> Array:
+    source, memory = oracle._source, default_memory()
+    order = _column_order(source.labels(), labels)
+    shape = (oracle.shape[0], scorer.right.shape[1])
+    dtype = np.result_type(oracle.dtype, scorer.right.dtype)
+    require_chunk_fit(source)
+    require_fit(math.prod(shape) * dtype.itemsize, "the scores", "transform the rows in parts")
+    session = Session(source, oracle._ledger, memory, executor=executor_for(source))
+    reader = Reader(session, Workspace(memory, None), View(keep_gaps=True))
+    scores, reduce = np.empty(shape, dtype), partial(_score, scorer, order)
+    everything = slice(0, oracle.shape[1])
+    jobs = (Job(rows, everything, reduce, sparse=True, cache=False) for rows in _bands(reader))
+    with single_threaded_blas():
+        for job, (part,) in reader.map(jobs):
+            scores[job.rows] = part
+    return scores
+
+
+def _bands(reader: Reader) -> list[Index]:
+    """Cut the rows into bands of whole strips, or of parts of a strip that is too large."""
+    (height, width), partition = reader.shape, reader.grid.rows
+    fitting = max(1, int(reader.memory / 4 / (width * reader.dtype.itemsize * reader.density)))
+    if partition.largest > fitting:
+        return [slice(start, min(start + fitting, height)) for start in range(0, height, fitting)]
+    wanted = max(reader.job_entries(sparse=True) // width, min(_LEAST_HEIGHT, fitting // 8))
+    return list(partition.runs(slice(0, height), wanted))
+
+
+def _as_xarray(scores: Array, rows: AxisLabels) -> Any:
+    builder = DatasetBuilder(Labels(rows, AxisLabels((), ())))
+    builder.add_left("scores", scores, builder.name("mode"))
+    return builder.build({})[builder.name("scores")]
+
+
+def _as_pandas(like: Any, scores: Array) -> Any:
+    import pandas
+
+    names = [f"PC{number + 1}" for number in range(scores.shape[-1])]
+    if scores.ndim == 1:
+        return pandas.Series(scores, names, name=like.name)
+    return pandas.DataFrame(scores, like.index, names)

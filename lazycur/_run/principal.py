@@ -1,0 +1,179 @@
+"""Checking and running a request for accurate singular vectors, for ``pca`` and ``svd``."""
+
+import math
+import numbers
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lazycur._checks import check_count
+from lazycur._errors import warn_caller
+from lazycur._goal import Goal
+from lazycur._linalg.lowrank import Singular, finalise, phases_of
+from lazycur._linalg.tall import Allocate, Mapped, Tall
+from lazycur._oracle.labels import AxisLabels
+from lazycur._oracle.oracle import Oracle
+from lazycur._results.alignment import line_values
+from lazycur._results.report import Report, Status
+from lazycur._run.arguments import Request
+from lazycur._run.run import Run
+from lazycur._types import Array
+from lazycur.methods._principal.method import Principal
+from lazycur.methods._principal.treatment import Treatment
+from lazycur.methods._principal.unread import Projected
+
+_LATITUDE_NAMES = ("lat", "latitude", "lats", "nav_lat", "xlat", "tlat", "geolat")
+_LATITUDE_UNITS = ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen")
+
+
+def _latitudes(axis: AxisLabels) -> Array:
+    """Return each column's latitude in radians, from the coordinate that CF or its name marks."""
+    marked = [
+        name
+        for name, (_, _, attrs) in axis.coords.items()
+        if attrs.get("standard_name") in ("latitude", "grid_latitude")
+        or str(attrs.get("units")).lower() in _LATITUDE_UNITS
+    ]
+    found = marked or [name for name in axis.coords if name.lower() in _LATITUDE_NAMES]
+    found = [name for name in found if name in axis.dims] or found
+    if len(found) != 1:
+        raise ValueError(
+            f"weights='coslat' needs one latitude among the columns' coordinates, which are "
+            f"{list(axis.coords)}; name it 'lat', or give the weights as an array"
+        )
+    dims, values, attrs = axis.coords[found[0]]
+    angles = values.astype(float)
+    angles = angles if str(attrs.get("units")).startswith("rad") else np.deg2rad(angles)
+    if (np.abs(angles) > np.pi / 2 * (1 + 1e-6)).any():
+        raise ValueError(
+            f"the coordinate {found[0]!r} goes beyond the poles, so it is no latitude; give the "
+            "weights as an array"
+        )
+    angles = angles.transpose([dims.index(dim) for dim in axis.dims if dim in dims])
+    shape = [size if dim in dims else 1 for dim, size in zip(axis.dims, axis.shape, strict=True)]
+    return np.broadcast_to(angles.reshape(shape), axis.shape).ravel()
+
+
+def column_weights(weights: Any, oracle: Oracle) -> Array | None:
+    """Return a finite weight for each column. One that is NaN or masked becomes 0."""
+    if weights is None:
+        return None
+    labels = oracle._source.labels()
+    if isinstance(weights, str):
+        if weights != "coslat":
+            raise ValueError(f"weights must be 'coslat' or one value a column, not {weights!r}")
+        values = np.sqrt(np.maximum(np.cos(_latitudes(labels.columns)), 0))
+    else:
+        values = line_values(weights, labels, "columns", "weights")
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"weights must be real numbers, not {values.dtype}")
+    if (bad := np.isinf(values) | (values < 0)).any():
+        raise ValueError(
+            f"the weight of column {np.argmax(bad)} is {values[np.argmax(bad)]}; weights must be "
+            "finite and not negative"
+        )
+    values = np.nan_to_num(values.astype(float))
+    if not values.any():
+        raise ValueError("every weight is 0 or NaN; give some column a positive weight")
+    return np.asarray(values)
+
+
+def pca_request(
+    oracle: Oracle,
+    rank: Any,
+    center: Any,
+    scale: Any,
+    weights: Array | None,
+    passes: int | None,
+    lazy: bool,
+    within: float,
+) -> Request:
+    """Check the arguments of ``pca``."""
+    for name, flag in (("center", center), ("scale", scale)):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(
+                f"{name} must be True or False; to apply values of your own, use standardize"
+            )
+    goal = Goal(rank, lazy=lazy, within=within)
+    if rank is None or (isinstance(rank, numbers.Real) and not isinstance(rank, numbers.Integral)):
+        if rank is None or not 0 < float(rank) < 1:
+            raise ValueError(
+                f"rank must be a whole number of components, or a share of the variance between "
+                f"0 and 1, not {rank}"
+            )
+        goal = replace(goal, rank=None, tol=math.sqrt(1 - float(rank)))
+    check_count("passes", passes, optional=True)
+    treatment = Treatment.of(bool(center), bool(scale), weights)
+    method = Principal(treatment, passes, may_leave_unread=True)
+    return replace(Request.checked(oracle.shape, goal, "auto"), method=method)
+
+
+def svd_request(shape: tuple[int, int], goal: Goal, method: Any, passes: int | None) -> Request:
+    """Check the arguments of ``svd``."""
+    request = Request.checked(shape, goal, method)
+    if passes is None and not goal.lazy:
+        return request
+    check_count("passes", passes, optional=True)
+    if request.method.name != "auto":
+        raise ValueError(
+            f"passes= and lazy=True choose their own method, not {request.method.name!r}; drop one"
+        )
+    return replace(request, method=Principal(passes=passes or 1))
+
+
+class Decomposed(NamedTuple):
+    """The SVD of the treated source, in the source's units."""
+
+    factors: Singular
+    report: Report
+    statistics: Tall  #: each column's mean and scale
+    norm: float
+    samples: float
+
+
+def decompose(run: Run, request: Request, peak_share: float) -> Decomposed:
+    """Run a request of `pca_request` or `svd_request`. ``peak_share`` is as for `finalise`."""
+    method, goal = request.method, request.goal
+    assert isinstance(method, Principal)
+    outcome = run.attempt(lambda reader, rng: method.decompose(reader, goal, rng))
+    read_unit, treatment = 1 / run.session.scale, method.treatment
+    unit = treatment.weight_unit * (1 if treatment.scale else read_unit)
+    factors, diagnostics = outcome.found.factors, outcome.found.diagnostics
+    factors = _final(factors._replace(s=factors.s * unit), run.reader.allocate, peak_share)
+    report = run.report(goal, diagnostics, len(factors.s), method.name)
+    if outcome.unsettled is not None and not goal.lazy:
+        report = replace(report, status=_warn_unsettled(method, report, outcome.unsettled))
+    statistics = Mapped(outcome.statistics, partial(_in_units, read_unit))
+    norm = math.sqrt(outcome.energy) * unit
+    return Decomposed(factors, report, statistics, norm, float(outcome.samples))
+
+
+def _in_units(unit: float, statistics: Array) -> Array:
+    means, divisors = (statistics * unit).T
+    return np.column_stack([means, np.where(divisors == 0, 1, divisors)])
+
+
+def _final(factors: Singular, allocate: Allocate, peak_share: float) -> Singular:
+    """Store the factors and fix their signs. If one is unread, the other decides the signs."""
+    if isinstance(factors.right, Projected):
+        return _final(factors.T, allocate, peak_share).T
+    left, s, right = factors
+    if not isinstance(left, Projected):
+        return finalise(factors, allocate, peak_share)
+    phases = phases_of(right, peak_share)
+    right = (right[:] * phases.conj()).astype(left.dtype)
+    return Singular(left.times(phases), s.astype(np.finfo(left.dtype).dtype), right)
+
+
+def _warn_unsettled(method: Principal, report: Report, distance: float) -> Status:
+    made = int(report.diagnostics["passes"])
+    by_budget = made < method.most_passes
+    doubt = "" if made == 1 else f": the worst may be off by {distance:.1g} of itself"
+    warn_caller(
+        f"the singular values have not settled after {made} pass{'es' * (made > 1)}{doubt}. The "
+        f"first are the most accurate; raise {'budget' if by_budget else 'passes'}=, or lower the "
+        "rank"
+    )
+    return Status.BUDGET_EXHAUSTED if by_budget or method.passes else Status.STALLED

@@ -1,0 +1,126 @@
+"""The treated matrix, upright, once its moments are known: products with it, a pass each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from lazycur._linalg.columns import Affine, without_gaps
+from lazycur._linalg.dense import adjoint, double
+from lazycur._linalg.tall import Tall
+from lazycur._oracle.indices import as_array
+from lazycur._oracle.jobs import Job
+from lazycur._oracle.reader import Reader
+from lazycur._results.factors import among
+from lazycur._results.report import no_indices
+from lazycur._streaming.panels import residual_energy
+from lazycur._streaming.sweep import groups_per_panel, panels
+from lazycur._types import Array, Block, Index
+from lazycur.methods._principal.treatment import Survey, Treatment
+
+#: Rows of a panel for each vector, so that sending and adding its product costs little beside it.
+_ROWS_PER_VECTOR = 8
+
+
+class Products(NamedTuple):
+    """What one pass gives for orthonormal vectors V."""
+
+    image: Tall  #: ``B V``
+    back: Array  #: ``B^H B V``
+    outside: float  #: the energy of B outside the span of V, if that was asked for
+
+
+class _Panel(NamedTuple):
+    """How to treat a panel: by a map of its entries, less ``outer(down, across)``."""
+
+    affine: Affine
+    by_variable: bool
+    down: Array
+    across: Array
+
+
+def _products(how: _Panel, vectors: Array, measure: bool, raw: Block) -> tuple[Array, Array, float]:
+    panel = without_gaps(how.affine(raw.T).T if how.by_variable else how.affine(raw))
+    image = np.asarray(panel @ vectors)
+    image -= np.outer(how.down, how.across @ vectors)
+    back = np.asarray(adjoint(image) @ panel)
+    back -= np.outer(adjoint(image) @ how.down, how.across)
+    outside = 0.0
+    if measure:
+        left, right = np.column_stack([image, how.down]), np.vstack([adjoint(vectors), how.across])
+        outside = residual_energy(panel, left, right)
+    return image, back, outside
+
+
+def row_panels(reader: Reader, least_rows: int) -> Iterator[Index]:
+    """Yield the rows of each panel of a pass."""
+    step = groups_per_panel(reader, slice(0, reader.shape[1]), least_rows)
+    return panels(reader, step, no_indices())
+
+
+@dataclass(frozen=True)
+class TreatedMatrix:
+    """The upright matrix B. What is missing throughout counts as zero."""
+
+    reader: Reader  #: upright, and filling any scattered gaps
+    treatment: Treatment
+    survey: Survey
+    by_variable: bool
+    hold: bool  #: whether to keep the chunks for the next pass
+
+    @cached_property
+    def energy(self) -> float:
+        """The squared Frobenius norm."""
+        return self.treatment.energy(self.survey.moments, self.reader.dtype)
+
+    @cached_property
+    def affine(self) -> Affine:
+        """The part of the treatment that is applied to the entries."""
+        reader = self.reader
+        return self.treatment.affine(self.survey.moments, reader.dtype, reader.density < 1)
+
+    @cached_property
+    def rescaling(self) -> Array:
+        """What the variables of the surveyed panels must be multiplied by to have B's scale."""
+        wanted = self.treatment.factors(self.survey.moments, self.reader.dtype)
+        applied = self.survey.applied.factors.real
+        return np.asarray(np.divide(wanted, applied, out=np.zeros(len(wanted)), where=applied != 0))
+
+    @cached_property
+    def _offsets(self) -> Array:
+        offsets = self.affine.offsets(self.treatment.means(self.survey.moments))
+        return offsets.astype(self.reader.dtype)
+
+    def live(self, samples: Index) -> Array:
+        """Return 1 for each of some samples, or 0 if it is missing throughout."""
+        missing = among(as_array(samples), self.survey.missing_samples)
+        return (~missing).astype(self.reader.dtype)
+
+    def _panel(self, rows: Index) -> _Panel:
+        if not self.by_variable:
+            return _Panel(self.affine, False, self.live(rows), self._offsets)
+        affine = Affine(self.affine.origins[rows], self.affine.factors[rows])
+        return _Panel(affine, True, self._offsets[rows], self.live(slice(0, self.reader.shape[1])))
+
+    def times(self, vectors: Array, measure: bool) -> Products:
+        """Multiply by B and then by its adjoint, in one pass."""
+        reader, (height, width), count = self.reader, self.reader.shape, vectors.shape[1]
+        image = reader.allocate((height, count), reader.dtype)
+        back, outside = np.zeros((count, width), double(reader.dtype)), 0.0
+        jobs = (
+            Job(
+                rows,
+                slice(0, width),
+                partial(_products, self._panel(rows), vectors, measure),
+                sparse=True,
+                cache=self.hold,
+            )
+            for rows in row_panels(reader, _ROWS_PER_VECTOR * count)
+        )
+        for job, (image_part, back_part, outside_part) in reader.map(jobs):
+            image[job.rows] = image_part
+            back += back_part
+            outside += float(outside_part)
+        return Products(image, np.ascontiguousarray(adjoint(back), reader.dtype), outside)

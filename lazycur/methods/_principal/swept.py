@@ -1,0 +1,72 @@
+"""The first pass where neither side is short, or entries are missing: an incremental SVD."""
+
+import numpy as np
+
+from lazycur._linalg.dense import adjoint, double
+from lazycur._linalg.lowrank import LowRank, Singular, recompress
+from lazycur._linalg.tall import Mapped, Product, SideBySide, Tall, inner
+from lazycur._results.factors import blanked
+from lazycur._streaming.sweep import Swept
+from lazycur._types import Array
+from lazycur.methods._principal.matrix import TreatedMatrix
+from lazycur.methods._principal.treatment import Survey
+
+#: A direction that centring shrinks to less than this share of its energy was the constant one.
+_ALL_MEAN = 1e-3
+
+
+def _ones(height: int, like: Tall) -> Array:
+    return np.broadcast_to(np.ones(1, like.dtype), (height, 1))
+
+
+def made_up(swept: Swept, matrix: TreatedMatrix) -> Singular:
+    """Return B's projection on the sweep's left vectors, from that of the panels as treated."""
+    survey, dtype = matrix.survey, matrix.reader.dtype
+    left, right = swept.left, (swept.right * swept.s).astype(double(dtype))
+    if not len(swept.s):
+        return Singular(left, swept.s, swept.right)
+    if matrix.by_variable:
+        if matrix.treatment.center:
+            live = matrix.live(slice(0, len(right)))
+            right -= np.outer(live, live @ right / survey.samples)
+        return recompress(LowRank(left, right.astype(dtype)))
+    if matrix.treatment.center:
+        ones = _ones(left.shape[0], left)
+        sums = inner(Mapped(ones, lambda block: block.astype(right.dtype)), left)[0]
+        offsets = survey.applied.offsets(survey.moments.means) * (survey.moments.counts > 0)
+        right -= np.outer(offsets, sums.conj())
+        # The left vectors, once centred, are no longer orthonormal.
+        identity = np.eye(len(sums))
+        overlaps = identity - np.outer(sums.conj(), sums) / survey.samples
+        values, vectors = np.linalg.eigh(overlaps)
+        whitening = vectors[:, values > _ALL_MEAN] / np.sqrt(values[values > _ALL_MEAN])
+        if not whitening.size:
+            return Singular(left, swept.s, swept.right).truncated(0)
+        centring = np.vstack([identity, -sums / survey.samples])
+        left = Product(SideBySide([left, ones]), centring @ whitening)
+        left, right = blanked(left, survey.missing_samples, 0), right @ adjoint(whitening).T
+    return recompress(LowRank(left, (right * matrix.rescaling[:, None]).astype(dtype)))
+
+
+class _Untreated:
+    """A factor along the variables, in the source's units, with their origins as a last column."""
+
+    def __init__(self, factor: Tall, survey: Survey) -> None:
+        self._factor, (self._origins, factors) = factor, survey.applied
+        self._inverses = np.divide(1, factors, out=np.zeros_like(factors), where=factors != 0)
+        self.shape, self.dtype = (factor.shape[0], factor.shape[1] + 1), factor.dtype
+
+    def __getitem__(self, rows: Array | slice) -> Array:
+        values = self._factor[rows] * self._inverses[rows, None]
+        return np.column_stack([values, self._origins[rows]]).astype(self.dtype)
+
+
+def fill_model(swept: Swept, survey: Survey, by_variable: bool) -> LowRank:
+    """Return the sweep's model of the upright source. Lines that are all missing stay NaN."""
+    model = Singular(swept.left, swept.s, swept.right.astype(swept.left.dtype)).product()
+    samples, variables = model.T if by_variable else model
+    model = LowRank(
+        blanked(SideBySide([samples, _ones(samples.shape[0], samples)]), survey.missing_samples),
+        blanked(_Untreated(variables, survey), survey.missing_variables),
+    )
+    return model.T if by_variable else model
