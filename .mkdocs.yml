@@ -4,6 +4,7 @@ nav:
   - index.md
   - sources.md
   - methods.md
+  - hierarchical.md
   - errors.md
   - scale.md
   - testing.md

@@ -3,9 +3,19 @@
 import arrays
 import calibration
 import files
+import hierarchical
 import kernels
 import stores
 from harness import run_cases
 
 if __name__ == "__main__":
-    run_cases([*stores.CASES, *files.CASES, *kernels.CASES, *arrays.CASES, calibration.calibration])
+    run_cases(
+        [
+            *stores.CASES,
+            *files.CASES,
+            *kernels.CASES,
+            *hierarchical.CASES,
+            *arrays.CASES,
+            calibration.calibration,
+        ]
+    )
