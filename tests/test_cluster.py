@@ -129,3 +129,15 @@ def test_persisted_lazy_and_spilled_arrays_work_there(cluster, tmp_path):
                 stored(tall, (1000, 30), tmp_path / "a", overwrite=True), 3, rng=0, **options
             )
             np.testing.assert_array_equal(result.C.compute(), tall[:, result.column_indices])
+
+
+def test_workers_open_joined_files_and_cut_selections(cluster, tmp_path):
+    stored(SMALL[:200], (100, 100), tmp_path / "a.zarr")
+    with h5py.File(tmp_path / "b.h5", "w") as file:
+        file.create_dataset("v", data=SMALL[200:400], chunks=(50, 50))
+    np.save(tmp_path / "c.npy", SMALL[400:])
+    rows = np.random.default_rng(0).permutation(600)[:400]
+    part = lc.as_oracle(tmp_path / "*").select(rows)
+    with distributed.Client(cluster) as client, distributed.get_task_stream(client) as tasks:
+        result = lc.svd(part, 4, rng=0)
+    assert tasks.data and error_of(result, SMALL[rows]) < 1e-3

@@ -399,11 +399,9 @@ def test_a_file_is_released_as_soon_as_the_run_ends(decompose, engine, tmp_path)
 @pytest.mark.parametrize(
     ("source", "options", "words"),
     [
-        (["a.nc", "b.nc"], {}, "list of 2 files.*open_mfdataset"),
-        (np.array(["a.nc", "b.nc"]), {}, "list of 2 files"),
         ([xr.Dataset({"v": (("t", "x"), A)})] * 2, {}, "list of 2 data sets"),
         ([A, A[:5]], {}, "different shapes"),
-        ((name for name in ["a.nc"]), {}, "generator.*open_mfdataset"),
+        ((name for name in ["a.nc"]), {}, "generator.*list of them"),
         ({"v": A}, {}, "one of its arrays"),
         (xr.Dataset({"v": (("t", "x"), A)}), {"variable": ["u", "v"]}, "name of one array.*join"),
         ("a.nc", {"variable": ("u", "v")}, "name of one array.*join"),
@@ -438,5 +436,3 @@ def test_a_file_that_holds_something_else_is_named(content, words, tmp_path):
     (tmp_path / "a.nc").write_bytes(content)
     with pytest.raises(ValueError, match=words):
         lc.as_oracle(tmp_path / "a.nc")
-    with pytest.raises(FileNotFoundError, match=r"pattern.*open_mfdataset"):
-        lc.as_oracle(tmp_path / "*.nc")

@@ -18,7 +18,7 @@ from lazycur._oracle.sources.function import (
     checked_points,
     diagonal_change,
 )
-from lazycur._oracle.sources.stored import Options, StoredSource
+from lazycur._oracle.sources.stored import Options
 from lazycur._oracle.sources.unfolding import RowDims
 from lazycur._types import Array
 
@@ -45,6 +45,7 @@ def as_oracle(
         A zarr array, group, store or URL; a dask, NumPy, SciPy sparse, pandas, xarray, AnnData,
         h5py, netCDF4 or h5netcdf object; the path of a zarr directory or zip, or of an HDF5,
         NetCDF, ``.npy`` or ``.npz`` file; the URL of an HDF5 or NetCDF-4 file; or an `Oracle`.
+        A list of paths or URLs, or a pattern such as ``"sst_*.nc"``, is joined along the rows.
     variable : str, optional
         The array inside a group, data set or file. Not needed where there is one candidate.
     row_dims : int, str or a sequence of them, optional
@@ -79,8 +80,7 @@ def as_oracle(
         if strict:
             opened.refuse_absent_chunks()
         oracle = oracle_of(declared(opened, psd, policy))
-        if isinstance(opened, StoredSource):
-            oracle._ledger.add(opened.probe)
+        oracle._ledger.add(opened.probe)
         return oracle
     given = (variable, row_dims, options.sentinel, chunks, storage_options)
     if strict or not decode or any(option is not None for option in given):

@@ -66,6 +66,17 @@ class Partition:
         self.size = math.prod(self.shape)
         self.count = math.prod(self._counts)
         self.largest = math.prod(cuts.largest for cuts in self.cuts)
+        #: Each group's share of a pass, in lines, where that is not its own number of lines.
+        self.weights: Array | None = None
+
+    def weigh(self, costs: Array) -> None:
+        """Say what each group costs to read, in any unit."""
+        weights = costs * (self.size / costs.sum())
+        self.weights = None if np.allclose(weights, self.sizes(), 1e-12, 0) else weights
+
+    def costs(self, groups: Array) -> Array:
+        """Return what each of these groups costs, in lines of the average cost."""
+        return self.sizes(groups) if self.weights is None else np.asarray(self.weights[groups])
 
     def group_of(self, positions: Array) -> Array:
         """Return the group of each position."""
@@ -132,10 +143,15 @@ class Partition:
         return np.unique(self.group_of(as_array(index)))
 
     def cost(self, index: Index) -> int:
-        """Return the number of lines that come with ``index``: all those of its groups."""
-        if self.largest == 1 or length(index) == self.size:
+        """Return the number of lines that come with ``index``: all those of its groups.
+
+        Groups that cost more than their lines suggest count for more.
+        """
+        if (self.largest == 1 and self.weights is None) or length(index) == self.size:
             return length(index)
-        return int(self.sizes(self.touched(index)).sum())
+        groups = self.touched(index)
+        lines = max(int(self.sizes(groups).sum()), math.ceil(self.costs(groups).sum()))
+        return min(self.size, lines)
 
     def totals(self, values: Array, lines: slice | None = None) -> Array:
         """Add up one value for each of ``lines`` (default: all), by group."""
@@ -147,7 +163,8 @@ class Partition:
 
     def worst_cost(self, lines: int) -> int:
         """Return the most that any ``lines`` lines can cost."""
-        return min(self.size, lines * self.largest)
+        dearest = self.largest if self.weights is None else max(self.largest, self.weights.max())
+        return min(self.size, math.ceil(lines * dearest))
 
     def locate(self, index: Index) -> list[Piece]:
         """Split an index by group."""

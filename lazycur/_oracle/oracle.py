@@ -14,7 +14,9 @@ from lazycur._oracle.reader import Reader, direct_reader
 from lazycur._oracle.reads import Ledger, Reads
 from lazycur._oracle.source import MissingPolicy, Source
 from lazycur._oracle.sources.custom import CustomSource
+from lazycur._oracle.sources.selected import SelectedSource
 from lazycur._oracle.sources.transposed import TransposedSource
+from lazycur._oracle.subsetting import chosen_lines, flat_mask, is_mask_with_axes
 from lazycur._types import Array, DType, IndexLike
 
 
@@ -121,6 +123,26 @@ class Oracle:
         transposed = oracle_of(TransposedSource(self._source), self._ledger)
         transposed._direct = self._direct.T
         return transposed
+
+    def select(self, rows: IndexLike | None = None, columns: IndexLike | None = None) -> "Oracle":
+        """Return some rows and columns as an oracle, with their labels. No entry is read.
+
+        Chunks are still read whole, so one pass over the selection is all the chunks that hold any
+        of it. What it reads is counted by this oracle too.
+
+        Parameters
+        ----------
+        rows, columns : slice, integers or mask, optional
+            By default, all. A mask may have the dimensions that make its side, such as a map for
+            the columns. One with labels must have the source's, in the same order.
+        """
+        chosen = []
+        for side, (index, line) in enumerate([(rows, "row"), (columns, "column")]):
+            if is_mask_with_axes(index):
+                index = flat_mask(index, self._source.labels()[side], line)
+            chosen.append(chosen_lines(index, self.shape[side], line))
+        source = SelectedSource(self._source, *chosen)
+        return oracle_of(source, Ledger(source.pass_bytes, self._ledger))
 
     @cached_property
     def _direct(self) -> Reader:

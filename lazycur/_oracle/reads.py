@@ -63,14 +63,17 @@ class Reads:
 class Ledger:
     """A running count that threads, and the views of one source, share."""
 
-    def __init__(self, pass_bytes: int) -> None:
+    def __init__(self, pass_bytes: int, whole: "Ledger | None" = None) -> None:
         self.total = Reads(pass_bytes=pass_bytes)
+        self._whole = whole  # the count of the source that this one's is part of
         self._lock = threading.Lock()
 
     def add(self, reads: Reads) -> None:
         """Count a finished read."""
         with self._lock:
             self.total += reads
+        if self._whole:
+            self._whole.add(reads)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Ledger, (self.total.pass_bytes,)

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from lazycur._linalg.threads import pool
 from lazycur._oracle.grid import ChunkKey, Grid
 from lazycur._oracle.labels import Labels, plain_labels
+from lazycur._oracle.reads import Reads
 from lazycur._types import Array, Block, DType, Index
 
 MissingPolicy = Literal["fit", "raise"]
@@ -71,6 +72,8 @@ class Source:
     origin: str | None = None
     #: Whether `identity` changes whenever any value does.
     versioned = False
+    #: What opening had to read.
+    probe = Reads()
     #: What to do about a NaN or an infinity.
     remedy = "mend the data"
 

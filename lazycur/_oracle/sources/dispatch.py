@@ -17,8 +17,10 @@ from lazycur._oracle.retry import redact
 from lazycur._oracle.source import Source, is_sparse
 from lazycur._oracle.sources import hdf5, netcdf_c, npz, refusals
 from lazycur._oracle.sources.anndata_objects import from_anndata
+from lazycur._oracle.sources.file_lists import OpenFiles, files_named, is_url
 from lazycur._oracle.sources.frames import from_frame
 from lazycur._oracle.sources.internals import h5py_node
+from lazycur._oracle.sources.joined import JoinedSource
 from lazycur._oracle.sources.memory import ArraySource, as_array_source
 from lazycur._oracle.sources.remote_file import RemoteFile, remote_file
 from lazycur._oracle.sources.sliced import SlicedSource
@@ -60,18 +62,26 @@ def open_source(source: Any, options: Options) -> Source:
     """Return the source of anything that ``as_oracle`` takes."""
     refusals.check_request(source, options.variable)
     with refusals.naming_missing_filters(lambda: "this source"):
-        opened = _open(source, options)
+        files = files_named(source, options)
+        if files and len(files) > 1:
+            return JoinedSource(OpenFiles(files, _open_one_of_several, options))
+        opened = _open(files[0] if files else source, options)
     if isinstance(opened, StoredSource):
         check_valid_range(opened)
     return opened
 
 
+def _open_one_of_several(name: str, options: Options) -> StoredSource:
+    opened = _open(name, options)
+    assert isinstance(opened, StoredSource)
+    return opened
+
+
 def _open(source: Any, options: Options) -> Source:
-    is_url = isinstance(source, str) and "://" in source and not source.startswith("file://")
-    if options.storage_options and not is_url:
-        raise ValueError("storage_options is for URLs; drop it, or give a URL such as s3://...")
-    if is_url:
+    if is_url(source):
         return _open_url(source, options)
+    if options.storage_options:
+        raise ValueError("storage_options is for URLs; drop it, or give a URL such as s3://...")
     if isinstance(source, str) and source.startswith("file://"):
         source = url2pathname(urlsplit(source).path)
     if hasattr(type(source), "seek") and hasattr(type(source), "read"):
@@ -131,7 +141,7 @@ def _open_array(array: Any, metadata: Metadata, options: Options) -> Source:
 
 def _open_path(path: Path, options: Options) -> Source:
     if not path.exists():
-        raise refusals.absent(path)
+        raise FileNotFoundError(f"{path} does not exist; check the path")
     if path.is_dir():
         from lazycur._oracle.sources import zarr_store
 

@@ -1,14 +1,10 @@
 """Saying why something cannot be a source, and what would do."""
 
-import glob
-import os
 import re
 from collections.abc import Callable, Collection, Generator, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from lazycur._errors import ReadError
 
@@ -39,13 +35,13 @@ _NO_FILTER = re.compile(
     r"|undefined filter|codec not available: [^)]*|Unknown codec: [^)]*"
 )
 _JOIN = (
-    "a source is one array, so join them first, with xarray.open_mfdataset(paths) or "
+    "a source is one array, so join them first, with xarray.concat or "
     "dask.array.concatenate, which read nothing"
 )
 
 
 def check_request(source: Any, variable: Any) -> None:
-    """Refuse several sources, or several variables, in the place of one."""
+    """Refuse several open sources, or several variables, in the place of one."""
     is_xarray = type(source).__module__.startswith("xarray")  # its names may be of any type
     if not (isinstance(variable, str | None) or (is_xarray and isinstance(variable, Hashable))):
         several = isinstance(variable, Collection) and not isinstance(variable, bytes)
@@ -62,19 +58,14 @@ def check_request(source: Any, variable: Any) -> None:
     if isinstance(source, Mapping) and package in ("builtins", "collections", "numpy"):
         raise TypeError(f"a {type(source).__name__} is no matrix; give one of its arrays")
     if isinstance(source, Generator):
-        raise TypeError(f"a generator is no matrix; if it yields files or blocks, {_JOIN}")
-    of_names = isinstance(source, np.ndarray) and source.ndim == 1 and source.dtype.kind in "OU"
-    if (of_names or isinstance(source, list | tuple | set)) and len(source):
-        if all(isinstance(item, str | os.PathLike) and _names_file(item) for item in source):
-            raise TypeError(f"this is a list of {len(source)} files; {_JOIN}")
+        raise TypeError(
+            f"a generator is no matrix; if it yields files, give a list of them; if blocks, {_JOIN}"
+        )
+    if isinstance(source, list | tuple) and len(source):
         if all(hasattr(item, "data_vars") or hasattr(item, "obs_names") for item in source):
             raise TypeError(f"this is a list of {len(source)} data sets; {_JOIN}")
         if len({item.shape for item in source if hasattr(item, "shape")}) > 1:
             raise TypeError(f"this is a list of arrays of different shapes; {_JOIN}")
-
-
-def _names_file(item: str | os.PathLike[str]) -> bool:
-    return not isinstance(item, str) or "." in item or "/" in item or Path(item).exists()
 
 
 @contextmanager
@@ -93,13 +84,6 @@ def naming_missing_filters(what: Callable[[], str]) -> Iterator[None]:
         raise ReadError(
             f"{what()} needs a compression filter that is not installed ({found[0]}); {remedy}"
         ) from error.__cause__
-
-
-def absent(path: Path) -> FileNotFoundError:
-    """Return the error for a path that does not exist."""
-    if matches := glob.glob(str(path)):  # noqa: PTH207, since the pattern may be absolute
-        return FileNotFoundError(f"{path} is a pattern for {len(matches)} files; {_JOIN}")
-    return FileNotFoundError(f"{path} does not exist; check the path")
 
 
 def unreadable(path: Path, head: bytes) -> ValueError:

@@ -9,7 +9,6 @@ import numpy as np
 
 from lazycur._oracle.grid import Chunking, ChunkKey
 from lazycur._oracle.labels import Coordinate, Labels
-from lazycur._oracle.reads import Reads
 from lazycur._oracle.retry import with_retries
 from lazycur._oracle.source import Source
 from lazycur._oracle.sources.conventions import RANGE_ATTRIBUTES, Decoding
@@ -55,8 +54,6 @@ class StoredSource(Source):
 
     #: Credentials to keep out of error messages.
     secrets: tuple[str, ...] = ()
-    #: What opening had to read.
-    probe = Reads()
 
     def __init__(
         self,

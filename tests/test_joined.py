@@ -1,0 +1,196 @@
+"""A list or a pattern of files as one matrix."""
+
+import gc
+import pickle
+from pathlib import Path
+
+import anndata
+import fsspec
+import h5py
+import numpy as np
+import psutil
+import pytest
+import scipy.sparse
+import xarray as xr
+from numpy.testing import assert_array_equal
+from support import error_of, low_rank, stored
+
+import lazycur as lc
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:zarr", "ignore::UserWarning:anndata")
+A = low_rank(60, 48, 3)
+PARTS = (slice(0, 25), slice(25, 26), slice(26, 60))
+COORDS = {"time": xr.date_range("2001", periods=60), "lat": np.arange(6.0), "lon": np.arange(8)}
+CUBE = xr.DataArray(A.reshape(60, 6, 8), COORDS, name="v")
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def everything(source, **options):
+    return lc.as_oracle(source, **options).rows(slice(None))
+
+
+def write_hdf5(name, values, chunks=True):
+    with h5py.File(name, "w") as file:
+        file.create_dataset("v", data=values, chunks=chunks)
+
+
+WRITERS = {
+    "npy": lambda name, part: np.save(name, A[part]),
+    "npz": lambda name, part: scipy.sparse.save_npz(name, scipy.sparse.csr_array(A[part])),
+    "h5": lambda name, part: write_hdf5(name, A[part]),
+    "zarr": lambda name, part: stored(A[part], (10, 16), name),
+    "nc": lambda name, part: CUBE[part].to_netcdf(name, engine="h5netcdf"),
+    "cdf": lambda name, part: CUBE[part].to_netcdf(name, engine="scipy"),
+}
+
+
+def written(suffix):
+    names = [f"part{number}.{suffix}" for number in (1, 2, 10)]
+    for name, part in zip(names, PARTS, strict=True):
+        WRITERS[suffix](name, part)
+    return names
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_files_are_joined_along_the_rows(suffix):
+    names = written(suffix)
+    assert_array_equal(everything(names[::-1]), np.vstack([A[part] for part in PARTS[::-1]]))
+    oracle = pickle.loads(pickle.dumps(lc.as_oracle(Path(f"part*.{suffix}"))))
+    assert_array_equal(oracle.rows(slice(None)), A)
+    assert oracle.reads.fraction == pytest.approx(1, 1e-3)
+    assert error_of(lc.cur(names, 3, rng=0), A) < 1e-9
+
+
+def test_the_files_keep_their_chunks():
+    oracle = lc.as_oracle(written("zarr"))
+    assert_array_equal(oracle.rows([25]), A[25:26])
+    assert oracle.chunks == (10, 16) and (oracle.reads.chunks, oracle.reads.bytes) == (3, 48 * 8)
+
+
+def test_files_may_differ_in_chunks_format_and_type():
+    stored(A[:20], (10, 8), "a.zarr")
+    write_hdf5("b.h5", A[20:40].astype("f4"), (5, 12))
+    np.save("c.npy", A[40:])
+    oracle = lc.as_oracle(["a.zarr", "b.h5", "c.npy"])
+    assert_array_equal(oracle.rows(slice(None)), np.vstack([A[:20], A[20:40].astype("f4"), A[40:]]))
+    assert oracle.chunks[1] == 24 and oracle.reads.bytes == pytest.approx(48 * 400, abs=1)
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+@pytest.mark.parametrize("row_dims", ["time", ["time", "lat"]])
+def test_times_counted_from_each_files_own_epoch_are_joined(calendar, row_dims):
+    cube = CUBE.assign_coords(time=xr.date_range("2001", periods=60, calendar=calendar))
+    for number, part in enumerate(PARTS):
+        piece = cube[part].transpose("lat", "time", "lon")
+        piece.to_netcdf(
+            f"{number}.nc", encoding={"v": {"chunksizes": (2, 1, 4 + 4 * (number == 1))}}
+        )
+    lc.svd(lc.as_oracle("*.nc", row_dims=row_dims), 8, rng=0).save("result")
+    found = lc.load("result").to_xarray()
+    xr.testing.assert_allclose((found.U * found.s).dot(found.Vh), cube)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda cube: cube[:, ::-1], "b.nc differs from .*a.nc in the coordinate 'lat'"),
+        (lambda cube: cube[:, :5], "b.nc has {'lat': 5"),
+        (lambda cube: cube.transpose("time", "lon", "lat"), "names, lengths and order"),
+        (lambda cube: cube[:, 0, 0], "b.nc"),
+    ],
+)
+def test_columns_that_differ_are_refused(change, words):
+    CUBE.to_netcdf("a.nc")
+    change(CUBE).to_netcdf("b.nc")
+    with pytest.raises(ValueError, match=words):
+        lc.as_oracle(["a.nc", "b.nc"])
+
+
+def test_a_coordinate_that_some_files_lack_is_dropped_with_a_warning():
+    CUBE.to_netcdf("a.nc")
+    CUBE.drop_vars("time").to_netcdf("b.nc")
+    with pytest.warns(UserWarning, match="'time' is absent"):
+        assert not lc.svd("?.nc", 3, rng=0).labels.rows.coords
+
+
+def test_cells_are_joined_if_their_genes_are_the_same():
+    cells = anndata.AnnData(scipy.sparse.csr_matrix(A))
+    cells[:40].write_h5ad("a.h5ad")
+    cells[40:].write_h5ad("b.h5ad")
+    cells[40:, ::-1].write_h5ad("c.h5ad")
+    result = lc.svd("[ab].h5ad", 3, rng=0)
+    assert_array_equal(result.labels.rows.coords["obs"].values, cells.obs_names)
+    assert error_of(result, A) < 1e-9
+    with pytest.raises(ValueError, match="coordinate 'var'"):
+        lc.as_oracle("*.h5ad")
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+def test_few_files_are_open_at_once(engine):
+    def note(state=None):
+        counts.append(sum(f.path.endswith(".nc") for f in psutil.Process().open_files()))
+
+    counts = []
+    for day in range(30):
+        CUBE[day : day + 1].to_netcdf(f"{day}.nc", engine=engine)
+    gc.collect()
+    gc.disable()
+    try:
+        assert error_of(lc.svd("*.nc", 3, rng=0, progress=note), A[:30]) < 1e-9
+        note()
+    finally:
+        gc.enable()
+    assert 0 < max(counts) <= 16 and counts[-1] == 0
+
+
+def test_a_valid_range_is_sampled_once_and_applied_to_all():
+    for number, part in enumerate(PARTS):
+        CUBE[part].assign_attrs(valid_max=3.0).to_netcdf(f"{number}.nc")
+    oracle = lc.as_oracle("*.nc")
+    assert 0 < oracle.reads.entries <= 25 * 48
+    assert_array_equal(oracle.rows(slice(None)), np.where(A > 3, np.nan, A))
+
+
+def test_a_file_that_is_absent_or_has_changed_is_named():
+    names = written("npy")
+    with pytest.raises(FileNotFoundError, match=r"lost\.npy"):
+        lc.as_oracle([*names, "lost.npy"])
+    oracle = pickle.loads(pickle.dumps(lc.as_oracle(names)))
+    np.save(names[1], A[:2])
+    with pytest.raises(lc.ReadError, match=r"part2\.npy has changed"):
+        oracle.rows([25])
+
+
+def test_strict_applies_to_every_store():
+    names = written("zarr")
+    Path(names[2], "c/1/1").unlink()
+    with pytest.raises(lc.ReadError, match="absent"):
+        everything(names, strict=True)
+
+
+def test_a_pattern_may_be_a_url(tmp_path):
+    files = fsspec.filesystem("memory")
+    for name in written("h5"):
+        files.put_file(name, f"/{tmp_path.name}/{name}")
+    assert_array_equal(everything(f"memory://{tmp_path.name}/*.h5"), A)
+    files.rm(f"/{tmp_path.name}", recursive=True)
+    with pytest.raises(FileNotFoundError, match="matches"):
+        lc.as_oracle(f"memory://{tmp_path.name}/*.h5")
+
+
+def test_a_checkpoint_is_of_these_files_in_this_order():
+    def interrupt(state):
+        if state.reads.chunks:
+            raise KeyboardInterrupt
+
+    names, options = written("zarr"), {"method": "pass", "workdir": "w", "rng": 0}
+    with pytest.raises(KeyboardInterrupt):
+        lc.svd(names, 3, progress=interrupt, **options)
+    with pytest.raises(ValueError, match="different source"):
+        lc.svd(names[::-1], 3, **options)
+    resumed = lc.svd(names, 3, **options)
+    assert resumed.reads.fraction < 1 and error_of(resumed, A) < 1e-9
