@@ -16,7 +16,9 @@ from lazycur._results.alignment import require_same_lines
 from lazycur._results.base import Result
 from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.loading import load
+from lazycur._results.pca import PCA
 from lazycur._results.report import ErrorEstimate
+from lazycur._results.scoring import Preprocessing
 from lazycur._run.arguments import Resources
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
@@ -44,6 +46,12 @@ def _compare_product(left: Array, right: Array, block: Array) -> tuple[Array]:
     return (_compare(left @ right.T, block),)
 
 
+def _compare_preprocessed(
+    mean: Array, factors: Array, compare: Reducer, block: Array
+) -> tuple[Any, ...]:
+    return compare((block.astype(double(block.dtype)) - mean) * factors)
+
+
 def _low_rank_comparisons(reader: Reader, result: Result) -> Iterator[Array]:
     model = result._model
     band: list[Any] = [None, None]
@@ -51,7 +59,11 @@ def _low_rank_comparisons(reader: Reader, result: Result) -> Iterator[Array]:
     def reducer(tile: Tile) -> Reducer:
         if band[0] is not tile.rows:  # the tiles of one band come together
             band[:] = tile.rows, model.left[tile.rows]
-        return partial(_compare_product, band[1], model.right[tile.columns])
+        compare = partial(_compare_product, band[1], model.right[tile.columns])
+        if not isinstance(result, PCA):
+            return compare
+        steps = Preprocessing(*(values[tile.columns] for values in result._preprocessing))
+        return partial(_compare_preprocessed, steps.mean, steps.factors, compare)
 
     return (sums for _, (sums,) in reader.scan(reducer))
 
@@ -82,9 +94,10 @@ def verify(
     source
         An `Oracle`, or anything that `as_oracle` takes. Any labels that it shares with the result
         must be the same, in the same order.
-    result : CUR, SVD, Hierarchical or path
+    result : CUR, SVD, PCA, Hierarchical or path
         The approximation, or where it is saved. A factor left unread by ``lazy=True`` is read from
-        its own source, which is a second pass.
+        its own source, which is a second pass. A `PCA` is given the raw source, and applies its
+        own preprocessing.
     memory, progress
         As for `cur`.
 
@@ -98,7 +111,7 @@ def verify(
         result = load(result, memory=memory)
     if not isinstance(result, Result | Hierarchical):
         raise TypeError(
-            "result must come from cur, svd, hierarchical or load, not be a "
+            "result must come from cur, svd, pca, hierarchical or load, not be a "
             f"{type(result).__name__}; the source goes first"
         )
     if result.shape != resources.oracle.shape:
