@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import xarray as xr
+from sklearn import decomposition
 from sklearn.kernel_approximation import Nystroem
 from sklearn.linear_model import Ridge
 from sklearn.metrics.pairwise import pairwise_kernels
@@ -12,11 +13,20 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from support import error_of, low_rank, stored, watched
 
-from lazycur.sklearn import ColumnSelector, KernelFeatures
+from lazycur.sklearn import PCA, ColumnSelector, KernelFeatures, TruncatedSVD
 
 
 @pytest.mark.filterwarnings("ignore:n_components exceeds")
-@parametrize_with_checks([ColumnSelector(), ColumnSelector(2), KernelFeatures()])
+@parametrize_with_checks(
+    [
+        ColumnSelector(),
+        ColumnSelector(2),
+        KernelFeatures(),
+        PCA(),
+        PCA(2, whiten=True),
+        TruncatedSVD(),
+    ]
+)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -110,3 +120,52 @@ def test_no_random_state_means_numpys_global_one(rng, monkeypatch):
         monkeypatch.setattr(np.random.mtrand, "_rand", np.random.RandomState(seed))
         landmarks.append(list(KernelFeatures(n_components=10).fit(points).component_indices_))
     assert landmarks[0] == landmarks[1] != landmarks[2]
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (PCA(4), decomposition.PCA(4, svd_solver="full")),
+        (PCA(0.9, whiten=True), decomposition.PCA(0.9, whiten=True, svd_solver="full")),
+        (TruncatedSVD(4), decomposition.TruncatedSVD(4, algorithm="arpack")),
+    ],
+)
+@pytest.mark.parametrize("kind", ["array", "sparse", "zarr", "files"])
+def test_decompositions_mean_what_scikit_learns_do(ours, theirs, kind, tmp_path):
+    X = low_rank(300, 20, 8, 0.1, 0.7) + 2
+    np.save(tmp_path / "a.npy", X[:100])
+    np.save(tmp_path / "b.npy", X[100:])
+    source = {
+        "array": X,
+        "sparse": scipy.sparse.csr_array(X),
+        "zarr": stored(X, (64, 8)),
+        "files": [tmp_path / "a.npy", tmp_path / "b.npy"],
+    }[kind]
+    scores = theirs.fit_transform(X)
+    np.testing.assert_allclose(ours.fit_transform(source), scores, atol=1e-7)
+    np.testing.assert_allclose(ours.transform(source), scores, atol=1e-7)
+    np.testing.assert_allclose(
+        ours.inverse_transform(scores), theirs.inverse_transform(scores), atol=1e-7
+    )
+    for name in (name for name in vars(theirs) if name.endswith("_")):
+        np.testing.assert_allclose(
+            getattr(ours, name), getattr(theirs, name), atol=1e-7, err_msg=name
+        )
+
+
+def test_components_beyond_the_rank_of_the_data_change_nothing():
+    X, estimator = low_rank(40, 10, 2), PCA(5, whiten=True)
+    scores = estimator.fit_transform(X)
+    assert scores.shape == (40, 5) and estimator.components_.shape == (5, 10)
+    np.testing.assert_allclose(estimator.inverse_transform(estimator.transform(X)), X, atol=1e-9)
+
+
+def test_a_labelled_cube_is_weighted_and_gives_plain_scores():
+    values = low_rank(50, 16, 3).reshape(50, 4, 4)
+    values[:, 0, 0] = np.nan
+    cube = xr.DataArray(values, {"lat": [0.0, 20, 40, 60]}, ("time", "lat", "lon")).chunk(10)
+    estimator = PCA(2, weights="coslat").fit(cube)
+    assert estimator.model_.weights[-1] == pytest.approx(0.5**0.5)
+    np.testing.assert_allclose(
+        estimator.transform(cube[:7]), estimator.model_.scores[:7], atol=1e-9
+    )

@@ -4,7 +4,8 @@ from lazycur._errors import import_extra
 
 import_extra("sklearn", "sklearn", "lazycur.sklearn")
 
+from lazycur.sklearn._decomposition import PCA, TruncatedSVD  # noqa: E402
 from lazycur.sklearn._kernel import KernelFeatures  # noqa: E402
 from lazycur.sklearn._selector import ColumnSelector  # noqa: E402
 
-__all__ = ["ColumnSelector", "KernelFeatures"]
+__all__ = ["PCA", "ColumnSelector", "KernelFeatures", "TruncatedSVD"]

@@ -9,6 +9,7 @@ from sklearn.utils.validation import validate_data
 
 from lazycur._oracle.constructors import as_oracle
 from lazycur._oracle.oracle import Oracle
+from lazycur._oracle.sources.file_lists import is_list_of_files
 from lazycur._results.alignment import require_same_lines
 
 _LAZY_MODULES = ("dask", "h5py", "xarray", "zarr", "anndata", "netCDF4", "h5netcdf")
@@ -20,6 +21,7 @@ def lazy_oracle(estimator: Any, X: Any, reset: bool) -> Oracle | None:
     if not (
         isinstance(X, Oracle | np.memmap | str | os.PathLike)
         or type(X).__module__.startswith(_LAZY_MODULES)
+        or is_list_of_files(X)
     ):
         if reset:
             vars(estimator).pop("_column_labels", None)

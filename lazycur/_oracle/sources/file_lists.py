@@ -72,14 +72,18 @@ def _names_file(item: Any) -> bool:
     return isinstance(item, os.PathLike)
 
 
+def is_list_of_files(source: Any) -> bool:
+    """Tell a collection of paths, URLs or patterns."""
+    of_names = isinstance(source, np.ndarray) and source.ndim == 1 and source.dtype.kind in "OU"
+    is_list = of_names or isinstance(source, list | tuple | set)
+    return is_list and len(source) > 0 and all(map(_names_file, source))
+
+
 def files_named(source: Any, options: Options) -> list[str] | None:
     """Return the files of a list or a pattern, in the order of their rows; otherwise None."""
     if isinstance(source, str | os.PathLike):
         return _matches(source, options) or None
-    of_names = isinstance(source, np.ndarray) and source.ndim == 1 and source.dtype.kind in "OU"
-    if not (of_names or isinstance(source, list | tuple | set)) or not len(source):
-        return None
-    if not all(map(_names_file, source)):
+    if not is_list_of_files(source):
         return None
     names = [str(os.fspath(item)) for item in source]
     names = _in_natural_order(names) if isinstance(source, set) else names
