@@ -150,3 +150,48 @@ def test_strict_refuses_an_absent_chunk(run):
     assert run("svd a.zarr -k 5 --method pass")[0] == 0
     status, _, err = run("svd a.zarr -k 5 --method pass --strict")
     assert status == 1 and "c/3/4 is absent" in err and "drop --strict" in err
+
+
+def cube():
+    values = low_rank(24, 20, 4, 0.01).reshape(24, 4, 5) + 10
+    values[:, 0, 0] = np.nan
+    coords = {"time": xr.date_range("2001", periods=24), "lat": [0.0, 20, 40, 60]}
+    return xr.DataArray(values, coords, ("time", "lat", "lon"), name="sst")
+
+
+@pytest.mark.parametrize("source", ["1.nc 2.nc", "?.nc"])
+def test_a_pca_of_several_files_is_planned_saved_and_verified(run, source):
+    cube()[:9].to_netcdf("1.nc")
+    cube()[9:].to_netcdf("2.nc")
+    options = f"{source} --scale --weights coslat -k 0.9 --json"
+    assert json.loads(run(f"plan {options} --kind pca")[1])["reads"]["fraction"] >= 1
+    facts = json.loads(run(f"pca {options} -o model")[1])
+    expected = lc.pca(cube(), 0.9, scale=True, weights="coslat")
+    assert facts["kind"] == json.loads(run("info model --json")[1])["kind"] == "pca"
+    assert facts["explained_variance_ratio"] == pytest.approx(expected.explained_variance_ratio)
+    error = json.loads(run(f"verify {source} model --json")[1])["error"]["value"]
+    assert error == pytest.approx(expected.error.value)
+    assert "own preprocessing" in run(f"verify {source} model --center pass")[2]
+    assert "24 x 20" in run(f"info {source}")[1]
+    assert "is a source" in run(f"pca {source} -k 2 -o 2.nc --overwrite")[2]
+
+
+def test_weights_and_passes_reach_the_decomposition(run):
+    np.save("w.npy", weights := np.linspace(1, 2, 600))
+    found = json.loads(run("pca a.zarr -k 2 --no-center --weights w.npy --json")[1])["s"]
+    assert found == pytest.approx(np.linalg.svd(MATRIX * weights, compute_uv=False)[:2])
+    found = json.loads(run("svd a.zarr -k 2 --passes 3 --json")[1])["s"]
+    assert found == pytest.approx(np.linalg.svd(MATRIX, compute_uv=False)[:2], 1e-9)
+
+
+def test_an_output_named_as_a_file_is_one(run):
+    assert "Exported to out.nc" in run("svd a.zarr -k 5 -o out.nc")[1]
+    found = xr.load_dataset("out.nc")
+    assert (
+        Path("out.nc").is_file()
+        and error_of((found.U * found.s).values @ found.Vh.values, MATRIX) < 1e-3
+    )
+    assert "pass --overwrite" in run("svd a.zarr -k 2 -o out.nc")[2]
+    assert run("svd a.zarr -k 2 -o out.nc --overwrite")[0] == 0
+    assert "end --output in .zarr" in run("svd a.zarr -k 2 -o out.h5")[2]
+    assert sorted(path.name for path in Path().iterdir()) == ["a.zarr", "out.nc"]

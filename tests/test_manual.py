@@ -41,7 +41,7 @@ def test_a_pages_python_runs_and_its_assertions_hold(page):
 def test_the_commands_of_the_manual_succeed():
     exec(blocks(ROOT / "docs/index.md", "python")[0], {})
     lines = "".join(blocks(ROOT / "docs/command-line.md", "sh")).splitlines()
-    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 5
+    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 8
 
 
 @pytest.mark.parametrize("documented", [lc.Oracle, lc.testing.assert_reads])

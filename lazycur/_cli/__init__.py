@@ -20,7 +20,8 @@ _SPELLINGS = {
     "decode=False": "--no-decode",
 }
 _KEYWORD = re.compile(
-    r"\b(variable|row_dims|missing|rank|tol|n_columns|n_rows|method|core|budget|memory|workdir|chunks)="
+    r"\b(variable|row_dims|missing|rank|tol|n_columns|n_rows|method|core|budget|memory|workdir|chunks"
+    r"|passes|weights|within)="
 )
 
 

@@ -4,11 +4,14 @@ import dataclasses
 import math
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lazycur._api.cur import cur
+from lazycur._api.pca import pca
+from lazycur._api.plan import plan
 from lazycur._api.standardize import standardize
 from lazycur._api.svd import svd
 from lazycur._api.verify import verify
@@ -22,6 +25,7 @@ from lazycur._results.cur import CUR
 from lazycur._results.display import as_text
 from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.loading import holds_result, load
+from lazycur._results.pca import PCA
 from lazycur._results.psd import PsdCUR
 from lazycur._results.svd import SVD
 from lazycur._units import format_bytes
@@ -36,6 +40,7 @@ _GOAL = (
     "n_columns",
     "n_rows",
     "core",
+    "passes",
     "lazy",
     "budget",
     "memory",
@@ -69,15 +74,16 @@ def _progress(arguments: Namespace) -> bool | None:
 
 
 def _open(arguments: Namespace) -> Oracle:
+    names = arguments.source
     return as_oracle(
-        arguments.source,
+        names[0] if len(names) == 1 else [name if "://" in name else Path(name) for name in names],
         variable=arguments.variable,
         row_dims=arguments.row_dims,
         missing=arguments.missing,
         decode=not arguments.no_decode,
         psd=arguments.psd,
         chunks=arguments.chunks,
-        storage_options=_storage(arguments, arguments.source),
+        storage_options=_storage(arguments, names[0]),
         strict=arguments.strict,
     )
 
@@ -120,16 +126,28 @@ def _describe_result(result: Result | Hierarchical) -> Summary:
         else []
     )
     names += ["trace_error"] if isinstance(result, PsdCUR) else []
-    facts = {"kind": "svd" if isinstance(result, SVD) else "cur", "dtype": str(result.dtype)}
+    names += ["explained_variance", "explained_variance_ratio"] if isinstance(result, PCA) else []
+    kind = "pca" if isinstance(result, PCA) else "svd" if isinstance(result, SVD) else "cur"
+    facts = {"kind": kind, "dtype": str(result.dtype)}
     return result.summary(), _plain(facts | {name: getattr(result, name) for name in names})
 
 
-def _decompose(arguments: Namespace) -> Summary:
-    from lazycur._results.location import check_target
+def _treatment(arguments: Namespace) -> dict[str, Any]:
+    """Return the keywords for the preprocessing of a PCA."""
+    weights = arguments.weights
+    if weights not in (None, "coslat"):
+        if not weights.endswith(".npy"):
+            raise ValueError(f"--weights takes coslat or a .npy file, not {weights!r}")
+        weights = np.load(weights)
+    return {"center": not arguments.no_center, "scale": bool(arguments.scale), "weights": weights}
 
-    output = arguments.output
-    if output:  # before the work, not after it
-        check_target(output, arguments.overwrite, _storage(arguments, output))
+
+def _pca(arguments: Namespace) -> Result:
+    options = _goal(arguments) | _treatment(arguments)
+    return pca(_open(arguments), rng=arguments.seed, progress=_progress(arguments), **options)
+
+
+def _cur_or_svd(arguments: Namespace) -> Result:
     function: Callable[..., Result] = cur if arguments.command == "cur" else svd
     oracle, goal = _open(arguments), _goal(arguments)
     if arguments.center or arguments.scale:  # their statistics cost reads, so check the rest first
@@ -140,26 +158,56 @@ def _decompose(arguments: Namespace) -> Summary:
         oracle, rng=arguments.seed, progress=_progress(arguments), **after(statistics, goal)
     )
     count_in(result, statistics)
+    return result
+
+
+def _decompose(arguments: Namespace) -> Summary:
+    from lazycur._cli.outputs import check_output, write_output  # it imports zarr, which is slow
+
+    output = arguments.output
+    if output:  # before the work, not after it
+        check_output(arguments, _storage(arguments, output))
+    result = _pca(arguments) if arguments.command == "pca" else _cur_or_svd(arguments)
     text, facts = _describe_result(result)
     if not output:
         return text, facts
-    result.save(output, arguments.overwrite, storage_options=_storage(arguments, output))
-    return f"{text}\nSaved to {redact(output)}", facts | {"output": redact(output)}
+    done = write_output(result, arguments, _storage(arguments, output))
+    return f"{text}\n{done}", facts | {"output": redact(output)}
 
 
 def _plan(arguments: Namespace) -> Summary:
-    found = plan_in_full(
-        _open(arguments), arguments, arguments.kind, _goal(arguments) | {"probe": arguments.probe}
-    )
+    oracle, goal = _open(arguments), _goal(arguments) | {"probe": arguments.probe}
+    if arguments.kind == "pca":
+        found = plan(oracle, kind="pca", **goal, **_treatment(arguments))
+    elif arguments.no_center or arguments.weights:
+        raise ValueError("--no-center and --weights are for --kind pca; drop them")
+    else:
+        found = plan_in_full(oracle, arguments, arguments.kind, goal)
     return repr(found), _plain(found)
 
 
+def _load(arguments: Namespace) -> Result | Hierarchical:
+    storage = _storage(arguments, arguments.result)
+    return load(arguments.result, memory=arguments.memory, storage_options=storage)
+
+
+def _export(arguments: Namespace) -> Summary:
+    from lazycur._cli.outputs import export
+
+    done = export(_load(arguments), arguments.output, arguments.overwrite, arguments.factor)
+    return done, {"output": arguments.output}
+
+
+def _plot(arguments: Namespace) -> Summary:
+    from lazycur._cli.outputs import draw
+
+    return draw(_load(arguments), arguments), {"output": arguments.output}
+
+
 def _verify(arguments: Namespace) -> Summary:
-    result = load(
-        arguments.result,
-        memory=arguments.memory,
-        storage_options=_storage(arguments, arguments.result),
-    )
+    result = _load(arguments)
+    if isinstance(result, PCA) and (arguments.center or arguments.scale):
+        raise ValueError("a PCA applies its own preprocessing; drop --center and --scale")
     oracle = _standardized(_open(arguments), arguments)
     error = verify(oracle, result, memory=arguments.memory, progress=_progress(arguments))
     facts = [
@@ -173,9 +221,11 @@ def _verify(arguments: Namespace) -> Summary:
 
 
 def _info(arguments: Namespace) -> Summary:
-    storage = _storage(arguments, arguments.source)
-    if arguments.variable is None and holds_result(arguments.source, storage):
-        return _describe_result(load(arguments.source, memory=1 << 20, storage_options=storage))
+    path, *others = arguments.source
+    storage = _storage(arguments, path)
+    is_one = not others and "*" not in path and arguments.variable is None
+    if is_one and holds_result(path, storage):
+        return _describe_result(load(path, memory=1 << 20, storage_options=storage))
     oracle = _open(arguments)
     source = oracle._source
     rows, columns = (dict(zip(axis.dims, axis.shape, strict=True)) for axis in source.labels())
@@ -200,7 +250,10 @@ def _info(arguments: Namespace) -> Summary:
 COMMANDS: dict[str, Callable[[Namespace], Summary]] = {
     "cur": _decompose,
     "svd": _decompose,
+    "pca": _decompose,
     "plan": _plan,
     "verify": _verify,
     "info": _info,
+    "export": _export,
+    "plot": _plot,
 }

@@ -8,6 +8,17 @@ from lazycur._goal import WITHIN
 from lazycur._run.arguments import CORES, METHODS
 from lazycur._version import __version__
 
+_PLOTS = (
+    "overview",
+    "component",
+    "scores",
+    "variance",
+    "spectrum",
+    "convergence",
+    "chunk_map",
+    "blocks",
+)
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -35,6 +46,15 @@ def _missing(text: str) -> str | float:
         raise argparse.ArgumentTypeError(f"give fit, raise or a number, not {text!r}") from None
 
 
+def _rank_or_share(text: str) -> int | float:
+    try:
+        return int(text) if text.isdigit() else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"invalid int or share of the variance: {text!r}"
+        ) from None
+
+
 def _setting(text: str) -> tuple[str, str | bool]:
     key, equals, value = text.partition("=")
     if not equals:
@@ -44,7 +64,10 @@ def _setting(text: str) -> tuple[str, str | bool]:
 
 def _add_source(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "source", help="zarr directory, zip or URL; HDF5, NetCDF, .h5ad, .npy or .npz file"
+        "source",
+        nargs="+",
+        help="zarr directory, zip or URL; HDF5, NetCDF, .h5ad, .npy or .npz file. Several, or a "
+        "pattern, are joined along the rows",
     )
     add = parser.add_argument_group("source").add_argument
     add("--variable", metavar="NAME", help="the array inside a group or file")
@@ -70,8 +93,26 @@ def _add_source(parser: argparse.ArgumentParser) -> None:
         type=_listed(int, "list of integers"),
         help="the chunks to count reads in, for an array that has none",
     )
-    add("--center", choices=("sample", "pass"), help="subtract each column's mean, found this way")
-    add("--scale", choices=("sample", "pass"), help="divide by each column's standard deviation")
+    _add_storage(add)
+
+
+def _add_standardizing(parser: argparse.ArgumentParser, bare_scale: bool = False) -> None:
+    add = parser.add_argument_group("standardizing").add_argument
+    ways: dict[str, Any] = {"choices": ("sample", "pass")}
+    add("--center", **ways, help="subtract each column's mean, found this way")
+    ways |= {"nargs": "?", "const": "pass"} if bare_scale else {}
+    add("--scale", **ways, help="divide by each column's standard deviation")
+
+
+def _add_preprocessing(parser: argparse.ArgumentParser, scale: bool = True) -> None:
+    add = parser.add_argument_group("preprocessing of a PCA").add_argument
+    add("--no-center", action="store_true", help="leave each column's mean in")
+    if scale:
+        add("--scale", action="store_true", help="divide by each column's standard deviation")
+    add("--weights", metavar="coslat|FILE.npy", help="a factor for each column")
+
+
+def _add_storage(add: Callable[..., Any]) -> None:
     add(
         "--storage-option",
         metavar="KEY=VALUE",
@@ -84,9 +125,15 @@ def _add_source(parser: argparse.ArgumentParser) -> None:
 
 def _add_goal(parser: argparse.ArgumentParser, kinds: tuple[str, ...]) -> None:
     methods = sorted(name for name, method in METHODS.items() if set(kinds) & set(method._gives))
-    add = parser.add_argument_group("target (give --rank, --tol or both)").add_argument
-    add("-k", "--rank", type=int, help="the rank; with --tol, a cap")
-    add("--tol", type=float, help="the relative Frobenius error to reach")
+    title = "target (give --rank, --tol or both)" if methods else "target"
+    add = parser.add_argument_group(title).add_argument
+    if "pca" in kinds:
+        usage = "the rank; for a PCA, also a share of the variance, such as 0.9"
+        add("-k", "--rank", type=_rank_or_share, required=not methods, help=usage)
+    else:
+        add("-k", "--rank", type=int, help="the rank; with --tol, a cap")
+    if methods:
+        add("--tol", type=float, help="the relative Frobenius error to reach")
     add(
         "--within",
         type=float,
@@ -94,7 +141,8 @@ def _add_goal(parser: argparse.ArgumentParser, kinds: tuple[str, ...]) -> None:
         metavar="FACTOR",
         help=f"for a rank, how far the error may exceed the best (default: {WITHIN})",
     )
-    add("--method", default="auto", choices=methods, metavar="NAME", help=", ".join(methods))
+    if methods:
+        add("--method", default="auto", choices=methods, metavar="NAME", help=", ".join(methods))
     if "cur" in kinds:
         add("--n-columns", type=int, metavar="N", help="columns to keep (default: the rank)")
         add("--n-rows", type=int, metavar="N", help="rows to keep (default: the rank)")
@@ -105,7 +153,9 @@ def _add_goal(parser: argparse.ArgumentParser, kinds: tuple[str, ...]) -> None:
             metavar="NAME",
             help=", ".join(sorted(CORES)),
         )
-        add("--lazy", action="store_true", help="leave unread a factor that would cost a pass")
+    if kinds != ("cur",):
+        add("--passes", type=int, metavar="N", help="the most passes for the values to settle in")
+    add("--lazy", action="store_true", help="leave unread a factor that would cost a pass")
     add = parser.add_argument_group("limits").add_argument
     add(
         "--budget",
@@ -114,6 +164,35 @@ def _add_goal(parser: argparse.ArgumentParser, kinds: tuple[str, ...]) -> None:
     )
     add("--memory", metavar="SIZE", help="the most working memory, such as 2GB or 1.5GiB")
     add("--workdir", metavar="DIR", help="for a checkpoint, and for factors too large for memory")
+
+
+def _add_decomposition(parser: argparse.ArgumentParser, kind: str) -> None:
+    _add_source(parser)
+    (_add_preprocessing if kind == "pca" else _add_standardizing)(parser)
+    _add_goal(parser, (kind,))
+    parser.add_argument("--seed", type=int, help="makes the run repeatable")
+    usage = "save the result there as a zarr group, or export it if that ends in .nc or .csv"
+    parser.add_argument("-o", "--output", metavar="PATH", help=usage)
+    parser.add_argument("--overwrite", action="store_true", help="replace a result that is there")
+
+
+def _add_plan(parser: argparse.ArgumentParser) -> None:
+    kinds = ("cur", "svd", "pca")
+    _add_source(parser)
+    _add_standardizing(parser, bare_scale=True)
+    _add_preprocessing(parser, scale=False)
+    add = parser.add_argument
+    add("--kind", choices=kinds, default="cur", help="the decomposition (default: cur)")
+    add("--probe", action="store_true", help="read up to 3%% to forecast the rest")
+    _add_goal(parser, kinds)
+
+
+def _add_conversion(parser: argparse.ArgumentParser, output: str) -> None:
+    parser.add_argument("result", help="the saved result")
+    parser.add_argument("output", help=output)
+    parser.add_argument("--overwrite", action="store_true", help="replace a file that is there")
+    parser.add_argument("--memory", metavar="SIZE", help="the most working memory")
+    _add_storage(parser.add_argument)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -131,28 +210,30 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--traceback", action="store_true", help="on an error, show where it arose"
         )
-        _add_source(sub)
         return sub
 
     for name, summary in (
         ("cur", "choose telling rows and columns"),
         ("svd", "compute leading singular values and vectors"),
+        ("pca", "compute principal components"),
     ):
-        sub = command(name, summary)
-        _add_goal(sub, (name,))
-        sub.add_argument("--seed", type=int, help="makes the run repeatable")
-        sub.add_argument(
-            "-o", "--output", metavar="PATH", help="save the result there, as a zarr group"
-        )
-        sub.add_argument("--overwrite", action="store_true", help="replace a result that is there")
-    sub = command("plan", "say what a decomposition would read and hold")
-    sub.add_argument(
-        "--kind", choices=("cur", "svd"), default="cur", help="the decomposition (default: cur)"
-    )
-    sub.add_argument("--probe", action="store_true", help="read up to 3%% to forecast the rest")
-    _add_goal(sub, ("cur", "svd"))
+        _add_decomposition(command(name, summary), name)
+    _add_plan(command("plan", "say what a decomposition would read and hold"))
     sub = command("verify", "compute a saved result's exact error, in one pass")
+    _add_source(sub)
+    _add_standardizing(sub)
     sub.add_argument("result", help="the saved result")
     sub.add_argument("--memory", metavar="SIZE", help="the most working memory")
-    command("info", "describe a source or a saved result")
+    sub = command("info", "describe a source or a saved result")
+    _add_source(sub)
+    _add_standardizing(sub)
+    sub = command("export", "write a saved result's factors for other programs")
+    _add_conversion(sub, "a .nc or .csv file")
+    sub.add_argument("--factor", metavar="NAME", help="for .csv, only this one, such as scores")
+    sub = command("plot", "draw a saved result")
+    _add_conversion(sub, "a picture, such as a .png, .pdf or .svg file")
+    sub.add_argument("--kind", choices=_PLOTS, default="overview", help="(default: overview)")
+    sub.add_argument(
+        "--modes", type=int, default=3, metavar="N", help="how many the overview shows"
+    )
     return parser

@@ -1,27 +1,50 @@
-"""Pictures of a result. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+"""Pictures of a result. All but `overview` draw on ``ax``, or a new figure, and return the axes."""
 
 from typing import Any
 
 import numpy as np
 
+from lazycur._checks import check_count
 from lazycur._errors import import_extra
 from lazycur._results.base import Result
 from lazycur._results.cur import CUR
 from lazycur._results.hierarchical import Hierarchical
+from lazycur._results.pca import PCA
 from lazycur._results.svd import SVD
 from lazycur._units import format_bytes, format_passes
+from lazycur.plot._along import draw_along, literal, names_of
 
-__all__ = ["blocks", "chunk_map", "convergence", "spectrum"]
+__all__ = [
+    "blocks",
+    "chunk_map",
+    "component",
+    "convergence",
+    "overview",
+    "scores",
+    "spectrum",
+    "variance",
+]
 
 _READ, _CHOSEN = "#2166ac", "#d6604d"
-_MAKERS: dict[type, str] = {Result: "cur, svd", Hierarchical: "hierarchical"}
+_MAKERS: dict[type, str] = {
+    Result: "cur, svd, pca",
+    SVD: "svd, pca",
+    PCA: "pca",
+    Hierarchical: "hierarchical",
+}
 _LABELLED_SHARE = 1 / 20  # of the side; a smaller block has no room for its rank
+_DECADE = 10
+_PANEL_INCHES = (5.5, 2.8)
 
 
-def _axes(result: object, ax: Any, kinds: tuple[type, ...] = (Result, Hierarchical)) -> Any:
+def _require(result: object, kinds: tuple[type, ...] = (Result, Hierarchical)) -> None:
     if not isinstance(result, kinds):
         makers = ", ".join(_MAKERS[kind] for kind in kinds)
         raise TypeError(f"give a result of {makers} or load, not a {type(result).__name__}")
+
+
+def _axes(result: object, ax: Any, kinds: tuple[type, ...] = (Result, Hierarchical)) -> Any:
+    _require(result, kinds)
     if ax is not None:
         return ax
     return import_extra("matplotlib.pyplot", "plot", "plotting").subplots(layout="constrained")[1]
@@ -61,7 +84,7 @@ def chunk_map(result: Result | Hierarchical, ax: Any = None) -> Any:
             result.column_indices + 0.5, np.zeros(len(result.column_indices)), marker=7, **style
         )
         handles.append(Line2D([], [], color=_CHOSEN, linestyle="", marker="v", label="chosen"))
-    rows, columns = (", ".join(axis.dims).replace("$", r"\$") for axis in result._report.labels)
+    rows, columns = (literal(", ".join(axis.dims)) for axis in result._report.labels)
     ax.set(
         xlim=(0, n),
         ylim=(m, 0),
@@ -126,11 +149,13 @@ def convergence(result: Result | Hierarchical, ax: Any = None) -> Any:
     if error.best:
         label = f"best at this rank (the result is {error.value / error.best:.2f} x)"
         ax.axhline(error.best, color="grey", linestyle="--", label=label)
-    ax.set(
-        xlabel="read (% of a pass)",
-        ylabel="relative Frobenius error",
-        yscale="log" if error.value else "linear",
-    )
+    ax.set(xlabel="read (% of a pass)", ylabel="relative Frobenius error")
+    shown = np.array([*errors, error.high, error.best or error.value])
+    shown = shown[np.isfinite(shown)]
+    if error.value and shown.max() > _DECADE * shown.min():
+        ax.set_yscale("log")
+    else:  # from zero, or differences of no account would fill the picture
+        ax.set_ylim(0, 1.1 * shown.max() or 1)
     ax.set_xlim(left=0)
     ax.legend(frameon=False)
     return ax
@@ -151,8 +176,100 @@ def spectrum(result: Result, ax: Any = None) -> Any:
         left_out = s[0] * np.linalg.norm(s / s[0]) * error / np.sqrt(1 - error**2)
         ax.axhline(left_out, color=_CHOSEN, linestyle="--", label="Frobenius norm of the rest")
         if best := result.error.best:
-            ax.axhline(left_out * best / error, color="grey", linestyle=":", label="its least")
-    ax.set(xlabel="index", ylabel="singular value", yscale="log" if len(s) else "linear")
+            ax.axhline(
+                left_out * best / error, color="grey", linestyle=":", label="its least at this rank"
+            )
+    ax.set(xlabel="mode", ylabel="singular value", yscale="log" if len(s) else "linear")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False)
     return ax
+
+
+def variance(result: PCA, ax: Any = None) -> Any:
+    """Show each component's share of the variance, and their running total."""
+    ax = _axes(result, ax, (PCA,))
+    from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+    shares, modes = result.explained_variance_ratio, np.arange(1, result.rank + 1)
+    ax.bar(modes, shares, color=_READ, label="each")
+    ax.plot(modes, np.cumsum(shares), "o-", color=_CHOSEN, markersize=3, label="running total")
+    ax.set(xlabel="mode", ylabel="share of the variance", title=f"{shares.sum():.1%} in all")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.legend(frameon=False)
+    return ax
+
+
+def _mode_name(result: SVD, mode: int) -> str:
+    """Name a mode, or refuse one that the result lacks."""
+    check_count("mode", mode)
+    if mode > result.rank:
+        raise ValueError(f"this result has {result.rank} modes, so there is no mode {mode}")
+    if isinstance(result, PCA):
+        return f"mode {mode} ({result.explained_variance_ratio[mode - 1]:.1%})"
+    return f"mode {mode}"
+
+
+def _set_title(ax: Any, title: str, note: str) -> None:
+    ax.set_title(f"{title}; {note}" if note else title)
+
+
+def component(result: SVD, mode: int = 1, ax: Any = None) -> Any:
+    """Show one component, counted from 1, as the columns' labels suit.
+
+    Two dimensions give a map, and more give the map of the strongest plane. Names give bars for the
+    largest entries. Anything else gives a curve.
+    """
+    _require(result, (SVD,))
+    name, ax = _mode_name(result, mode), _axes(result, ax)
+    note = draw_along(ax, result.labels.columns, np.asarray(result.Vh[mode - 1]), _READ)
+    _set_title(ax, f"component of {name}", note)
+    return ax
+
+
+def scores(result: SVD, mode: int = 1, ax: Any = None) -> Any:
+    """Show one mode's scores, as a curve or a map. Named rows are set against the next mode's."""
+    _require(result, (SVD,))
+    name, ax = _mode_name(result, mode), _axes(result, ax)
+
+    def of(mode: int) -> Any:
+        return np.asarray(result.U[:, mode - 1]) * result.s[mode - 1]
+
+    if names_of(result.labels.rows) is None or result.rank == 1:
+        _set_title(ax, f"scores of {name}", draw_along(ax, result.labels.rows, of(mode), _READ))
+        return ax
+    other = mode % result.rank + 1
+    area = np.clip(1e4 / result.shape[0], 1, 20)  # in points squared; many must not hide each other
+    ax.scatter(of(mode).real, of(other).real, area, _READ, linewidths=0, rasterized=True)
+    ax.set(xlabel=name, ylabel=_mode_name(result, other), title="scores")
+    return ax
+
+
+def overview(result: Result | Hierarchical, modes: int = 3, figure: Any = None) -> Any:
+    """Fill a figure with the pictures that suit a result, and return it.
+
+    A PCA or an SVD gets its spectrum, and the components and scores of its first ``modes``.
+    """
+    _require(result)
+    check_count("modes", modes)
+    if figure is None:
+        figure = import_extra("matplotlib.pyplot", "plot", "plotting").figure(layout="constrained")
+    width, height = _PANEL_INCHES
+    if not isinstance(result, SVD):
+        first: Any = blocks if isinstance(result, Hierarchical) else spectrum
+        figure.set_size_inches(3 * width, 1.5 * height)
+        for draw, ax in zip((first, convergence, chunk_map), figure.subplots(1, 3), strict=True):
+            draw(result, ax)
+        return figure
+    rows = 1 + min(modes, result.rank)
+    figure.set_size_inches(2 * width, rows * height)
+    *pairs, (left, right) = figure.subplots(rows, 2, squeeze=False)
+    for mode, pair in enumerate(pairs, 1):
+        component(result, mode, pair[0])
+        scores(result, mode, pair[1])
+    if isinstance(result, PCA):
+        variance(result, left)
+    else:
+        convergence(result, left)
+    spectrum(result, right)
+    return figure

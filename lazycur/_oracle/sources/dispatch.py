@@ -32,7 +32,7 @@ from lazycur._oracle.sources.xarray_objects import from_xarray
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096, 8192)  # a user's block may come first
 _HEAD_BYTES = _HDF5_OFFSETS[-1] + len(_HDF5_SIGNATURE)
-_FILE_SUFFIXES = (
+FILE_SUFFIXES = (
     ".nc",
     ".nc4",
     ".cdf",
@@ -198,7 +198,7 @@ def _open_url(url: str, options: Options) -> Source:
 
     secrets = zarr_keys.secrets_at(url, options.storage_options)
     find = partial(remote_file, storage_options=options.storage_options or {}, secrets=secrets)
-    if PurePosixPath(urlsplit(url).path).suffix.lower() not in _FILE_SUFFIXES:
+    if PurePosixPath(urlsplit(url).path).suffix.lower() not in FILE_SUFFIXES:
         try:
             return zarr_store.from_url(url, options)
         except FileNotFoundError:
