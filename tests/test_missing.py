@@ -130,7 +130,7 @@ def test_refusals_name_the_entry(chunks):
 
 
 def test_a_function_may_have_gaps_when_told():
-    matrix = low_rank(500, 400, 3)
+    matrix = low_rank(1000, 800, 3)
     gappy = punctured(matrix, 0.1)
     result = lc.cur(
         lc.from_function(lambda i, j: gappy[i, j], matrix.shape, missing="fit"), tol=1e-8, rng=0

@@ -22,8 +22,6 @@ from lazycur.methods._strips.search import Search
 
 _SHARE = 0.03
 _LEAST_GROUPS = 2  # each way, to tell a strip from the rest
-#: The search may read over half of the miniature each way, but not so much that it learns it all.
-_MOST_SEARCHED = 1.3
 
 
 class Forecast(NamedTuple):
@@ -36,10 +34,8 @@ class Forecast(NamedTuple):
 def _counts(reader: Reader) -> tuple[int, int]:
     """Return the row groups and column groups of the miniature."""
     rows, columns = reader.grid.rows.count, reader.grid.columns.count
-    # Without a cache, what the strips share is read twice.
-    share = _SHARE if reader.cache_room >= _SHARE * reader.grid.size else _SHARE / _MOST_SEARCHED
-    chunks, fewer = share * rows * columns, min(rows, columns)
-    short = min(fewer, max(_LEAST_GROUPS, round(math.sqrt(share) * fewer)))
+    chunks, fewer = _SHARE * rows * columns, min(rows, columns)
+    short = min(fewer, max(_LEAST_GROUPS, round(math.sqrt(_SHARE) * fewer)))
     long = min(max(rows, columns), max(_LEAST_GROUPS, int(chunks / short)))
     return (short, long) if rows <= columns else (long, short)
 
@@ -56,7 +52,8 @@ def forecast(resources: Resources, reader: Reader, goal: Goal, may_pass: bool) -
     goal = replace(goal, rank=goal.rank and min(goal.rank, most), skeleton=False)
 
     def search(miniature: Reader, rng: np.random.Generator) -> float:
-        economy = Economy(0.0, _MOST_SEARCHED, miniature.grid.by_entry)
+        # Its size is all that limits the search, whatever a pass over so little would cost.
+        economy = Economy(0.0, math.inf, miniature.grid.by_entry)
         return Search(miniature, goal, rng, economy).forecast(reader.grid)
 
     with running(small, 1.0, False, rescaling=True) as run:

@@ -104,9 +104,14 @@ def pick_lines(
     )
 
 
-def shortlist(coordinates: Tall, count: int, rng: np.random.Generator) -> Array:
+def shortlist(
+    coordinates: Tall, count: int, rng: np.random.Generator, room: int = _MOST_CANDIDATES
+) -> Array:
     """Return the rows worth choosing ``count`` from: all, or high leverage and a spread."""
-    height, most = coordinates.shape[0], max(_MOST_CANDIDATES, _CANDIDATES_PER_PICK * count)
+    height, most = (
+        coordinates.shape[0],
+        max(min(room, _MOST_CANDIDATES), _CANDIDATES_PER_PICK * count),
+    )
     if height <= most:
         return np.arange(height)
     return np.union1d(

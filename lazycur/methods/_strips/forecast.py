@@ -33,7 +33,7 @@ _NEGLIGIBLE = 0.05
 _NOISE_POWER, _FIELD_POWER = 1, 2
 #: Strips this much closer to the rank than the fit is to the matrix hold too few directions to show
 #: any noise. So it is with clusters and smooth kernels, whose error then collapses all at once.
-_STARVED = 0.01
+_STARVED = 0.02
 _COLLAPSE = 2.5  # a fall of the error in one round that no field with noise shows
 _LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
 _MOST_GROWTH_BY_ENTRY = 4.0  # single lines are independent, so the forecast can be trusted further
@@ -140,6 +140,16 @@ def is_worth_going_on(points: Sequence[Point], economy: Economy, step_share: flo
     if not _is_collapsing(points):
         share = max(share, needed_share(points, economy))
     return share <= _most_share(points, economy)
+
+
+def growth_beyond_miniature(last: Point, met: bool, by_entry: bool) -> float:
+    """Return how many times as many strips as its miniature has read a whole matrix would need."""
+    if last.floor < _STARVED**2 * last.error:  # so little of each strip starves even a field
+        return 1.0 if met else _MOST_GROWTH
+    # Only what is unread of the miniature can show an error, and in the whole nearly all is unread.
+    far = last.distance / (1 - min(last.share, 1) / 2)
+    growth = float(far ** (1 / (_NOISE_POWER if by_entry else _FIELD_POWER)))
+    return max(growth, 1.0 if met else _LEAST_GROWTH)
 
 
 def expected_share(strips_share: float, reader: Reader, economy: Economy | None) -> float:

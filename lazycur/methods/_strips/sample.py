@@ -10,6 +10,7 @@ import numpy as np
 from lazycur._goal import Goal
 from lazycur._linalg.completion import fit_rows
 from lazycur._linalg.dense import double, energy, numerical_rank
+from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.qr import polished, right_singular
 from lazycur._linalg.sampling import spread
 from lazycur._linalg.tall import (
@@ -45,6 +46,8 @@ class _Batch(NamedTuple):
     sketch: Tall
     mix: Array | None  #: None where the sketch is the columns themselves
     discarded: float
+    has_gaps: bool = False
+    svd: Singular | None = None  #: the same, where that is known already
 
 
 class Held(NamedTuple):
@@ -117,9 +120,12 @@ class StripSample:
         self.groups = np.concatenate([self.groups, groups])
         self.lines = np.concatenate([self.lines, lines])
         so_far = _Batch(Product(self.basis, np.diag(self.s)), self.right, self.discarded)
-        if self._with_gaps or np.isnan(total_energy(batch.sketch)):
+        if self._with_gaps or batch.has_gaps:
             self._with_gaps = [*(self._with_gaps or [so_far]), batch]
             self._merge(self._completed())
+        elif batch.svd is not None and len(self.lines) == len(lines):
+            (self.basis, self.s, _), self.right = batch.svd, np.asarray(batch.mix)
+            self.discarded = batch.discarded
         else:
             self._merge([so_far, batch])
 
@@ -135,7 +141,7 @@ class StripSample:
             values = self.reader.columns(lines)
             if goal.skeleton:
                 self._held.append(Held(lines, values))
-            return _Batch(values, None, 0.0)
+            return _Batch(values, None, 0.0, bool(np.isnan(total_energy(values))))
         settled = goal.tol is None or goal.n_columns is not None
         keep = 0 if not goal.skeleton else goal.columns if settled else None
         swept = sweep(self.reader, lines, self._width, keep, self._rng, crossing)
@@ -143,11 +149,12 @@ class StripSample:
         if goal.skeleton:
             self._held.append(Held(lines[swept.kept], blanked(swept.kept_values, missing)))
         if len(swept.s):
-            sketch, mix = Product(swept.left, np.diag(swept.s)), swept.right
-            return _Batch(blanked(sketch, missing), mix, swept.discarded)
+            svd = Singular(swept.left, swept.s, swept.right)
+            sketch = blanked(svd.product().left, missing)
+            return _Batch(sketch, swept.right, swept.discarded, bool(len(missing)), svd)
         # A column of zeros still tells which rows are missing.
         zeros = self.reader.allocate((self.reader.shape[0], 1), self.reader.dtype)
-        return _Batch(blanked(zeros, missing), np.eye(len(lines), 1), 0.0)
+        return _Batch(blanked(zeros, missing), np.eye(len(lines), 1), 0.0, bool(len(missing)))
 
     def _merge(self, batches: list[_Batch]) -> None:
         """Replace the SVD by that of the batches side by side."""

@@ -22,8 +22,8 @@ from lazycur.methods._strips.forecast import (
     Economy,
     Point,
     distance,
+    growth_beyond_miniature,
     is_worth_going_on,
-    needed_share,
     next_share,
 )
 from lazycur.methods._strips.sample import StripSample
@@ -36,6 +36,7 @@ _VALIDATION = 0.45  # the size of the test that steers the search, beside that o
 _FEW_ENTRIES = 300  # an effective sample size below this leaves the norm uncertain by over 5%
 _HARDER_LOOK = 4  # times the usual test, where that saw next to nothing
 _PATIENCE_LINES, _PATIENCE_STRIPS = 1024, 12  # an error can stay flat for this long, then drop
+_LEAST_DISTANCE_OF_A_CUR = 2.5
 _FLAT_ROUNDS = 2  # far from a ``tol`` each round doubles the strips, so these span a factor of four
 #: For a ``tol``, the rank is near the least once the whole fit is this far below it, or the
 #: truncated one is within this factor of the best at its rank.
@@ -166,12 +167,15 @@ class Search:
 
     def forecast(self, whole: Grid) -> float:
         """Search this miniature of a matrix; return the share that the whole needs in strips."""
-        outcome, _ = self.run()
-        growth = 1.0
-        if outcome is not Outcome.MET:
-            growth = max(needed_share(self._points, self._economy) / self.share, 1)
-        elif any(not sample.unread.any() for sample in self.samples):
-            return math.inf  # with a whole side read, any fit holds
+        while True:
+            validation = self._validate()
+            self._note(validation)
+            met = self._is_met(validation, None)
+            growth = growth_beyond_miniature(self._points[-1], met, whole.by_entry)
+            step = self._cut(self._step(validation), (1 - self.share) * self.reader.grid.size)
+            if growth == 1 or not step.any():
+                break
+            self._read(step, validation.blind_spots())
         lines = (len(sample.lines) for sample in self.samples)
         return growth * sum(count / side.size for count, side in zip(lines, whole, strict=True))
 
@@ -194,6 +198,7 @@ class Search:
         """Tell whether so many more entries are worth reading, and keep count if they are."""
         share = self.share + self._share_beside + cost / self.reader.grid.size
         worthwhile = not self._may_pass or share <= self._economy.most_share
+        worthwhile &= cost <= self.share * self.reader.grid.size  # or more strips would be better
         if not worthwhile or cost + self._test_cost.least > self.reader.remaining:
             return False
         self._share_beside = share - self.share
@@ -283,6 +288,8 @@ class Search:
         if goal.tol is None or validation.rank == goal.rank:
             best = validation.hoped_best
             target, far = goal.within * best, distance(error.value, best, goal.within)
+            if goal.skeleton:  # a choice among more lines gains slowly, and each trial is dear
+                far = max(far, _LEAST_DISTANCE_OF_A_CUR)
         else:
             target = _WELL_BELOW_TOL * goal.tol
             far = (validation.full_error.value / target) ** 2

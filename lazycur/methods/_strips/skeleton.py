@@ -27,6 +27,8 @@ from lazycur.methods._strips.sample import Held, StripSample
 from lazycur.methods._strips.search import Search
 from lazycur.methods._strips.validation import Validation
 
+_MEMORY_PER_COORDINATE = 1024  # bytes; the copies made in choosing then take a tenth of the memory
+
 
 class Chosen(NamedTuple):
     """A CUR, and its error."""
@@ -97,13 +99,14 @@ def _principal(target: Array) -> Array:
 
 
 def _rivals(
-    model: Singular, unexplained: float, chosen: Array, rng: np.random.Generator
+    model: Singular, unexplained: float, chosen: Array, memory: int, rng: np.random.Generator
 ) -> _Rivals:
     """Choose among all the model's columns as a pass would; ``unexplained`` is noise for them."""
     if not len(chosen):
         return _Rivals(chosen, 0.0)
     _, s, right = model
-    lines = np.union1d(shortlist(right, len(chosen), rng), chosen)
+    room = memory // (_MEMORY_PER_COORDINATE * max(len(s), 1))
+    lines = np.union1d(shortlist(right, len(chosen), rng, room), chosen)
     coordinates, target = s[:, None] * right[lines].T, np.diag(s)
     outside = np.full(len(lines), unexplained / right.shape[0])
     best = best_columns(coordinates, target, len(chosen), outside, unexplained)
@@ -132,8 +135,9 @@ class SkeletonCheck:
         chosen = choose_skeleton(self._search, validation, self._rng)
         model, total = validation.model, validation.total_energy
         unexplained = validation.full_error.value**2 * total
-        for_rows = _rivals(model.T, unexplained, chosen.skeleton.row_indices, self._rng)
-        for_columns = _rivals(model, unexplained, chosen.skeleton.column_indices, self._rng)
+        memory, (rows, columns, _, _) = self._search.reader.memory, chosen.skeleton
+        for_rows = _rivals(model.T, unexplained, rows, memory, self._rng)
+        for_columns = _rivals(model, unexplained, columns, memory, self._rng)
         # A pass would have the better lines, and no error from fitting a sample. The two overlap,
         # since both come of the noise in the few lines read, so the larger stands for both.
         best = validation.error.best or 0.0

@@ -28,7 +28,7 @@ from lazycur.methods._strips.sample import StripSample
 #: in squares, since the fit has seen them.
 _OPTIMISM = 1.3
 _MOST_FLATTERY = 1.3  # of a tail, in squares; beyond it the correction is itself unsure
-_LEAST_CAUGHT = 1e-3  # of the energy; a model that catches less says nothing of the total
+_LEAST_CAUGHT = 0.5  # of the energy; with less, the strips tell the total better than the model
 _ONLY_ROUNDING = 8  # rounding levels, summed over the strips, the fit and the test
 _BLIND = 10  # times the energy that the model foresaw, or that it misses elsewhere
 _LEAST_BLIND = 0.05  # of the worst misfit
@@ -174,7 +174,9 @@ class Validation:
     @property
     def total_energy(self) -> float:
         """An estimate of the matrix's squared norm."""
-        return energy(self.fit.s) / max(1 - self.full_error.value**2, _LEAST_CAUGHT)
+        if (caught := 1 - self.full_error.value**2) > _LEAST_CAUGHT:
+            return energy(self.fit.s) / caught
+        return float(np.mean([s.energy * s.partition.size / len(s.lines) for s in self._samples]))
 
     @cached_property
     def floor(self) -> float:
