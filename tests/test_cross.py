@@ -181,6 +181,7 @@ def test_a_tolerance_gives_a_dominant_generator_on_request():
 
 def test_a_start_that_is_dominant_on_one_side_only_is_not_taken_for_the_end(rng):
     matrix, columns = normal(rng, (60, 50)), [3, 17, 40]
+    matrix[:, columns] /= 10
     start = Cross(lc.maxvol(matrix[:, columns]), columns, iterations=20)
     result = lc.cur(matrix, 3, method=start, rng=0)
     assert result.diagnostics["dominant"] and largest_coefficient(result) <= 1.05

@@ -22,7 +22,7 @@ from support import (
 
 import lazycur as lc
 from lazycur._linalg.sampling import distinct, systematic
-from lazycur._linalg.sparsification import dual_set_weights
+from lazycur._linalg.sparsification import dual_set_weights, sparsify
 from lazycur._oracle.grid import Partition
 from lazycur._sketching import drawing
 from lazycur.methods import Adaptive, Block, Deterministic, Leverage, Optimal, _block, _optimal
@@ -304,13 +304,20 @@ def test_the_sparse_embedding_keeps_the_length_of_a_constant_vector(rng):
     assert np.linalg.norm(embedding.T @ ones) == pytest.approx(np.linalg.norm(ones), rel=0.3)
 
 
-def test_deterministic_cur_sparsifies_the_singular_vectors_against_the_residual():
-    matrix = coherent(float)
-    V = np.linalg.svd(matrix)[2][:3].T
-    residuals = np.linalg.norm(matrix - matrix @ V @ V.T, axis=0) ** 2
-    expected = np.flatnonzero(dual_set_weights(V, residuals, 12))
+def test_deterministic_cur_sparsifies_the_singular_vectors_against_the_residual(monkeypatch):
+    matrix, seen = coherent(float), []
+
+    def spy(vectors, energies, count):
+        seen.append((vectors, energies, count))
+        return sparsify(vectors, energies, count)
+
+    monkeypatch.setattr("lazycur.methods._deterministic.sparsify", spy)
     result = lc.cur(matrix, 3, method=Deterministic(eps=3))
-    np.testing.assert_array_equal(result.column_indices[: len(expected)], expected)
+    (vectors, energies, count), V = seen[0], np.linalg.svd(matrix)[2][:3].T
+    np.testing.assert_allclose(vectors @ vectors.T, V @ V.T, atol=1e-10)
+    np.testing.assert_allclose(energies, np.linalg.norm(matrix - matrix @ V @ V.T, axis=0) ** 2)
+    kept = np.flatnonzero(dual_set_weights(vectors, energies, 12))
+    assert count == 12 and set(kept) <= set(result.column_indices)
 
 
 def test_greedy_selection_weighs_the_singular_vectors_by_their_values():
