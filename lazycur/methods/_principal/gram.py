@@ -1,5 +1,6 @@
 """The first pass where one side is short: its Gram matrix, which gives the whole spectrum."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 
@@ -70,8 +71,10 @@ def gram_pass(reader: Surveyor, refined: bool, rng: np.random.Generator) -> Arra
     precision = reader.dtype if refined and side > _ALWAYS_DOUBLE else double(reader.dtype)
     reduce = partial(_panel_gram, precision)
     gram = np.zeros((side, side), double(reader.dtype))
-    all_rows = chain([partition.members(first)], panels(reader, step, first))
-    for _, (part,) in reader.map(Job(rows, everything, reduce, sparse=True) for rows in all_rows):
+    # The first is kept, since any gaps usually show there, and the sweep then wants it again.
+    opening = Job(partition.members(first), everything, reduce, sparse=True)
+    others = (replace(opening, rows=rows, cache=False) for rows in panels(reader, step, first))
+    for _, (part,) in reader.map(chain([opening], others)):
         if reader.has_scattered_gaps:
             return None
         gram += part

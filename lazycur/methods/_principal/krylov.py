@@ -11,7 +11,7 @@ import numpy as np
 
 from lazycur._linalg.dense import adjoint, energy, rounding_level, row_energies, svd
 from lazycur._linalg.lowrank import Singular
-from lazycur._linalg.qr import triangular_factor
+from lazycur._linalg.qr import invert_triangular, r_only, triangular_factor
 from lazycur._linalg.tall import Product, SideBySide, Tall, materialise
 from lazycur._streaming.panels import _orthogonal_to
 from lazycur._types import Array
@@ -34,6 +34,8 @@ class Ritz(NamedTuple):
     projected: Singular  #: B times the projector on some vectors in the basis
     advanced: Singular  #: the projector on that one's left vectors, times B
     rounding: float  #: the absolute error of a value that rounding explains
+    gain: float  #: the least energy that the half step adds at the rank
+    sound: bool  #: whether rounding leaves the half step accurate
 
     def distances(self, rank: int) -> tuple[float, float]:
         """Estimate the largest relative error in the first values, projected and advanced.
@@ -57,18 +59,19 @@ class Lanczos:
         self._matrix, reader = matrix, matrix.reader
         self._dtype = reader.dtype
         self._basis = self._back = np.empty((reader.shape[1], 0), reader.dtype)
-        self._images: list[Tall] = []
+        self._images: list[Tall] = [np.empty((reader.shape[0], 0), reader.dtype)]
         self._room = reader.memory // (2 * BASIS_COPIES * reader.shape[1] * reader.dtype.itemsize)
         self._s, self._rotation = np.empty(0), np.empty((0, 0))
-        self._sound = np.empty(0, bool)
+        self._triangle, self._sound = np.empty((0, 0)), np.empty(0, bool)
 
     def extend(self, block: Array, measure: bool) -> float:
-        """Add orthonormal vectors, in a pass. To ``measure`` returns B's energy outside them."""
-        products = self._matrix.times(block, measure)
+        """Add orthonormal vectors, in a pass; if asked, ``measure`` B's energy beyond `values`."""
+        earlier = (SideBySide(self._images), self._basis) if measure else None
+        products = self._matrix.times(block, earlier)
         self._basis = np.hstack([self._basis, block])
         self._back = np.hstack([self._back, products.back])
         self._images.append(products.image)
-        r = triangular_factor(SideBySide(self._images))
+        self._triangle = r = triangular_factor(SideBySide(self._images))
         _, s, vh = svd(r)
         count = int(np.count_nonzero(s > rounding_level(self._dtype) * np.linalg.norm(s)))
         self._s, self._rotation = s[:count], adjoint(vh[:count])
@@ -93,14 +96,21 @@ class Lanczos:
         right = Product(self._basis.conj(), self._rotation[:, :width].conj())
         projected = Singular(Product(images, to_left[:, :width]), s[:width], right)
         if not len(s):
-            return Ritz(projected, projected, 0.0)
+            return Ritz(projected, projected, 0.0, 0.0, True)
         to_left = to_left[:, self._sound | (np.arange(len(s)) < rank)]
+        # A trace of a leading left vector in a small one's would swamp its product with B.
+        overlaps = r_only(self._triangle @ to_left)
+        to_left = to_left @ invert_triangular(overlaps) * np.sign(overlaps.diagonal())
         back = self._back @ to_left.astype(self._dtype)
+        residuals = back[:, :rank] - self._basis @ (self._rotation[:, :rank] * s[:rank]).astype(
+            self._dtype
+        )
         _, values, vh = svd(triangular_factor(back))
         values, mix = values[:width], adjoint(vh[:width])
         right = Product(back.conj(), (mix / values).conj())
         advanced = Singular(Product(images, to_left @ mix), values, right)
-        return Ritz(projected, advanced, rounding_level(self._dtype) * float(s[0]))
+        rounding, sound = rounding_level(self._dtype) * float(s[0]), bool(self._sound[:rank].all())
+        return Ritz(projected, advanced, rounding, energy(residuals), sound)
 
     def next_block(self, width: int) -> Array:
         """Return what the leading Ritz vectors' residuals add to the basis, restarting if full."""

@@ -1,6 +1,5 @@
 """The treated matrix, upright, once its moments are known: products with it, a pass each."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -29,7 +28,7 @@ class Products(NamedTuple):
 
     image: Tall  #: ``B V``
     back: Array  #: ``B^H B V``
-    outside: float  #: the energy of B outside the span of V, if that was asked for
+    outside: float  #: the energy of B outside the span of V and earlier vectors, if asked for
 
 
 class _Panel(NamedTuple):
@@ -41,23 +40,20 @@ class _Panel(NamedTuple):
     across: Array
 
 
-def _products(how: _Panel, vectors: Array, measure: bool, raw: Block) -> tuple[Array, Array, float]:
+def _products(
+    how: _Panel, vectors: Array, earlier: tuple[Array, Array] | None, raw: Block
+) -> tuple[Array, Array, float]:
     panel = without_gaps(how.affine(raw.T).T if how.by_variable else how.affine(raw))
     image = np.asarray(panel @ vectors)
     image -= np.outer(how.down, how.across @ vectors)
     back = np.asarray(adjoint(image) @ panel)
     back -= np.outer(adjoint(image) @ how.down, how.across)
     outside = 0.0
-    if measure:
-        left, right = np.column_stack([image, how.down]), np.vstack([adjoint(vectors), how.across])
+    if earlier is not None:
+        left = np.column_stack([earlier[0], image, how.down])
+        right = np.vstack([adjoint(earlier[1]), adjoint(vectors), how.across])
         outside = residual_energy(panel, left, right)
     return image, back, outside
-
-
-def row_panels(reader: Reader, least_rows: int) -> Iterator[Index]:
-    """Yield the rows of each panel of a pass."""
-    step = groups_per_panel(reader, slice(0, reader.shape[1]), least_rows)
-    return panels(reader, step, no_indices())
 
 
 @dataclass(frozen=True)
@@ -72,7 +68,7 @@ class TreatedMatrix:
 
     @cached_property
     def energy(self) -> float:
-        """The squared Frobenius norm."""
+        """The squared Frobenius norm, over the entries that were observed."""
         return self.treatment.energy(self.survey.moments, self.reader.dtype)
 
     @cached_property
@@ -104,20 +100,29 @@ class TreatedMatrix:
         affine = Affine(self.affine.origins[rows], self.affine.factors[rows])
         return _Panel(affine, True, self._offsets[rows], self.live(slice(0, self.reader.shape[1])))
 
-    def times(self, vectors: Array, measure: bool) -> Products:
-        """Multiply by B and then by its adjoint, in one pass."""
+    def times(self, vectors: Array, earlier: tuple[Tall, Array] | None) -> Products:
+        """Multiply by B and then by its adjoint, in one pass.
+
+        Given the image of some ``earlier`` vectors, and those, it also adds up what all leave.
+        """
         reader, (height, width), count = self.reader, self.reader.shape, vectors.shape[1]
         image = reader.allocate((height, count), reader.dtype)
         back, outside = np.zeros((count, width), double(reader.dtype)), 0.0
+        step = groups_per_panel(reader, slice(0, width), _ROWS_PER_VECTOR * count)
         jobs = (
             Job(
                 rows,
                 slice(0, width),
-                partial(_products, self._panel(rows), vectors, measure),
+                partial(
+                    _products,
+                    self._panel(rows),
+                    vectors,
+                    earlier and (earlier[0][rows], earlier[1]),
+                ),
                 sparse=True,
                 cache=self.hold,
             )
-            for rows in row_panels(reader, _ROWS_PER_VECTOR * count)
+            for rows in panels(reader, step, no_indices())
         )
         for job, (image_part, back_part, outside_part) in reader.map(jobs):
             image[job.rows] = image_part

@@ -8,17 +8,16 @@ import numpy as np
 from lazycur._goal import Diagnostics, Factorisation, Goal
 from lazycur._linalg.dense import double, energy, rounding_level
 from lazycur._linalg.lowrank import Singular
-from lazycur._oracle.jobs import Job
+from lazycur._linalg.tall import materialise
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import ErrorEstimate, exact_error
-from lazycur._streaming.gaps import GapTally
 from lazycur._streaming.panels import EXACT, widened
-from lazycur._streaming.sweep import Swept, sweep, width_for
+from lazycur._streaming.sweep import sweep, width_for
 from lazycur._streaming.width import Width
 from lazycur._types import Array
 from lazycur.methods._one_pass.method import fits_whole
 from lazycur.methods._principal.gram import gram_pass, leading_of_gram
-from lazycur.methods._principal.matrix import TreatedMatrix, row_panels
+from lazycur.methods._principal.matrix import TreatedMatrix
 from lazycur.methods._principal.outcome import Decomposition, rank_of, statistics_of
 from lazycur.methods._principal.refinement import (
     SETTLED,
@@ -27,8 +26,8 @@ from lazycur.methods._principal.refinement import (
     Refinement,
     is_trusted,
 )
-from lazycur.methods._principal.swept import fill_model, made_up
-from lazycur.methods._principal.treatment import Survey, Surveyor, Treatment
+from lazycur.methods._principal.swept import completed, made_up
+from lazycur.methods._principal.treatment import Surveyor, Treatment
 from lazycur.methods._principal.unread import unread_left
 
 #: Two passes are not worth more memory than this to make into one; many passes are.
@@ -56,172 +55,132 @@ class Passes:
 
     def run(self) -> Decomposition:
         """Make the passes."""
-        self._expect(2 if self.route.gram else 3)
         return (self.route.gram and self._from_gram()) or self._from_sweep()
 
-    def _expect(self, passes: int) -> None:
-        if not self.reader.cached:
-            more = min(passes, self.most - self.made)
-            self.reader.expect(self.reader.spent + more * self.reader.grid.size)
-
-    def _may_pass(self, count: int = 1, hold: bool = False) -> bool:
-        """Tell whether so many more passes are allowed. If chunks are held, only one is paid."""
-        reader = self.reader
-        cost = reader.grid.size - reader.cached if hold else count * reader.grid.size
-        return self.made + count <= self.most and cost <= reader.remaining
+    @property
+    def _width(self) -> Width:
+        return Width(self.goal.rank, self.goal.tol)
 
     @property
     def _fits_cache(self) -> bool:
         return self.reader.cache_room >= self.reader.grid.size
 
-    def _surveyor(self, reader: Reader, hold: bool) -> Surveyor:
-        return Surveyor(reader, self.treatment, self.route.by_variable, hold)
+    @property
+    def _pass_cost(self) -> int:
+        return 0 if self.reader.cached >= self.reader.grid.size else self.reader.grid.size
 
-    def _matrix(self, reader: Reader, survey: Survey, hold: bool) -> TreatedMatrix:
-        return TreatedMatrix(reader, self.treatment, survey, self.route.by_variable, hold)
-
-    def _may_pass_again(self) -> bool:
-        return self._may_pass(hold=self.reader.cached >= self.reader.grid.size)
+    def _may_pass(self, count: int = 1) -> bool:
+        return self.made + count <= self.most and count * self._pass_cost <= self.reader.remaining
 
     def _from_gram(self) -> Decomposition | None:
         """Return the decomposition, or None if scattered gaps rule the Gram matrix out."""
-        reader, goal = self.reader, self.goal
+        reader, goal, by_variable = self.reader, self.goal, self.route.by_variable
         size = reader.grid.size * reader.density * reader.dtype.itemsize
         hold = self._fits_cache and size <= _HELD_FOR_GRAM
-        surveyor, refined = self._surveyor(reader, hold), self._may_pass(2) and not goal.lazy
-        if (gram := gram_pass(surveyor, refined, self.rng)) is None:
+        surveyor = Surveyor(reader, self.treatment, by_variable, hold)
+        if (gram := gram_pass(surveyor, self._may_pass(2) and not goal.lazy, self.rng)) is None:
             return None
         self.made += 1
-        matrix = self._matrix(reader, surveyor.survey(), hold)
-        s, vectors = leading_of_gram(gram, matrix, Width(goal.rank, goal.tol))
+        survey = surveyor.survey()
+        matrix = TreatedMatrix(reader, self.treatment, survey, by_variable, hold)
+        s, vectors = leading_of_gram(gram, matrix, self._width)
         del gram
+        total, rank = matrix.energy, rank_of(goal, s, max(matrix.energy - energy(s), 0))
         # Squaring leaves each value's square in doubt by the rounding of the largest.
-        slack = rounding_level(double(reader.dtype)) * matrix.energy
-        rank = rank_of(goal, s, max(matrix.energy - energy(s), 0))
+        slack = rounding_level(double(reader.dtype)) * total
         distance = slack / max(s[rank - 1] ** 2, slack) / 2 if rank and slack else 0.0
-        if self._may_pass_again() and not (goal.lazy and distance <= SETTLED):
-            return self._finished(matrix, self._refined(matrix, s, vectors))
+        if self._may_pass() and not (goal.lazy and distance <= SETTLED):
+            return self._finished(matrix, self._refined(matrix, s, vectors), "gram")
         s = s[:rank][s[:rank] ** 2 > slack]
-        residual, right = max(matrix.energy - energy(s), 0), vectors[:, : len(s)].conj()
-        survey, by_variable = matrix.survey, self.route.by_variable
+        residual, right = max(total - energy(s), 0), vectors[:, : len(s)].conj()
         moments = None if by_variable else survey.moments
         ignored = survey.missing_samples if by_variable else survey.missing_variables
         left = unread_left(reader, self.treatment, moments, (s, right), residual, ignored)
-        return self._finished(matrix, Answer(Singular(left, s, right), residual, slack, distance))
-
-    def _sweep(self, surveyor: Surveyor) -> Swept:
-        everything, goal = slice(0, surveyor.shape[1]), self.goal
-        if fits_whole(surveyor) and not self._may_pass(2):
-            step = surveyor.grid.rows.count
-            width = Width(goal.rank, goal.tol)
-            return sweep(surveyor, everything, width, 0, self.rng, effort=EXACT, step=step)
-        return sweep(surveyor, everything, width_for(surveyor, goal, everything.stop), 0, self.rng)
+        answer = Answer(Singular(left, s, right), total, residual, slack, distance)
+        return self._finished(matrix, answer, "gram")
 
     def _from_sweep(self) -> Decomposition:
+        reader, by_variable = self.reader, self.route.by_variable
         hold = self._fits_cache and self.most > 1
-        surveyor = self._surveyor(self.reader, hold)
-        swept = self._sweep(surveyor)
+        surveyor = Surveyor(reader, self.treatment, by_variable, hold)
+        whole = fits_whole(reader) and not self._may_pass(2)
+        everything = slice(0, reader.shape[1])
+        if whole:
+            step = reader.grid.rows.count
+            swept = sweep(surveyor, everything, self._width, 0, self.rng, effort=EXACT, step=step)
+        else:
+            width = width_for(reader, self.goal, reader.shape[1])
+            swept = sweep(surveyor, everything, width, 0, self.rng)
         self.made += 1
-        observed = surveyor.survey()
-        matrix = self._matrix(self.reader, observed, hold)
-        first, discarded, gaps = made_up(swept, matrix), swept.discarded, swept.gaps
-        scattered = surveyor.has_scattered_gaps
-        if not (len(first.s) and self._may_pass_again()):
-            answer = self._unrefined(matrix, first, discarded, scattered)
-            return self._finished(matrix, answer, gaps if scattered else None)
-        s, vectors = first.s, np.asarray(first.right[:]).conj()
-        if scattered:
-            filled = self.reader.filled(fill_model(swept, observed, self.route.by_variable))
-            matrix = self._completed(replace(matrix, reader=filled))
+        matrix = TreatedMatrix(reader, self.treatment, surveyor.survey(), by_variable, hold)
+        if matrix.survey.gaps:
+            matrix = completed(matrix, swept)
+        first = made_up(swept, matrix)
+        if not (len(first.s) and self._may_pass()):
+            answer = self._unrefined(matrix, first, swept.discarded)
+            # A sparse matrix was compressed before it was centred, and so not for its best.
+            if whole and not (self.treatment.center and reader.density < 1):
+                answer = answer._replace(distance=0.0)
+            return self._finished(matrix, answer, "krylov")
+        s, vectors = first.s, np.asarray(materialise(first.right)).conj()
         del swept, first  # their left factor makes room for the images
-        width = Width(self.goal.rank, self.goal.tol).first
-        count = min(max(width, len(s)), len(vectors))
-        answer = self._refined(
-            matrix, s, widened(vectors, len(vectors), count, vectors.dtype, self.rng)
-        )
-        return self._finished(matrix, answer, _tally(matrix, observed) if scattered else None)
+        count = min(max(self._width.first, len(s)), len(vectors))
+        block = widened(vectors, len(vectors), count, vectors.dtype, self.rng)
+        return self._finished(matrix, self._refined(matrix, s, block), "krylov")
 
-    def _completed(self, matrix: TreatedMatrix) -> TreatedMatrix:
-        """Take the moments again, with the gaps filled, if a pass can be spared for it."""
-        if not self._may_pass(2, self.reader.cached >= self.reader.grid.size):
-            return matrix
-        surveyor, everything = self._surveyor(matrix.reader, matrix.hold), slice(0, self._side)
-        for _ in surveyor.map(Job(r, everything, sparse=True) for r in row_panels(surveyor, 1)):
-            pass
-        self.made += 1
-        return replace(matrix, survey=surveyor.survey())
-
-    @property
-    def _side(self) -> int:
-        return self.reader.shape[1]
-
-    def _unrefined(
-        self, matrix: TreatedMatrix, first: Singular, discarded: float, scattered: bool
-    ) -> Answer:
+    def _unrefined(self, matrix: TreatedMatrix, first: Singular, discarded: float) -> Answer:
         """Return the sweep's own answer. No squared value is short by more than it discarded."""
-        total = max(matrix.energy, energy(first.s) + discarded) if scattered else matrix.energy
-        rank = rank_of(self.goal, first.s, max(total - energy(first.s), 0))
-        residual, slack = total - energy(first.s[:rank]), 0.0
-        if not is_trusted(residual, total, self.reader.dtype):
-            most = discarded * max(matrix.rescaling.max() ** 2, 1) + energy(first.s[rank:])
-            residual, slack = most, most * (self.treatment.center or self.treatment.scale)
-        distance = discarded / first.s[rank - 1] ** 2 / 2 if rank else 0.0
-        exact = fits_whole(self.reader) and (self.reader.density == 1 or not self.treatment.center)
-        return Answer(first.truncated(rank), residual, slack, 0.0 if exact else min(distance, 1))
+        beyond, slack = matrix.energy - energy(first.s), 0.0
+        if matrix.survey.gaps or not is_trusted(beyond, matrix.energy, self.reader.dtype):
+            # What was discarded has since been centred and scaled again, by unknown amounts.
+            changed = self.treatment.center or self.treatment.scale
+            beyond, slack = discarded, discarded * changed
+        rank = rank_of(self.goal, first.s, beyond)
+        total, residual = energy(first.s) + beyond, energy(first.s[rank:]) + beyond
+        distance = beyond / first.s[rank - 1] ** 2 / 2 if rank else 0.0
+        return Answer(first.truncated(rank), total, residual, slack, distance)
 
     def _refined(self, matrix: TreatedMatrix, guesses: Array, block: Array) -> Answer:
         """Take Krylov steps from a block whose singular values are about ``guesses``."""
-        refinement = Refinement(matrix, self.goal, guesses, block)
+        reader, total = self.reader, matrix.energy
+        # Subtraction would lose a small residual, and knows nothing of what fills the gaps.
+        clear = is_trusted(total - energy(guesses[: self.goal.rank]), total, reader.dtype)
+        reader.expect(reader.spent + self._pass_cost)
+        refinement = Refinement(matrix, self.goal, block, bool(matrix.survey.gaps) or not clear)
         self.made += 1
-        while not refinement.settled and self._may_pass_again():
-            self._expect(1)
+        while not refinement.settled and self._may_pass():
+            reader.expect(reader.spent + self._pass_cost)
             self.made += refinement.step()
         return refinement.answer()
 
-    def _finished(
-        self, matrix: TreatedMatrix, answer: Answer, gaps: GapTally | None = None
-    ) -> Decomposition:
-        survey, total = matrix.survey, matrix.energy
-        error = _error(answer, total, gaps, self.reader.shape)
+    def _finished(self, matrix: TreatedMatrix, answer: Answer, method: str) -> Decomposition:
+        survey, error = matrix.survey, _error(matrix, answer)
         diagnostics = Diagnostics(
             replace(error, best=error.value),
             missing_rows=survey.missing_samples,
             missing_columns=survey.missing_variables,
             figures={"passes": self.made},
-            method="gram" if self.route.gram and gaps is None else "krylov",
+            method=method,
         )
         return Decomposition(
-            Factorisation(
-                answer.factors.T if self.route.by_variable else answer.factors, diagnostics
-            ),
+            Factorisation(answer.factors.T if matrix.by_variable else answer.factors, diagnostics),
             statistics_of(self.treatment, survey.moments, self.reader.dtype),
-            total,
+            answer.total,
             survey.samples,
             answer.distance if answer.distance > SETTLED else None,
         )
 
 
-def _tally(matrix: TreatedMatrix, observed: Survey) -> GapTally:
-    """Return the count of what was filled in, given the survey of the observed entries."""
-    survey, dtype = matrix.survey, matrix.reader.dtype
-    lines = [survey.missing_samples, survey.missing_variables]
-    missing_rows, missing_columns = lines[::-1] if matrix.by_variable else lines
-    imputed = matrix.energy - matrix.treatment.energy(observed.moments, dtype, survey.moments)
-    counts = observed.moments.counts
-    gaps = survey.samples * np.count_nonzero(counts) - counts.sum()
-    tally = GapTally(matrix.reader.shape[1])
-    filled = np.array([max(imputed, 0), gaps])
-    tally.add(missing_rows, np.arange(len(missing_rows)), missing_columns, filled)
-    return tally
+def _error(matrix: TreatedMatrix, answer: Answer) -> ErrorEstimate:
+    """Return the error on the observed entries.
 
-
-def _error(
-    answer: Answer, total: float, gaps: GapTally | None, shape: tuple[int, int]
-) -> ErrorEstimate:
-    if gaps is not None:
-        return gaps.error(answer.residual, total, shape)
-    error = exact_error(answer.residual, total)
-    if answer.slack <= answer.residual / TRUSTED_ROUNDINGS:
+    The filled entries' part of the residual lies between none and about their share.
+    """
+    survey, observed = matrix.survey, matrix.energy
+    error = exact_error(answer.residual, observed)
+    if not survey.gaps and answer.slack <= answer.residual / TRUSTED_ROUNDINGS:
         return error
-    low, high = (exact_error(answer.residual + way * answer.slack, total).value for way in (-1, 1))
-    return ErrorEstimate(error.value, low, high)
+    low, high = (exact_error(answer.residual + by * answer.slack, observed) for by in (-1, 1))
+    entries = int(survey.moments.counts.sum())
+    share = min(entries / (entries + survey.gaps), observed / max(answer.total, observed))
+    return ErrorEstimate(error.value * share**0.25, low.value * share, high.value)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._goal import Goal
-from lazycur._linalg.dense import energy, rounding_level
+from lazycur._linalg.dense import energy
 from lazycur._linalg.lowrank import Singular
 from lazycur._results.report import exact_error
 from lazycur._streaming.width import Width
@@ -29,37 +29,33 @@ class Answer(NamedTuple):
     """The SVD of the upright matrix, and how good it is."""
 
     factors: Singular
-    residual: float  #: the energy that it leaves
-    slack: float  #: how far rounding leaves that in doubt, where it matters
+    total: float  #: the energy of the matrix, with its gaps filled
+    residual: float  #: the energy that the factors leave
+    slack: float  #: how far that is in doubt, either way
     distance: float  #: an estimate of the largest relative error in the values
 
 
 class Refinement:
     """Makes its first pass at once, and another at each `step`."""
 
-    def __init__(self, matrix: TreatedMatrix, goal: Goal, guesses: Array, block: Array) -> None:
-        self._matrix, self._goal, self._dtype = matrix, goal, matrix.reader.dtype
-        # Where subtraction would lose a small residual, the first pass adds it up entry by entry.
-        residual = matrix.energy - energy(guesses[: goal.rank])
-        self._measured = not is_trusted(residual, matrix.energy, self._dtype)
+    def __init__(self, matrix: TreatedMatrix, goal: Goal, block: Array, measured: bool) -> None:
+        """Start from a block. The residual is ``measured`` entry by entry, or else subtracted."""
+        self._matrix, self._goal, self._measured = matrix, goal, measured
         self._lanczos = Lanczos(matrix)
-        self._outside = self._lanczos.extend(block, self._measured)
-        self._first_values = self._lanczos.values
-        self._judge()
+        self._extend(block)
 
-    def _judge(self) -> None:
-        goal, lanczos, total = self._goal, self._lanczos, self._matrix.energy
-        s = lanczos.values
-        beyond = max(total - energy(s), 0)
-        if self._measured:
-            beyond = max(self._outside - (energy(s) - energy(self._first_values)), 0)
-        self._rank = rank_of(goal, s, beyond)
-        self._width = max(self._rank, Width(goal.rank, goal.tol).needed(s, beyond, self._dtype))
-        self._ritz = lanczos.ritz(self._rank, self._width)
-        self._distance, self._advanced_distance = self._ritz.distances(self._rank)
-        self._matrix.reader.report(exact_error(beyond + energy(s[self._rank :]), total).value)
-        too_few = goal.tol is not None and self._rank == lanczos.size != goal.rank
-        self.settled = self._distance <= SETTLED and not too_few
+    def _extend(self, block: Array) -> None:
+        goal, lanczos, reader = self._goal, self._lanczos, self._matrix.reader
+        outside, s = lanczos.extend(block, self._measured), lanczos.values
+        beyond = outside if self._measured else max(self._matrix.energy - energy(s), 0)
+        self._rank = rank = rank_of(goal, s, beyond)
+        self._total, self._residual = energy(s) + beyond, energy(s[rank:]) + beyond
+        self._width = max(rank, Width(goal.rank, goal.tol).needed(s, beyond, reader.dtype))
+        self._ritz = lanczos.ritz(rank, self._width)
+        distance, self._advanced_distance = self._ritz.distances(rank)
+        reader.report(exact_error(self._residual, self._total).value)
+        too_few = goal.tol is not None and rank == lanczos.size != goal.rank
+        self.settled = distance <= SETTLED and not too_few
 
     def step(self) -> int:
         """Extend the basis, and return the passes that took: none if there is nothing to add."""
@@ -67,22 +63,18 @@ class Refinement:
         if not block.size:
             self.settled = True
             return 0
-        self._lanczos.extend(block, measure=False)
-        self._judge()
+        self._extend(block)
         return 1
 
     def answer(self) -> Answer:
         """Return the best so far."""
+        ritz, total, residual = self._ritz, self._total, self._residual
+        projected, advanced = (f.truncated(self._rank) for f in (ritz.projected, ritz.advanced))
+        distance = 0.0 if self.settled else self._advanced_distance
         # Settled scores are the products with the components, as a transform would give them.
-        advance = not self.settled or self._matrix.by_variable
-        factors = (self._ritz.advanced if advance else self._ritz.projected).truncated(self._rank)
-        distance, total = 0.0 if self.settled else self._advanced_distance, self._matrix.energy
-        if not self._measured:
-            return Answer(factors, total - energy(factors.s), 0.0, distance)
-        at_first = self._outside + energy(self._first_values[self._rank :])
-        gained = energy(factors.s) - energy(self._first_values[: self._rank])
-        slack = rounding_level(self._dtype) * total
-        if self.settled and self._lanczos.values is self._first_values and gained <= slack:
-            return Answer(factors, at_first, 0.0, distance)
-        residual = at_first - gained if slack < gained < at_first else at_first
-        return Answer(factors, residual, min(slack, at_first), distance)
+        if not ritz.sound or (self.settled and not self._matrix.by_variable):
+            return Answer(projected, total, residual, 0.0, distance)
+        left = residual - (energy(advanced.s) - energy(projected.s))
+        if is_trusted(left, total, self._matrix.reader.dtype):
+            return Answer(advanced, total, left, 0.0, distance)
+        return Answer(advanced, total, max(residual - ritz.gain, 0), ritz.gain, distance)

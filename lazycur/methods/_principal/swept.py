@@ -1,10 +1,12 @@
 """The first pass where neither side is short, or entries are missing: an incremental SVD."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from lazycur._linalg.dense import adjoint, double
+from lazycur._linalg.dense import double
 from lazycur._linalg.lowrank import LowRank, Singular, recompress
-from lazycur._linalg.tall import Mapped, Product, SideBySide, Tall, inner
+from lazycur._linalg.tall import Product, SideBySide, Tall, map_blocks, per_row
 from lazycur._results.factors import blanked
 from lazycur._streaming.sweep import Swept
 from lazycur._types import Array
@@ -17,6 +19,11 @@ _ALL_MEAN = 1e-3
 
 def _ones(height: int, like: Tall) -> Array:
     return np.broadcast_to(np.ones(1, like.dtype), (height, 1))
+
+
+def _column_sums(tall: Tall) -> Array:
+    dtype = double(tall.dtype)
+    return np.asarray(sum(map_blocks(lambda rows: tall[rows].sum(axis=0, dtype=dtype), tall)))
 
 
 def made_up(swept: Swept, matrix: TreatedMatrix) -> Singular:
@@ -32,7 +39,7 @@ def made_up(swept: Swept, matrix: TreatedMatrix) -> Singular:
         return recompress(LowRank(left, right.astype(dtype)))
     if matrix.treatment.center:
         ones = _ones(left.shape[0], left)
-        sums = inner(Mapped(ones, lambda block: block.astype(right.dtype)), left)[0]
+        sums = _column_sums(left)
         offsets = survey.applied.offsets(survey.moments.means) * (survey.moments.counts > 0)
         right -= np.outer(offsets, sums.conj())
         # The left vectors, once centred, are no longer orthonormal.
@@ -44,7 +51,7 @@ def made_up(swept: Swept, matrix: TreatedMatrix) -> Singular:
             return Singular(left, swept.s, swept.right).truncated(0)
         centring = np.vstack([identity, -sums / survey.samples])
         left = Product(SideBySide([left, ones]), centring @ whitening)
-        left, right = blanked(left, survey.missing_samples, 0), right @ adjoint(whitening).T
+        left, right = blanked(left, survey.missing_samples, 0), right @ whitening.conj()
     return recompress(LowRank(left, (right * matrix.rescaling[:, None]).astype(dtype)))
 
 
@@ -61,12 +68,24 @@ class _Untreated:
         return np.column_stack([values, self._origins[rows]]).astype(self.dtype)
 
 
-def fill_model(swept: Swept, survey: Survey, by_variable: bool) -> LowRank:
-    """Return the sweep's model of the upright source. Lines that are all missing stay NaN."""
+def completed(matrix: TreatedMatrix, swept: Swept) -> TreatedMatrix:
+    """Return the matrix with its gaps filled from the sweep, and its means allowing for them.
+
+    Gaps are seldom at random, as under ice or cloud, so the observed mean can be far off.
+    """
+    survey, by_variable = matrix.survey, matrix.by_variable
     model = Singular(swept.left, swept.s, swept.right.astype(swept.left.dtype)).product()
     samples, variables = model.T if by_variable else model
     model = LowRank(
         blanked(SideBySide([samples, _ones(samples.shape[0], samples)]), survey.missing_samples),
         blanked(_Untreated(variables, survey), survey.missing_variables),
     )
-    return model.T if by_variable else model
+    reader = matrix.reader.filled(model.T if by_variable else model)
+    if reader.density < 1:  # it was not centred, so the sweep has no close account of its means
+        return replace(matrix, reader=reader)
+    typical = np.append(_column_sums(samples) / survey.samples, 1)
+    modelled = per_row(lambda block: block @ typical, model.right)
+    counts, means, _ = survey.moments
+    means = np.where((counts > 0) & (counts < survey.samples), modelled, means)
+    survey = survey._replace(moments=survey.moments._replace(means=means))
+    return replace(matrix, reader=reader, survey=survey)

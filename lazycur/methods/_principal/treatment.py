@@ -73,11 +73,10 @@ class Treatment:
         shifted = not sparse or np.abs(moments.means) > moments.deviations
         return Affine.towards(self.means(moments), self.factors(moments, dtype), shifted, dtype)
 
-    def energy(self, moments: Moments, dtype: DType, about: Moments | None = None) -> float:
-        """Return the squared norm of the entries, treated by the moments ``about`` or their own."""
-        about = about or moments
-        energies = moments.energies_about(self.means(about))
-        return float(energies @ squared(self.factors(about, dtype)))
+    def energy(self, moments: Moments, dtype: DType) -> float:
+        """Return the squared norm of the observed entries, once treated."""
+        energies = moments.energies_about(self.means(moments))
+        return float(energies @ squared(self.factors(moments, dtype)))
 
 
 def _provisional(treatment: Treatment, moments: Moments, dtype: DType, sparse: bool) -> Affine:
@@ -100,6 +99,12 @@ class Survey(NamedTuple):
     applied: Affine  #: what was done to the panels
 
     @property
+    def gaps(self) -> int:
+        """The missing entries outside the samples and variables that are missing throughout."""
+        counts = self.moments.counts
+        return int(self.samples * np.count_nonzero(counts) - counts.sum())
+
+    @property
     def missing_variables(self) -> Array:
         """The variables in which nothing was observed."""
         return np.flatnonzero(self.moments.counts == 0)
@@ -110,14 +115,12 @@ def _surveyed(
     affine: Affine | None,
     by_variable: bool,
     sparse: bool,
-    reduce: Reducer | None,
+    reduce: Reducer,
     panel: Block,
 ) -> tuple[Any, ...]:
     """Return a panel's moments and missing samples, and what ``reduce`` makes of it treated."""
     block = panel.T if by_variable else panel
     moments, missing = Moments.of(block), np.flatnonzero(observed_counts(block.T) == 0)
-    if reduce is None:
-        return *moments, missing
     if by_variable:
         return *moments, missing, *reduce(treatment.affine(moments, block.dtype, sparse)(block).T)
     affine = affine or _provisional(treatment, moments, block.dtype, sparse)
@@ -145,7 +148,7 @@ class Surveyor(Reader):
         return self
 
     def map(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, tuple[Array, ...]]]:
-        """Run the jobs on treated panels. One without a reducer only surveys."""
+        """Run the jobs on treated panels."""
         waiting = iter(jobs)
         # Samples go one panel at a time until some have set the map for all.
         while not self._by_variable and self._affine is None and (job := next(waiting, None)):
@@ -159,11 +162,12 @@ class Surveyor(Reader):
             yield job.tag, values[fields + 1 :]
 
     def _wrapped(self, job: Job) -> Job:
+        assert job.reduce is not None
         treatment = self._treatment.of_variables(job.rows if self._by_variable else job.columns)
         reduce = partial(
             _surveyed, treatment, self._affine, self._by_variable, self._sparse, job.reduce
         )
-        return replace(job, reduce=reduce, tag=job, cache=self._hold)
+        return replace(job, reduce=reduce, tag=job, cache=job.cache or self._hold)
 
     def _count(self, rows: Index, moments: Moments, missing: Array) -> None:
         groups = self.grid.rows.touched(rows)
