@@ -61,7 +61,8 @@ def test_a_pass_is_the_chunks_that_hold_the_selection():
 
 
 def test_whole_chunks_are_not_held_together():
-    part = lc.as_oracle(da.ones((40_000, 250), chunks=(500, 250))).select(slice(0, None, 500))
+    ones = da.ones((40_000, 250), chunks=(500, 250)).map_blocks(np.array)  # not mere views
+    part = lc.as_oracle(ones).select(slice(0, None, 500))
     tracemalloc.start()
     try:
         assert part.rows(slice(None)).sum() == 80 * 250
