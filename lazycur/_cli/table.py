@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -94,8 +95,8 @@ def write_table(result: Result, path: Path, factor: str | None) -> None:
     named = (key for axis in axes for key in (*axis.dims, *axis.coords))
     label_names = list(dict.fromkeys(named))
     modes = [] if isinstance(result, CUR) else [f"mode_{n + 1}" for n in range(result.rank)]
-    texts = (c.values.flat for a in axes for c in a.coords.values() if c.values.dtype.kind == "U")
-    is_ascii = all(text.isascii() for names in (label_names, *texts) for text in names)
+    texts = [c.values for axis in axes for c in axis.coords.values() if c.values.dtype.kind == "U"]
+    is_ascii = all(map(str.isascii, chain(label_names, *(names.flat for names in texts))))
     # Without the mark, spreadsheets guess an encoding.
     with path.open("w", newline="", encoding="utf-8" if is_ascii else "utf-8-sig") as file:
         writer = csv.writer(file)

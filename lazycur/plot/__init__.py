@@ -27,7 +27,7 @@ __all__ = [
 
 _READ, _CHOSEN = "#2166ac", "#d6604d"
 _MAKERS: dict[type, str] = {
-    Result: "cur, svd, pca",
+    Result: "pca, cur, svd",
     SVD: "svd, pca",
     PCA: "pca",
     Hierarchical: "hierarchical",
