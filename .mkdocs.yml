@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - sources.md
+  - pca.md
   - methods.md
   - hierarchical.md
   - errors.md

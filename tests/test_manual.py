@@ -93,5 +93,5 @@ def test_the_chunk_map_is_drawn(example):
 
 def test_the_modes_of_a_named_file_are_drawn(example, data):
     names, _ = example("eof_maps.py", data / "ersst_sst.nc", "--modes", "2")
-    assert names["factors"].Vh.dims == ("mode", "lat", "lon")
+    assert names["modes"].components.dims == ("mode", "lat", "lon")
     assert Path("eofs.png").read_bytes().startswith(b"\x89PNG")

@@ -174,7 +174,9 @@ def ocean_field():
         values -= values.mean(axis=0)
         gram += values @ values.T
     exact = _exact_values(gram, rank)
-    data = xarray.Dataset({"field": (("time", "lat", "lon"), field)})
+    dims = ("time", "lat", "lon")
+    coords = {dim: np.arange(size) for dim, size in zip(dims, field.shape, strict=True)}
+    data = xarray.Dataset({"field": (dims, field)}, coords)
     for name, chunks in (("whole maps", (50, 180, 320)), ("tiles", (500, 60, 80))):
         with scratch(0.5) as folder:
             path = folder / "ocean.zarr"

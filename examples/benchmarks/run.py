@@ -2,6 +2,7 @@
 
 import arrays
 import calibration
+import components
 import files
 import hierarchical
 import kernels
@@ -16,6 +17,7 @@ if __name__ == "__main__":
             *kernels.CASES,
             *hierarchical.CASES,
             *arrays.CASES,
+            *components.CASES,
             calibration.calibration,
         ]
     )
