@@ -155,9 +155,7 @@ def test_memory_holds_when_strips_and_factors_exceed_it(decompose, shape, chunks
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 24e6 and result.error.value < (2.5e-4 if decompose is lc.cur else 1.05e-4)
-    # A CUR needs a second strip to choose lines nearly as good as a pass finds among all.
-    most = 0.03 if decompose is lc.svd else 0.06
-    assert result.reads.fraction <= (most if chunks[1] < shape[1] else 1)
+    assert result.reads.fraction <= (0.03 if chunks[1] < shape[1] else 1)
     rows, columns = np.arange(chunks[0]), np.arange(chunks[1])
     assert error_of(result.block(rows, columns), oracle.block(rows, columns)) < 3e-4
 

@@ -107,7 +107,8 @@ def _reduce(recipe: _Recipe, block: Block) -> _Reduced:
     start, kept = start_from(s, vectors, found.discarded, recipe.width, rng), no_indices()
     if count := 2 * start.shape[1] if recipe.keep is None else recipe.keep:
         candidates = column_candidates(dense(filled.block), found, len(s))
-        kept = candidates.choose(np.diag(s), count, rng, found.discarded)
+        target = np.diag(s)[:, : recipe.width.rank_of(s, found.discarded, block.dtype)]
+        kept = candidates.choose(target, count, rng, found.discarded)
         # Other rows may need more columns than these do.
         others = np.setdiff1d(np.flatnonzero(~filled.missing_columns), kept)
         kept = np.concatenate([kept, others[spread(len(others), count - len(kept), rng)]])

@@ -52,15 +52,28 @@ def fits_whole(reader: Reader) -> bool:
     return reader.grid.size * reader.dtype.itemsize <= room
 
 
+def _sample_size(reader: Reader, goal: Goal) -> int:
+    """Return the row strips in a CUR's initial sample."""
+    partition = reader.grid.rows
+    if fits_whole(reader):
+        return partition.count
+    rows = _SAMPLE_ROWS_PER_DIRECTION * Width(goal.rank, goal.tol).first
+    room = min(_SAMPLE_SHARE * reader.memory, _MOST_SAMPLE_BYTES) // _strip_bytes(reader)
+    count = min(int(room), max(_SAMPLE_STRIPS, -(-rows // partition.largest)))
+    return max(count, -(-2 * goal.rows // partition.largest))
+
+
+def choice_of_a_pass(reader: Reader, goal: Goal) -> tuple[int, int]:
+    """Return how many rows, and how many columns, a pass would choose its CUR from."""
+    if _by_columns(reader):
+        return choice_of_a_pass(reader.T, goal.T)[::-1]
+    rows = _sample_size(reader, goal) * reader.grid.rows.largest
+    return min(rows, reader.shape[0]), reader.shape[1]
+
+
 def _sample_strips(reader: Reader, goal: Goal, rng: np.random.Generator) -> Iterator[Array]:
     """Yield sets of row strips, each spread over the matrix, until there are none left."""
-    partition = reader.grid.rows
-    count, unread = partition.count, np.arange(partition.count)
-    if not fits_whole(reader):
-        rows = _SAMPLE_ROWS_PER_DIRECTION * Width(goal.rank, goal.tol).first
-        room = min(_SAMPLE_SHARE * reader.memory, _MOST_SAMPLE_BYTES) // _strip_bytes(reader)
-        count = min(int(room), max(_SAMPLE_STRIPS, -(-rows // partition.largest)))
-        count = max(count, -(-2 * goal.rows // partition.largest))
+    count, unread = _sample_size(reader, goal), np.arange(reader.grid.rows.count)
     while len(unread):
         drawn = spread(len(unread), count, rng)
         yield unread[drawn]

@@ -9,6 +9,7 @@ import numpy as np
 from lazycur._estimation.promise import overshoot
 from lazycur._linalg.dense import energy, svd
 from lazycur._linalg.lowrank import Singular
+from lazycur._linalg.sampling import spread
 from lazycur._linalg.selection import best_columns, selection_error
 from lazycur._linalg.tall import Picked, Product, Tall
 from lazycur._results.cur import Core, Skeleton
@@ -23,6 +24,7 @@ from lazycur._skeleton.selection import (
     shortlist,
 )
 from lazycur._types import Array
+from lazycur.methods._one_pass.method import choice_of_a_pass
 from lazycur.methods._strips.sample import Held, StripSample
 from lazycur.methods._strips.search import Search
 from lazycur.methods._strips.validation import Validation
@@ -98,15 +100,11 @@ def _principal(target: Array) -> Array:
     return np.asarray(u * s)
 
 
-def _rivals(
-    model: Singular, unexplained: float, chosen: Array, memory: int, rng: np.random.Generator
-) -> _Rivals:
-    """Choose among all the model's columns as a pass would; ``unexplained`` is noise for them."""
+def _rivals(model: Singular, unexplained: float, chosen: Array, lines: Array) -> _Rivals:
+    """Choose among some of the model's columns as a pass would, with ``unexplained`` as noise."""
     if not len(chosen):
         return _Rivals(chosen, 0.0)
-    _, s, right = model
-    room = memory // (_MEMORY_PER_COORDINATE * max(len(s), 1))
-    lines = np.union1d(shortlist(right, len(chosen), rng, room), chosen)
+    (_, s, right), lines = model, np.union1d(lines, chosen)
     coordinates, target = s[:, None] * right[lines].T, np.diag(s)
     outside = np.full(len(lines), unexplained / right.shape[0])
     best = best_columns(coordinates, target, len(chosen), outside, unexplained)
@@ -135,9 +133,11 @@ class SkeletonCheck:
         chosen = choose_skeleton(self._search, validation, self._rng)
         model, total = validation.model, validation.total_energy
         unexplained = validation.full_error.value**2 * total
-        memory, (rows, columns, _, _) = self._search.reader.memory, chosen.skeleton
-        for_rows = _rivals(model.T, unexplained, rows, memory, self._rng)
-        for_columns = _rivals(model, unexplained, columns, memory, self._rng)
+        rows, columns, _, _ = chosen.skeleton
+        n_rows, n_columns = choice_of_a_pass(self._search.reader, self._search.goal)
+        for_rows = _rivals(model.T, unexplained, rows, self._choice(model.left, n_rows, len(rows)))
+        among = self._choice(model.right, n_columns, len(columns))
+        for_columns = _rivals(model, unexplained, columns, among)
         # A pass would have the better lines, and no error from fitting a sample. The two overlap,
         # since both come of the noise in the few lines read, so the larger stands for both.
         best = validation.error.best or 0.0
@@ -147,6 +147,15 @@ class SkeletonCheck:
         within = overshoot(chosen.error.value, reference, self._search.goal.within) <= 1
         kept = within or validation.at_rounding_level
         return chosen if kept else None, (for_rows.lines, for_columns.lines)
+
+    def _choice(self, factor: Tall, choice: int, count: int) -> Array:
+        """Return lines like those that a pass, with a ``choice`` of so many, picks ``count`` of."""
+        size, width = factor.shape
+        room = self._search.reader.memory // (_MEMORY_PER_COORDINATE * max(width, 1))
+        if choice == size:
+            return shortlist(factor, count, self._rng, room)
+        lines = spread(size, choice, self._rng)
+        return lines[shortlist(factor[lines], count, self._rng, room)]
 
     def _read(self, rivals: tuple[Array, Array]) -> bool:
         samples = self._search.samples
