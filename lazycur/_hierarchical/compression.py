@@ -38,6 +38,7 @@ class Problem:
     symmetry: Symmetry
     diagonal: list[Array]  #: the block of each leaf
     noise: float  #: the relative rounding error of an entry
+    compact: bool = False  #: whether most entries are exactly zero
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def factored_sample(
     """Read and factor the rows drawn for a box. Return that, and the energy that may be left."""
     span = active.span(box)
     columns = active.positions[span]
-    rows, scales = sampler.draw(box, len(columns), settings.far_only)
+    rows, scales = sampler.draw(box, len(columns), settings.far_only, problem.compact)
     block = problem.read(rows, columns)
     if problem.symmetry is Symmetry.NONE:  # one skeleton serves both directions
         block, scales = np.vstack([block, problem.read(columns, rows).T]), np.tile(scales, 2)

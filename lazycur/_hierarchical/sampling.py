@@ -14,6 +14,7 @@ from lazycur._types import Array
 _LEAST_COLUMNS = 24  # a box with fewer draws as if it had so many, or a few rows would decide
 _BY_SPACING = 0.75  # the share of draws that fill space; the rest follow the points' weight
 _NEAREST, _NEAREST_BY_SPACING = 0.25, 0.35  # the shares of the rows that are taken for certain
+_NEAREST_IF_COMPACT = 0.45  # each row near the edge of the support meets columns of its own
 _THINNING = 12  # a far box offers this many times fewer rows than one box draws
 _REDISTRIBUTIONS = 3
 _WHOLE_FAR = 16  # with no near boxes, the closest far ones offer so many times the rows drawn
@@ -69,13 +70,13 @@ def _probabilities(scores: Array, count: int) -> Array:
     return np.asarray(np.minimum(probabilities, 1))
 
 
-def _nearest(distance: Array, spacing: Array, wanted: int) -> Array:
+def _nearest(distance: Array, spacing: Array, wanted: int, share: float) -> Array:
     """Return the rows that are so near that none can stand for another.
 
     Distance counts both as it is and in units of a row's own spacing. By the first alone, a dense
     cluster beside the box would crowd out the few neighbours of the box's outlying points.
     """
-    first, both = int(_NEAREST * wanted), int((_NEAREST + _NEAREST_BY_SPACING) * wanted)
+    first, both = int(share * wanted), int((share + _NEAREST_BY_SPACING) * wanted)
     remoteness = distance / spacing
     remoteness[np.argpartition(distance, first)[:first]] = -1
     return np.asarray(np.argpartition(remoteness, both)[:both])
@@ -142,7 +143,7 @@ class Sampler:
                 break
         return _runs(starts, stops)
 
-    def draw(self, box: int, columns: int, far_only: bool) -> Sample:
+    def draw(self, box: int, columns: int, far_only: bool, compact: bool) -> Sample:
         """Draw rows from outside a box, or only from the boxes that are well separated from it."""
         wanted = int(rows_for(columns, self._oversampling))
         pool = self._candidates(box, far_only, wanted)
@@ -152,7 +153,8 @@ class Sampler:
         distance = self._distances(box, pool)
         by_spacing = self._area[pool] / (distance + self._spacing[pool]) ** 2
         by_weight = mass / (distance + self._tree.diameters[box] + np.finfo(float).eps) ** 2
-        nearest = _nearest(distance, self._spacing[pool], wanted)
+        share = _NEAREST_IF_COMPACT if compact else _NEAREST
+        nearest = _nearest(distance, self._spacing[pool], wanted, share)
         by_spacing[nearest] = by_weight[nearest] = 0
         scores = by_spacing * (_BY_SPACING / by_spacing.sum())
         scores += by_weight * ((1 - _BY_SPACING) / by_weight.sum())

@@ -42,11 +42,12 @@ def survey(read: Read, tree: Tree, dtype: DType, psd: bool, rng: np.random.Gener
     for block in diagonal:
         possible = _holding(possible, block, block, asymmetry)
 
-    everything, outside = np.arange(tree.size), []
+    everything, outside, zeros = np.arange(tree.size), [], 0
     for position in rng.choice(tree.size, (_ROWS, 1), replace=False) if tree.depth else ():
         row = read(position, everything)
         if possible and not psd:
             possible = _holding(possible, row, read(everything, position), asymmetry)
+        zeros += tree.size - int(np.count_nonzero(row))
         leaf = np.searchsorted(tree.edges(tree.depth), position[0], side="right") - 1
         row[:, tree.leaves[leaf]] = 0
         outside.append(energy(row))
@@ -58,7 +59,8 @@ def survey(read: Read, tree: Tree, dtype: DType, psd: bool, rng: np.random.Gener
     total = sum(map(energy, diagonal)) + sum(sorted(outside)[:-1]) * tree.size / _ROWS
 
     symmetry = possible[0] if possible else Symmetry.NONE
-    problem = Problem(read, tree, symmetry, diagonal, _NOISE * float(np.finfo(dtype).eps))
+    noise, compact = _NOISE * float(np.finfo(dtype).eps), 2 * zeros > _ROWS * tree.size
+    problem = Problem(read, tree, symmetry, diagonal, noise, compact)
     if not tree.depth:  # nothing is compressed, and the factorisation will tell
         return Survey(problem, math.sqrt(total), least=math.inf, definite=False)
     least, definite = _conditioning(problem, rounding, psd)

@@ -34,6 +34,7 @@ _DEFINITE_ERROR = 0.03
 _ROUGH_ERROR = 0.2  # in the same units; a preconditioner then gains a digit in a step or two
 _MOST_UNASKED = 1000  # times tighter than tol, to keep definite what was not declared so
 _H2_OVERSAMPLING = 6.0  # its far rows are more varied, and its samples a small part of its cost
+_COMPACT_OVERSAMPLING = 6.0  # so that all the rows within a short support are drawn
 _ROUGH_OVERSAMPLING = 2.5  # an error in a preconditioner costs only steps
 _SURELY_DISCARDED = 0.5  # a block between two boxes may be counted in the samples of both
 _ATTEMPTS = 4
@@ -73,7 +74,8 @@ def build(tree: Tree, target: Target, reader: Reader, rng: np.random.Generator) 
             "the matrix is singular, or not positive definite: so is a block on its diagonal. "
             "Repeated points and smooth kernels need a nugget= in from_kernel"
         )
-    settings = Settings(_allowed_error(found, target, reader.psd))
+    oversampling = _COMPACT_OVERSAMPLING if found.problem.compact else OVERSAMPLING
+    settings = Settings(_allowed_error(found, target, reader.psd), oversampling=oversampling)
     _require_budget(reader, _least_attempt(found.problem, settings))
     spare = reader.remaining - _least_attempt(found.problem, settings)
     choice = choose(found.problem, replace(settings, entries=spare), _rough_error(found), rng)
