@@ -171,6 +171,12 @@ def test_outlying_points_beside_a_cluster_keep_their_few_neighbours(seeds):
         assert relative(H.toarray(), whole(oracle)) < 2 * TOL
 
 
+def test_no_row_at_the_edge_of_a_compact_support_is_missed():
+    # With these points and this seed, sampling as for any other kernel is off by seven times tol.
+    oracle = covariance(1.6 * uniform(5000, 7), wendland)
+    assert relative(lc.hierarchical(oracle, rng=7).toarray(), whole(oracle)) < TOL
+
+
 def test_an_error_in_very_few_rows_is_not_overlooked(seeds):
     oracle = covariance(4 * uniform(2000), wendland)
     for seed in seeds(10):
