@@ -219,7 +219,26 @@ def test_scattered_gaps_are_filled(turn, scale, passes, rng):
     assert covers(model, lc.verify(holed, model).value)
     rebuilt = model.inverse_transform(model.transform(holed))
     assert np.nanstd(rebuilt - whole) < 0.02
-    assert model.reads.fraction < (passes or 3) + 0.4  # the first panel of a Gram pass
+    assert model.reads.fraction < (passes or 3) + 0.1  # the first panel of a Gram pass
+
+
+def test_a_share_and_a_tolerance_are_met_with_gaps(rng):
+    holed = np.where(rng.random(DECAYING.shape) < 0.3, np.nan, DECAYING)
+    for share in (0.6, 0.75, 0.85):
+        model = lc.pca(holed, share, rng=0)
+        shares = np.cumsum(model.explained_variance_ratio)
+        assert model.status == "converged"
+        assert shares[-1] >= share > shares[-1] - model.explained_variance_ratio[-1]
+        tol = np.sqrt(1 - share)
+        assert lc.verify(holed, lc.svd(holed, tol=tol, passes=5, rng=0)).value <= tol
+
+
+def test_a_side_of_several_bands(turn, rng):
+    for density in (0.01, 0.2):
+        matrix = turn(scipy.sparse.random_array((700, 600), density=density, rng=rng, format="csr"))
+        model = lc.pca(matrix, 3)
+        assert (model.method, model.diagnostics["passes"]) == ("gram", 2)
+        np.testing.assert_allclose(model.s, values(treated(matrix), 3))
 
 
 def test_constant_and_deficient_data(route):

@@ -86,6 +86,12 @@ def test_a_sample_that_never_agrees_ends_in_a_pass_or_warns():
         assert lc.svd(source, 10, lazy=True, budget=0.3, rng=0).reads.fraction <= 0.3
 
 
+def test_a_pass_in_place_of_a_sample_keeps_small_values():
+    matrix = lc.gallery.hilbert(200).rows(slice(None))
+    result = lc.svd(matrix, 16, lazy=True, rng=0)
+    np.testing.assert_allclose(result.s, scipy.linalg.svdvals(matrix)[:16], rtol=1e-3)
+
+
 def test_empty_strips_are_not_taken_for_an_answer():
     matrix = np.zeros((12_000, 60))
     matrix[7000:7050] = TALL[:50]

@@ -11,6 +11,7 @@ import numpy as np
 from lazycur._checks import check_count
 from lazycur._errors import warn_caller
 from lazycur._goal import Goal
+from lazycur._linalg.dense import energy
 from lazycur._linalg.lowrank import Singular, finalise, phases_of
 from lazycur._linalg.tall import Allocate, Mapped, Tall
 from lazycur._oracle.labels import AxisLabels
@@ -106,7 +107,7 @@ def pca_request(
         goal = replace(goal, rank=None, tol=math.sqrt(1 - float(rank)))
     check_count("passes", passes, optional=True)
     treatment = Treatment.of(bool(center), bool(scale), weights)
-    method = Principal(treatment, passes, may_leave_unread=True)
+    method = Principal(treatment, passes, for_pca=True)
     return replace(Request.checked(oracle.shape, goal, "auto"), method=method)
 
 
@@ -120,7 +121,7 @@ def svd_request(shape: tuple[int, int], goal: Goal, method: Any, passes: int | N
         raise ValueError(
             f"passes= and lazy=True choose their own method, not {request.method.name!r}; drop one"
         )
-    return replace(request, method=Principal(passes=passes or 1))
+    return replace(request, method=Principal(passes=passes))
 
 
 class Decomposed(NamedTuple):
@@ -142,11 +143,18 @@ def decompose(run: Run, request: Request, peak_share: float) -> Decomposed:
     unit = treatment.weight_unit * (1 if treatment.scale else read_unit)
     factors, diagnostics = outcome.found.factors, outcome.found.diagnostics
     factors = _final(factors._replace(s=factors.s * unit), run.reader.allocate, peak_share)
-    report = run.report(goal, diagnostics, len(factors.s), method.name)
-    if outcome.unsettled is not None and not goal.lazy:
+    rank, norm = len(factors.s), math.sqrt(outcome.energy) * unit
+    # A share of the variance is judged by the variances, and not by the error where gaps are.
+    explained = energy(outcome.found.factors.s) / (outcome.energy or 1)
+    if method.for_pca and goal.tol and explained >= 1 - goal.tol**2 and not diagnostics.cut_short:
+        report = replace(
+            run.report(Goal(rank), diagnostics, rank, method.name), status=Status.CONVERGED
+        )
+    else:
+        report = run.report(goal, diagnostics, rank, method.name)
+    if outcome.unsettled is not None:
         report = replace(report, status=_warn_unsettled(method, report, outcome.unsettled))
     statistics = Mapped(outcome.statistics, partial(_in_units, read_unit))
-    norm = math.sqrt(outcome.energy) * unit
     return Decomposed(factors, report, statistics, norm, float(outcome.samples))
 
 

@@ -1,5 +1,6 @@
 """The first pass where one side is short: its Gram matrix, which gives the whole spectrum."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -22,12 +23,14 @@ from lazycur.methods._principal.treatment import Surveyor
 #: Up to this side, or so many times the width, the Gram matrix takes about as long as the sweep
 #: and the Krylov passes that it saves. Only its cost for each entry grows with the side.
 _SHORT_SIDE, _SIDE_PER_DIRECTION = 2500, 40
-_COPIES = 8  # of the Gram matrix: the sum, those on their way, and the eigensolver's
+_COPIES = 6  # of the Gram matrix: the sum, those on their way, and the eigensolver's
 #: Up to this side, double precision costs little beside reading.
 _ALWAYS_DOUBLE = 512
 #: Below this density a sparse product is faster than BLAS on rows that are made dense.
 _SPARSE_PRODUCT = 0.04
 _SLAB_ENTRIES = 1 << 21  # made dense, or converted, at a time
+_BAND = 512  # rows of the Gram matrix at a time, so that little below the diagonal is held or sent
+_FIRST_SHARE = 1 / 16  # the most of the matrix in the first panel, which gaps would waste
 _ROWS_PER_SIDE = 2  # of a panel, so that what it sends back is smaller than itself
 
 
@@ -42,18 +45,25 @@ def is_short(upright: Reader, width: Width) -> bool:
     return upright.shape[1] <= longest and gram_bytes(upright) <= upright.memory
 
 
-def _panel_gram(dtype: DType, panel: Block) -> tuple[Array]:
+def _panel_gram(dtype: DType, panel: Block) -> tuple[Array, ...]:
+    """Return the Gram matrix in bands of rows, each from the diagonal on."""
     panel, (height, side) = without_gaps(panel), panel.shape
+    edges = range(0, side, _BAND)
     if not isinstance(panel, np.ndarray):
         panel = panel.tocsr()
         if panel.nnz < _SPARSE_PRODUCT * height * side:
-            panel = panel.astype(double(dtype))
-            return (dense(panel.conj().T @ panel).astype(dtype, copy=False),)
-    gram, step = np.zeros((side, side), dtype), max(side // 2, _SLAB_ENTRIES // side)
+            columns = panel.astype(double(dtype)).tocsc()
+            products = (columns[:, i : i + _BAND].conj().T @ columns[:, i:] for i in edges)
+            return tuple(dense(product).astype(dtype, copy=False) for product in products)
+    bands = tuple(np.zeros((min(_BAND, side - i), side - i), dtype) for i in edges)
+    step = max(_BAND, _SLAB_ENTRIES // side)
     for start in range(0, height, step):
         slab = dense(panel[start : start + step]).astype(dtype, copy=False)
-        gram += adjoint(slab) @ slab
-    return (gram,)
+        for i, band in zip(edges, bands, strict=True):
+            own = slab[:, i : i + _BAND]
+            band[:, :_BAND] += adjoint(own) @ own
+            band[:, _BAND:] += adjoint(own) @ slab[:, i + _BAND :]
+    return bands
 
 
 def gram_pass(reader: Surveyor, refined: bool, rng: np.random.Generator) -> Array | None:
@@ -65,7 +75,7 @@ def gram_pass(reader: Surveyor, refined: bool, rng: np.random.Generator) -> Arra
     everything = slice(0, side)
     step = groups_per_panel(reader, everything, _ROWS_PER_SIDE * side)
     # The first panel sets the origin for all, so it is spread out, where that costs no more.
-    first = spread(partition.count, step, rng)
+    first = spread(partition.count, min(step, math.ceil(_FIRST_SHARE * partition.count)), rng)
     if reader.density < 1 or reader.grid.by_entry:
         first = np.arange(len(first))
     precision = reader.dtype if refined and side > _ALWAYS_DOUBLE else double(reader.dtype)
@@ -74,10 +84,13 @@ def gram_pass(reader: Surveyor, refined: bool, rng: np.random.Generator) -> Arra
     # The first is kept, since any gaps usually show there, and the sweep then wants it again.
     opening = Job(partition.members(first), everything, reduce, sparse=True)
     others = (replace(opening, rows=rows, cache=False) for rows in panels(reader, step, first))
-    for _, (part,) in reader.map(chain([opening], others)):
+    for _, bands in reader.map(chain([opening], others)):
         if reader.has_scattered_gaps:
             return None
-        gram += part
+        for i, band in zip(range(0, side, _BAND), bands, strict=True):
+            gram[i : i + _BAND, i:] += band
+    for i in range(_BAND, side, _BAND):
+        gram[i:, i - _BAND : i] = adjoint(gram[i - _BAND : i, i:])
     return gram
 
 

@@ -38,12 +38,25 @@ class _Panel(NamedTuple):
     by_variable: bool
     down: Array
     across: Array
+    missing_samples: Array  #: a mask
+    missing_variables: Array
+
+    def treated(self, block: Block) -> Block:
+        """Map a block of samples by variables, with zeros for the lines that are missing."""
+        mapped = self.affine(block)
+        if mapped is block or not isinstance(mapped, np.ndarray):
+            return without_gaps(mapped)
+        # Several times faster than looking for NaN.
+        mapped[self.missing_samples] = 0
+        if self.missing_variables.any():
+            np.copyto(mapped, 0, where=self.missing_variables)
+        return mapped
 
 
 def _products(
     how: _Panel, vectors: Array, earlier: tuple[Array, Array] | None, raw: Block
 ) -> tuple[Array, Array, float]:
-    panel = without_gaps(how.affine(raw.T).T if how.by_variable else how.affine(raw))
+    panel = how.treated(raw.T).T if how.by_variable else how.treated(raw)
     image = np.asarray(panel @ vectors)
     image -= np.outer(how.down, how.across @ vectors)
     back = np.asarray(adjoint(image) @ panel)
@@ -95,10 +108,13 @@ class TreatedMatrix:
         return (~missing).astype(self.reader.dtype)
 
     def _panel(self, rows: Index) -> _Panel:
-        if not self.by_variable:
-            return _Panel(self.affine, False, self.live(rows), self._offsets)
-        affine = Affine(self.affine.origins[rows], self.affine.factors[rows])
-        return _Panel(affine, True, self._offsets[rows], self.live(slice(0, self.reader.shape[1])))
+        everything = slice(0, self.reader.shape[1])
+        samples, variables = (everything, rows) if self.by_variable else (rows, everything)
+        affine = Affine(self.affine.origins[variables], self.affine.factors[variables])
+        live, offsets = self.live(samples), self._offsets[variables]
+        down, across = (offsets, live) if self.by_variable else (live, offsets)
+        unseen = self.survey.moments.counts[variables] == 0
+        return _Panel(affine, self.by_variable, down, across, live == 0, unseen)
 
     def times(self, vectors: Array, earlier: tuple[Tall, Array] | None) -> Products:
         """Multiply by B and then by its adjoint, in one pass.

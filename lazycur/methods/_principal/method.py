@@ -40,8 +40,8 @@ class Principal(Method):
 
     treatment: Treatment = field(default_factory=Treatment)
     passes: int | None = None
-    #: Whether a factor may be left unread where only one pass is allowed.
-    may_leave_unread: bool = False
+    #: Whether one pass may leave the scores unread, and ``tol`` stands for a share of the variance.
+    for_pca: bool = False
     name: ClassVar[str] = "krylov"
     _gives: ClassVar[tuple[str, ...]] = ("svd",)
     _takes_tol: ClassVar[bool] = True
@@ -62,7 +62,7 @@ class Principal(Method):
         room = min(reader.memory / _STRIP_COPIES, max(_MOST_STRIP_BYTES, min(sizes)))
         twice = self.passes != 1 and reader.remaining >= 2 * reader.grid.size
         for by_variable in (wide, not wide):
-            once_will_do = goal.lazy or (self.may_leave_unread and not by_variable)
+            once_will_do = goal.lazy or (self.for_pca and not by_variable)
             fits = sizes[by_variable] <= room and is_short(_upright(reader, by_variable), width)
             if fits and (twice or once_will_do):
                 return Route(by_variable, gram=True)
@@ -97,7 +97,7 @@ class Principal(Method):
 
     @staticmethod
     def _usual(route: Route, goal: Goal) -> int:
-        return (1 if goal.lazy else 2) if route.gram else 3
+        return 1 if goal.lazy else 2 if route.gram else 3
 
     def _memory(self, reader: Reader, goal: Goal) -> int:
         route = self._route(reader, goal)
@@ -130,4 +130,5 @@ class Principal(Method):
                 return found
         route = self._route(reader, goal)
         upright = _upright(reader, route.by_variable)
-        return Passes(upright, goal, self.treatment, route, self.most_passes, rng).run()
+        most = self.most_passes
+        return Passes(upright, goal, self.treatment, route, most, rng, not self.for_pca).run()

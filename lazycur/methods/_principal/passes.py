@@ -51,6 +51,7 @@ class Passes:
     route: Route
     most: int
     rng: np.random.Generator
+    tol_is_on_observed: bool  #: and not on the matrix with its gaps filled
     made: int = 0
 
     def run(self) -> Decomposition:
@@ -101,6 +102,8 @@ class Passes:
 
     def _from_sweep(self) -> Decomposition:
         reader, by_variable = self.reader, self.route.by_variable
+        # One sweep keeps the promise of ``within``, which is all that a lazy run is asked for.
+        self.most = 1 if self.goal.lazy else self.most
         hold = self._fits_cache and self.most > 1
         surveyor = Surveyor(reader, self.treatment, by_variable, hold)
         whole = fits_whole(reader) and not self._may_pass(2)
@@ -115,11 +118,15 @@ class Passes:
         matrix = TreatedMatrix(reader, self.treatment, surveyor.survey(), by_variable, hold)
         if matrix.survey.gaps:
             matrix = completed(matrix, swept)
+            if self.goal.tol is not None and self.tol_is_on_observed:
+                share = matrix.energy / max(energy(swept.s) + swept.discarded, matrix.energy)
+                self.goal = replace(self.goal, tol=self.goal.tol * share**0.5)
         first = made_up(swept, matrix)
         if not (len(first.s) and self._may_pass()):
             answer = self._unrefined(matrix, first, swept.discarded)
             # A sparse matrix was compressed before it was centred, and so not for its best.
-            if whole and not (self.treatment.center and reader.density < 1):
+            exact = whole and not (self.treatment.center and reader.density < 1)
+            if exact or self.goal.lazy:
                 answer = answer._replace(distance=0.0)
             return self._finished(matrix, answer, "krylov")
         s, vectors = first.s, np.asarray(materialise(first.right)).conj()

@@ -35,8 +35,8 @@ from lazycur.methods._principal.unread import treated_variables, unread_left, un
 _LEAST_STRIPS = 4
 #: And so many rows, or so many for each unit of rank, which a mean and a test of the error need.
 _LEAST_ROWS, _ROWS_PER_RANK = 256, 10
-#: Beyond this share of the strips, an exact answer is worth the rest of the pass.
-_MOST_SHARE = 1 / 2
+#: Beyond this share of the strips, an exact answer is worth a pass; less, if a round has failed.
+_MOST_SHARE, _MOST_GROWN_SHARE = 1 / 2, 1 / 3
 _SAMPLE_SHARE = 1 / 10  # of memory: it is also held treated, filled, and being joined
 _MOST_SAMPLE_BYTES = 256 << 20
 _ROWS_PER_DIRECTION = 200  # kept from the first round; more would add only time
@@ -130,7 +130,7 @@ class RowSample:
                 return self._decomposition(sample, fit, own, held_out, None)
             strip = partition.largest * reader.shape[1]
             count = int(min(len(self._strips), reader.remaining / strip))
-            too_many = len(self._strips) + count > _MOST_SHARE * partition.count
+            too_many = len(self._strips) + count > _MOST_GROWN_SHARE * partition.count
             if too_many and reader.remaining >= reader.grid.size:
                 return None
             count = min(count, partition.count - len(self._strips))
@@ -154,7 +154,8 @@ class RowSample:
         while len(rows) > stride * most:
             stride *= 2
         rows = rows[spread(len(rows), math.ceil(len(rows) / stride), self._rng)]
-        return _Sample(rows, reader.block(rows, slice(0, reader.shape[1]), cache=False), stride)
+        hold = reader.cache_room >= reader.grid.size  # for a pass, should it come to that
+        return _Sample(rows, reader.block(rows, slice(0, reader.shape[1]), hold), stride)
 
     def _treated(self, sample: _Sample, moments: Moments | None) -> Array:
         if moments is None:

@@ -120,7 +120,9 @@ def _surveyed(
 ) -> tuple[Any, ...]:
     """Return a panel's moments and missing samples, and what ``reduce`` makes of it treated."""
     block = panel.T if by_variable else panel
-    moments, missing = Moments.of(block), np.flatnonzero(observed_counts(block.T) == 0)
+    moments, missing = Moments.of(block), no_indices()
+    if moments.counts.max() < block.shape[0]:  # one complete variable shows that none is missing
+        missing = np.flatnonzero(observed_counts(block.T) == 0)
     if by_variable:
         return *moments, missing, *reduce(treatment.affine(moments, block.dtype, sparse)(block).T)
     affine = affine or _provisional(treatment, moments, block.dtype, sparse)
