@@ -132,3 +132,16 @@ def test_a_selection_pickles_and_has_a_checkpoint_of_its_own(tmp_path):
         lc.svd(even, 3, workdir=tmp_path / "w", rng=0, progress=interrupt)
     with pytest.raises(ValueError, match="different source"):
         lc.svd(odd, 3, workdir=tmp_path / "w", rng=0)
+
+
+@pytest.mark.parametrize("method", ["auto", "strips", "uniform"])
+@pytest.mark.filterwarnings("ignore::lazycur.AccuracyWarning")
+def test_counts_and_budgets_hold_however_unevenly_chunks_are_chosen_from(method):
+    array, store = watched(stored(low_rank(800, 800, 2, 1e-3), (20, 20)))
+    lines = np.r_[0:200, 200:800:20]
+    part = lc.as_oracle(array).select(lines, lines)
+    part.rows([-1])
+    assert part.reads.bytes == len(store.served) * 3200 == 40 * 3200
+    store.served.clear()
+    reads = lc.cur(part, 2, method=method, budget=0.8, rng=0).reads
+    assert reads.bytes == len(store.served) * 3200 <= 0.8 * 800 * 800 * 8

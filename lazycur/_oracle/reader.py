@@ -100,7 +100,7 @@ class Reader:
     @property
     def spent(self) -> int:
         """The entries paid for so far."""
-        return self._session.spent
+        return round(self._session.spent)
 
     @property
     def cache_room(self) -> float:

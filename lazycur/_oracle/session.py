@@ -41,7 +41,7 @@ class View:
 class _Pending:
     job: Job
     order: Order
-    cost: int
+    cost: float
     started: Started | None  #: None where the journal had the outcome
     replayed: Outcome | None
 
@@ -70,7 +70,7 @@ class Session:
         self.peak = 0.0
         self.entries_seen = self.gaps_seen = 0
         #: Entries paid for, with those of a resumed run's earlier attempts.
-        self.spent = 0
+        self.spent = 0.0
         #: The passes that the run expects to read, once the data have changed that, and why.
         self.expected: float | None = None
         self.note: str | None = None
@@ -118,7 +118,7 @@ class Session:
         if len(pending) >= (1 if setting_scale else self._executor.slots):
             return False
         held = self.source.held_bytes(sum(p.order.job.size for p in pending))
-        fetching = self.source.held_bytes(sum(p.cost for p in pending))
+        fetching = self.source.held_bytes(math.ceil(sum(p.cost for p in pending)))
         if not self._executor.local:
             return held < self.memory / 2
         # Large chunks still overlap, one with the next, where memory allows.
@@ -154,8 +154,8 @@ class Session:
             return_chunks=job.cache and self._executor.local,
         )
 
-    def _plan(self, order: Order) -> int:
-        """Work out which chunks the order must fetch, and return their entries."""
+    def _plan(self, order: Order) -> float:
+        """Work out which chunks the order must fetch, and return their cost in entries."""
         job, grid = order.job, self.source.grid
         if self.source.reads_blocks:
             return job.size
@@ -168,7 +168,7 @@ class Session:
         if not order.wanted:
             return 0
         row_groups, column_groups = np.transpose(order.wanted)
-        return int((grid.rows.sizes(row_groups) * grid.columns.sizes(column_groups)).sum())
+        return float((grid.rows.costs(row_groups) * grid.columns.costs(column_groups)).sum())
 
     def _finish(self, done: _Pending) -> tuple[Array, ...]:
         if done.started is None:
@@ -219,7 +219,7 @@ class Session:
         job = done.job
         entries = job.size if job.asked is None or self.source.reads_blocks else job.asked
         chunks = job.size if self.source.reads_blocks else len(done.order.wanted)
-        reads = Reads(entries, chunks, int(done.cost * self.source.itemsize), outcome.calls)
+        reads = Reads(entries, chunks, round(done.cost * self.source.itemsize), outcome.calls)
         self.reads += reads
         self.ledger.add(reads)
         for key, block in outcome.fetched.items():
