@@ -14,6 +14,7 @@ nav:
   - benchmarks.md
   - papers.md
   - architecture.md
+  - glossary.md
   - api.md
 validation:
   links:
