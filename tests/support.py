@@ -111,10 +111,14 @@ def unwarned():
         yield
 
 
+def real_array(data, name):
+    return np.load(data / f"{name}.npz")["A"].astype(float)
+
+
 def real_matrix(data, name):
     if name == "basehock":
         return scipy.sparse.load_npz(data / "basehock.sparse.npz").toarray().astype(float)
-    values = np.load(data / f"{name}.npz")["A"].astype(float)
+    values = real_array(data, name)
     if name == "bunny":
         points = values[np.random.default_rng(0).choice(len(values), 2000, replace=False)]
         return lc.gallery.gaussian_kernel(points, 0.0853945).rows(slice(None))

@@ -9,11 +9,14 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse
 
 import lazycur as lc
 
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support import real_matrix
+
 SIZE, RANK, CHUNKS = 1280, 8, (32, 32)
+FIRST_SEED = 1000  # no constant was chosen on these
 
 
 def synthetic(name):
@@ -48,11 +51,7 @@ def synthetic(name):
 def matrix_of(name):
     if name not in REAL:
         return synthetic(name)
-    path = Path(os.environ["LAZYCUR_DATA"], REAL[name])
-    values = scipy.sparse.load_npz(path).toarray() if "sparse" in path.name else np.load(path)["A"]
-    if name == "bunny kernel":
-        return lc.gallery.gaussian_kernel(values[::24], 0.085).rows(slice(None))
-    return values.reshape(-1, values.shape[-1]).astype(float)
+    return real_matrix(Path(os.environ["LAZYCUR_DATA"]), REAL[name])
 
 
 SYNTHETIC = [
@@ -66,16 +65,16 @@ SYNTHETIC = [
     "rare outliers",
 ]
 REAL = {
-    "COIL-20": "coil20.npz",
-    "Arcene": "arcene.npz",
-    "Indian Pines": "indian_pines.npz",
-    "basehock": "basehock.sparse.npz",
-    "bunny kernel": "bunny.npz",
+    "COIL-20": "coil20",
+    "Arcene": "arcene",
+    "Indian Pines": "indian_pines",
+    "basehock": "basehock",
+    "bunny kernel": "bunny",
 }
 
 
 def study(name, runs):
-    """Return, without chunks and with, the coverage and the range of estimate over truth."""
+    """Return, without chunks and with, the coverage and the median width over the error."""
     warnings.simplefilter("ignore", lc.AccuracyWarning)
     matrix, cells = matrix_of(name), []
     for chunks in (
@@ -83,25 +82,22 @@ def study(name, runs):
         tuple(min(c, size // 25) for c, size in zip(CHUNKS, matrix.shape, strict=True)),
     ):
         outcomes = []
-        for seed in range(runs):
+        for seed in range(FIRST_SEED, FIRST_SEED + runs):
             # Named, since a fall back to one pass would have an exact error and flatter the count.
             result = (lc.svd, lc.cur)[seed % 2](
-                lc.as_oracle(matrix, chunks=chunks), RANK, method="strips", rng=seed
+                lc.as_oracle(matrix, chunks=chunks), RANK, method="strips", budget=0.4, rng=seed
             )
             truth, error = lc.verify(matrix, result).value, result.error
-            outcomes.append((error.low <= truth <= error.high, error.value / truth))
-        covered, ratios = np.transpose(outcomes)
-        cells += [f"{covered.mean():.0%}", f"{ratios.min():.2f} to {ratios.max():.2f}"]
+            outcomes.append((error.low <= truth <= error.high, (error.high - error.low) / truth))
+        covered, widths = np.transpose(outcomes)
+        cells += [f"{covered.mean():.0%}", f"{np.median(widths):.0%}"]
     return f"| {name} | {' | '.join(cells)} |"
 
 
 def calibration(runs=50):
     names = SYNTHETIC + list(REAL) * ("LAZYCUR_DATA" in os.environ)
     print(f"\n### Coverage of the 95% interval in {2 * runs * len(names)} runs\n")
-    print(
-        "| family | by entry | estimate / truth | chunked | estimate / truth "
-        "|\n|---|--:|--:|--:|--:|"
-    )
+    print("| family | by entry | width | chunked | width |\n|---|--:|--:|--:|--:|")
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as processes:
         for line in processes.map(study, names, [runs] * len(names)):
             print(line, flush=True)

@@ -6,12 +6,14 @@ import components
 import files
 import hierarchical
 import kernels
+import real
 import stores
 from harness import run_cases
 
 if __name__ == "__main__":
     run_cases(
         [
+            *real.CASES,
             *stores.CASES,
             *files.CASES,
             *kernels.CASES,
