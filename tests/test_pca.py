@@ -234,11 +234,12 @@ def test_a_share_and_a_tolerance_are_met_with_gaps(rng):
 
 
 def test_a_side_of_several_bands(turn, rng):
-    for density in (0.01, 0.2):
-        matrix = turn(scipy.sparse.random_array((700, 600), density=density, rng=rng, format="csr"))
-        model = lc.pca(matrix, 3)
+    for densities in (0.01, 0.2, np.where(rng.random(600) < 0.1, 0.01, 0.2)):
+        kept = rng.random((700, 600)) < densities
+        matrix = turn(scipy.sparse.csr_array(rng.random(kept.shape) * kept))
+        model = lc.pca(matrix, 3, center=False)
         assert (model.method, model.diagnostics["passes"]) == ("gram", 2)
-        np.testing.assert_allclose(model.s, values(treated(matrix), 3))
+        np.testing.assert_allclose(model.s, values(matrix.toarray(), 3))
 
 
 def test_constant_and_deficient_data(route):

@@ -1,12 +1,12 @@
 """The first pass where one side is short: its Gram matrix, which gives the whole spectrum."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from lazycur._linalg.columns import without_gaps
 from lazycur._linalg.dense import adjoint, double
@@ -26,8 +26,8 @@ _SHORT_SIDE, _SIDE_PER_DIRECTION = 2500, 40
 _COPIES = 6  # of the Gram matrix: the sum, those on their way, and the eigensolver's
 #: Up to this side, double precision costs little beside reading.
 _ALWAYS_DOUBLE = 512
-#: Below this density a sparse product is faster than BLAS on rows that are made dense.
-_SPARSE_PRODUCT = 0.04
+#: Below this density, a column's sparse products are faster than BLAS is on it made dense.
+_THIN = 0.05
 _SLAB_ENTRIES = 1 << 21  # made dense, or converted, at a time
 _BAND = 512  # rows of the Gram matrix at a time, so that little below the diagonal is held or sent
 _FIRST_SHARE = 1 / 16  # the most of the matrix in the first panel, which gaps would waste
@@ -45,32 +45,70 @@ def is_short(upright: Reader, width: Width) -> bool:
     return upright.shape[1] <= longest and gram_bytes(upright) <= upright.memory
 
 
-def _panel_gram(dtype: DType, panel: Block) -> tuple[Array, ...]:
-    """Return the Gram matrix in bands of rows, each from the diagonal on."""
-    panel, (height, side) = without_gaps(panel), panel.shape
+def _thin_columns(panel: Block, density: float) -> Array:
+    """Tell which columns are cheaper to multiply as sparse, given the whole matrix's density."""
+    height, side = panel.shape
+    if isinstance(panel, np.ndarray):
+        return np.zeros(side, bool)
+    shares = np.bincount(panel.tocsr().indices, minlength=side) / height
+    # A panel that is emptier than the rest does not show where they are full.
+    return np.asarray(shares + max(density - shares.mean(), 0) < _THIN)
+
+
+def _first_gram(dtype: DType, density: float, panel: Block) -> tuple[Array, ...]:
+    return _panel_gram(dtype, _thin_columns(panel, density), panel)
+
+
+def _panel_gram(dtype: DType, thin: Array, panel: Block) -> tuple[Array, ...]:
+    """Return the ``thin`` columns, and the upper part of the Gram matrix with those put last.
+
+    That is: thin by thin, thin by full, and then full by full in bands from the diagonal on.
+    """
+    panel, height = without_gaps(panel), panel.shape[0]
+    panel = panel if isinstance(panel, np.ndarray) else panel.tocsr()
+    full = panel[:, ~thin] if thin.any() else panel
+    sparse, side = scipy.sparse.csr_array(panel[:, thin], dtype=dtype), full.shape[1]
     edges = range(0, side, _BAND)
-    if not isinstance(panel, np.ndarray):
-        panel = panel.tocsr()
-        if panel.nnz < _SPARSE_PRODUCT * height * side:
-            columns = panel.astype(double(dtype)).tocsc()
-            products = (columns[:, i : i + _BAND].conj().T @ columns[:, i:] for i in edges)
-            return tuple(dense(product).astype(dtype, copy=False) for product in products)
-    bands = tuple(np.zeros((min(_BAND, side - i), side - i), dtype) for i in edges)
-    step = max(_BAND, _SLAB_ENTRIES // side)
-    for start in range(0, height, step):
-        slab = dense(panel[start : start + step]).astype(dtype, copy=False)
+    bands = [np.zeros((min(_BAND, side - i), side - i), dtype) for i in edges]
+    mixed = np.zeros((sparse.shape[1], side), dtype)
+    step = max(_BAND, _SLAB_ENTRIES // max(side, 1))
+    for rows in (slice(start, start + step) for start in range(0, height, step)):
+        slab = dense(full[rows]).astype(dtype, copy=False)
+        if mixed.size:
+            mixed += sparse[rows].conj().T @ slab
         for i, band in zip(edges, bands, strict=True):
             own = slab[:, i : i + _BAND]
             band[:, :_BAND] += adjoint(own) @ own
             band[:, _BAND:] += adjoint(own) @ slab[:, i + _BAND :]
-    return bands
+    return thin, dense(sparse.conj().T @ sparse), mixed, *bands
 
 
-def gram_pass(reader: Surveyor, refined: bool, rng: np.random.Generator) -> Array | None:
-    """Return the Gram matrix of the panels as treated, or None on meeting scattered gaps.
+class _GramSum:
+    """Adds up the parts of `_panel_gram`."""
 
-    If the vectors are to be ``refined`` by another pass, a panel's own precision is enough.
-    """
+    def __init__(self, thin: Array, dtype: DType) -> None:
+        self._thin, self._full = thin, int(np.count_nonzero(~thin))
+        self._gram = np.zeros((len(thin),) * 2, dtype)
+
+    def add(self, sparse: Array, mixed: Array, *bands: Array) -> None:
+        gram, full = self._gram, self._full
+        gram[full:, full:] += sparse
+        gram[full:, :full] += mixed
+        for i, band in zip(range(0, full, _BAND), bands, strict=True):
+            gram[i : i + len(band), i:full] += band
+
+    def finish(self) -> Array:
+        """Return the whole matrix, in the columns' own order."""
+        gram, full = self._gram, self._full
+        gram[:full, full:] = adjoint(gram[full:, :full])
+        for i in range(_BAND, full, _BAND):
+            gram[i:full, i - _BAND : i] = adjoint(gram[i - _BAND : i, i:full])
+        places = np.argsort(np.argsort(self._thin, kind="stable"))
+        return gram[np.ix_(places, places)] if self._thin.any() else gram
+
+
+def gram_pass(reader: Surveyor, precision: DType, rng: np.random.Generator) -> Array | None:
+    """Return the Gram matrix of the panels as treated, or None on meeting scattered gaps."""
     side, partition = reader.shape[1], reader.grid.rows
     everything = slice(0, side)
     step = groups_per_panel(reader, everything, _ROWS_PER_SIDE * side)
@@ -78,20 +116,26 @@ def gram_pass(reader: Surveyor, refined: bool, rng: np.random.Generator) -> Arra
     first = spread(partition.count, min(step, math.ceil(_FIRST_SHARE * partition.count)), rng)
     if reader.density < 1 or reader.grid.by_entry:
         first = np.arange(len(first))
-    precision = reader.dtype if refined and side > _ALWAYS_DOUBLE else double(reader.dtype)
-    reduce = partial(_panel_gram, precision)
-    gram = np.zeros((side, side), double(reader.dtype))
-    # The first is kept, since any gaps usually show there, and the sweep then wants it again.
-    opening = Job(partition.members(first), everything, reduce, sparse=True)
-    others = (replace(opening, rows=rows, cache=False) for rows in panels(reader, step, first))
-    for _, bands in reader.map(chain([opening], others)):
+    # It is kept, since any gaps usually show there, and the sweep then wants it again.
+    reduce = partial(_first_gram, precision, reader.density)
+    ((_, opening),) = reader.map([Job(partition.members(first), everything, reduce, sparse=True)])
+    total, reduce = (
+        _GramSum(opening[0], double(precision)),
+        partial(_panel_gram, precision, opening[0]),
+    )
+    rest = panels(reader, step, first)
+    jobs = (Job(rows, everything, reduce, sparse=True, cache=False) for rows in rest)
+    for _, *parts in chain([opening], (values for _, values in reader.map(jobs))):
         if reader.has_scattered_gaps:
             return None
-        for i, band in zip(range(0, side, _BAND), bands, strict=True):
-            gram[i : i + _BAND, i:] += band
-    for i in range(_BAND, side, _BAND):
-        gram[i:, i - _BAND : i] = adjoint(gram[i - _BAND : i, i:])
-    return gram
+        total.add(*parts)
+    return total.finish()
+
+
+def gram_precision(upright: Reader, refined: bool) -> DType:
+    """Return the type to multiply in. Single will do if another pass is to refine the vectors."""
+    single_pays = refined and upright.shape[1] > _ALWAYS_DOUBLE
+    return upright.dtype if single_pays else double(upright.dtype)
 
 
 def _make_up(gram: Array, matrix: TreatedMatrix) -> None:
@@ -109,14 +153,19 @@ def _make_up(gram: Array, matrix: TreatedMatrix) -> None:
         gram -= np.outer(live, live @ gram)
 
 
-def leading_of_gram(gram: Array, matrix: TreatedMatrix, width: Width) -> tuple[Array, Array]:
+def leading_of_gram(
+    gram: Array, precision: DType, matrix: TreatedMatrix, width: Width
+) -> tuple[Array, Array]:
     """Return B's leading singular values and conjugated right vectors. This uses up ``gram``."""
     _make_up(gram, matrix)
     side = len(gram)
     count = side if width.tol else min(side, width.first)
     values, vectors = scipy.linalg.eigh(
-        gram.T, subset_by_index=(side - count, side - 1), overwrite_a=True, check_finite=False
+        gram.T.astype(precision, copy=False),
+        subset_by_index=(side - count, side - 1),
+        overwrite_a=True,
+        check_finite=False,
     )
-    s = np.sqrt(np.maximum(values[::-1], 0))
+    s = np.sqrt(np.maximum(values[::-1].astype(float), 0))
     count = min(count, width.needed(s, 0.0, matrix.reader.dtype))
     return s[:count], np.ascontiguousarray(vectors[:, ::-1][:, :count].conj(), matrix.reader.dtype)

@@ -16,7 +16,7 @@ from lazycur._streaming.sweep import sweep, width_for
 from lazycur._streaming.width import Width
 from lazycur._types import Array
 from lazycur.methods._one_pass.method import fits_whole
-from lazycur.methods._principal.gram import gram_pass, leading_of_gram
+from lazycur.methods._principal.gram import gram_pass, gram_precision, leading_of_gram
 from lazycur.methods._principal.matrix import TreatedMatrix
 from lazycur.methods._principal.outcome import Decomposition, rank_of, statistics_of
 from lazycur.methods._principal.refinement import (
@@ -79,12 +79,13 @@ class Passes:
         size = reader.grid.size * reader.density * reader.dtype.itemsize
         hold = self._fits_cache and size <= _HELD_FOR_GRAM
         surveyor = Surveyor(reader, self.treatment, by_variable, hold)
-        if (gram := gram_pass(surveyor, self._may_pass(2) and not goal.lazy, self.rng)) is None:
+        precision = gram_precision(reader, refined=self._may_pass(2) and not goal.lazy)
+        if (gram := gram_pass(surveyor, precision, self.rng)) is None:
             return None
         self.made += 1
         survey = surveyor.survey()
         matrix = TreatedMatrix(reader, self.treatment, survey, by_variable, hold)
-        s, vectors = leading_of_gram(gram, matrix, self._width)
+        s, vectors = leading_of_gram(gram, precision, matrix, self._width)
         del gram
         total, rank = matrix.energy, rank_of(goal, s, max(matrix.energy - energy(s), 0))
         # Squaring leaves each value's square in doubt by the rounding of the largest.

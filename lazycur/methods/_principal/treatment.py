@@ -23,6 +23,9 @@ from lazycur._oracle.reader import Reader
 from lazycur._results.report import no_indices
 from lazycur._types import Array, Block, DType, Index
 
+#: In deviations. Taking a smaller mean off a sum of squares costs at most one digit.
+_LARGE_MEAN = 3
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Treatment:
@@ -67,10 +70,10 @@ class Treatment:
     def affine(self, moments: Moments, dtype: DType, sparse: bool) -> Affine:
         """Return the part of the treatment that is applied to the entries themselves.
 
-        Of sparse variables, only those whose mean exceeds their deviation are shifted. They are
-        mostly full anyway, and only their means could cancel digits if taken off later.
+        Of sparse variables, only those with a large mean are shifted. They are nearly full anyway,
+        and only their means could cancel digits if taken off later.
         """
-        shifted = not sparse or np.abs(moments.means) > moments.deviations
+        shifted = not sparse or np.abs(moments.means) > _LARGE_MEAN * moments.deviations
         return Affine.towards(self.means(moments), self.factors(moments, dtype), shifted, dtype)
 
     def energy(self, moments: Moments, dtype: DType) -> float:
