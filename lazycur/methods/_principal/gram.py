@@ -23,7 +23,7 @@ from lazycur.methods._principal.treatment import Surveyor
 #: Up to this side, or so many times the width, the Gram matrix takes about as long as the sweep
 #: and the Krylov passes that it saves. Only its cost for each entry grows with the side.
 _SHORT_SIDE, _SIDE_PER_DIRECTION = 2500, 40
-_COPIES = 6  # of the Gram matrix: the sum, those on their way, and the eigensolver's
+_COPIES = 7  # of the Gram matrix: the sum, those on their way, and the eigensolver's
 #: Up to this side, double precision costs little beside reading.
 _ALWAYS_DOUBLE = 512
 #: Below this density, a column's sparse products are faster than BLAS is on it made dense.

@@ -11,7 +11,7 @@ from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.tall import materialise
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import ErrorEstimate, exact_error
-from lazycur._streaming.panels import EXACT, widened
+from lazycur._streaming.panels import EXACT, STREAMED, widened
 from lazycur._streaming.sweep import sweep, width_for
 from lazycur._streaming.width import Width
 from lazycur._types import Array
@@ -32,6 +32,8 @@ from lazycur.methods._principal.unread import unread_left
 
 #: Two passes are not worth more memory than this to make into one; many passes are.
 _HELD_FOR_GRAM = 64 << 20
+#: Where Krylov passes follow. Later steps on a panel would only pursue its own noise.
+_AS_A_START = STREAMED._replace(most_steps=2)
 
 
 class Route(NamedTuple):
@@ -114,7 +116,8 @@ class Passes:
             swept = sweep(surveyor, everything, self._width, 0, self.rng, effort=EXACT, step=step)
         else:
             width = width_for(reader, self.goal, reader.shape[1])
-            swept = sweep(surveyor, everything, width, 0, self.rng)
+            effort = _AS_A_START if self._may_pass(3) else STREAMED
+            swept = sweep(surveyor, everything, width, 0, self.rng, effort=effort)
         self.made += 1
         matrix = TreatedMatrix(reader, self.treatment, surveyor.survey(), by_variable, hold)
         if matrix.survey.gaps:
