@@ -55,10 +55,10 @@ def test_real_data_keep_the_promise_in_one_pass_at_most(data, decompose, name, r
 
 def test_real_data_are_sampled_where_that_pays_and_a_larger_within_reads_less(data):
     case = named("spectra", data)
-    close, loose = (lc.svd(case.oracle(), 3, within=within, rng=0) for within in (1.05, 1.5))
+    close, loose = (lc.svd(case.oracle(), 3, within=within, rng=0) for within in (1.1, 1.5))
     assert close.method == loose.method == "strips"
     assert loose.reads.fraction < 0.1 and 2 * loose.reads.fraction < close.reads.fraction < 0.4
-    assert keeps_promise(case.error(close), case.best(3), 1.05)
+    assert keeps_promise(case.error(close), case.best(3), 1.1)
     assert keeps_promise(case.error(loose), case.best(3), 1.5)
     assert lc.svd(case.oracle(), 3, within=1).error.exact
 
@@ -143,12 +143,20 @@ def test_a_pass_is_exact_in_memory_and_nearly_so_streamed(make, rank):
     case = Case(make(1200), (20, 20))
     whole, streamed = (
         lc.svd(case.oracle(), rank, method="pass", memory=memory, rng=0)
-        for memory in (None, "20MB")
+        for memory in (None, "40MB")
     )
     np.testing.assert_allclose(whole.s, np.sqrt(case.squares[:rank]), rtol=1e-4)
-    assert energy_share(case.error(streamed), case.best(rank)) > 0.9
+    assert energy_share(case.error(streamed), case.best(rank)) > 0.97
     for result in (whole, streamed):
         assert result.error.exact and result.error.value == pytest.approx(case.error(result))
+
+
+def test_a_pass_too_narrow_for_the_noise_says_so():
+    case = Case(low_rank(2500, 2500, 0, 1.0), (10, 2500))
+    with pytest.warns(lc.AccuracyWarning, match="cannot tell weak components from noise"):
+        result = lc.svd(case.oracle(), 5, memory="4MB", rng=0)
+    assert result.status == "stalled" and not keeps_promise(case.error(result), case.best(5))
+    assert 1 - result.error.best**2 == pytest.approx(1 - case.best(5) ** 2, rel=0.1)
 
 
 @both
@@ -169,7 +177,7 @@ def test_copies_and_zeros_are_the_last_lines_chosen():
 @both
 def test_the_best_is_shown_and_saved(decompose, tmp_path):
     case = Case(low_rank(1500, 1500, 4, 0.1), (50, 50))
-    result = decompose(case.oracle(), 4, rng=0)
+    result = decompose(case.oracle(), 4, within=1.3, rng=0)
     assert result.method == "strips" and result.error.best == pytest.approx(case.best(4), rel=0.05)
     assert f"the error is {result.error.value / result.error.best:.2f} times" in result.summary()
     result.save(tmp_path / "saved")

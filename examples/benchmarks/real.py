@@ -64,10 +64,10 @@ def _summary(runs):
     print(
         f"\n{len(runs)} runs: the promise kept in {kept.mean():.1%}, the worst error "
         f"{of.error.max():.2f}, {of.warned.mean():.0%} warned, at most {of.read.max():.2f} passes; "
-        f"time {np.median(of.time):.2f} in the median and {of.time.max():.2f} at worst; `best` within "
-        f"1.2 x in {np.mean(np.abs(np.log(of.best)) <= np.log(1.2)):.0%}. Of the {sampled.sum()} "
-        f"sampled, the interval held in {of.covered[sampled].mean():.0%}, and its median width was "
-        f"{np.median(of.width[sampled]):.0%} of the error."
+        f"time {np.median(of.time):.2f} in the median and {of.time.max():.2f} at worst; `best` "
+        f"within 1.2 x in {np.mean(np.abs(np.log(of.best)) <= np.log(1.2)):.0%}. Of the "
+        f"{sampled.sum()} sampled, the interval held in {of.covered[sampled].mean():.0%}, and its "
+        f"median width was {np.median(of.width[sampled]):.0%} of the error."
     )
 
 

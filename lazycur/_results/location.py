@@ -35,6 +35,7 @@ MEMBERS = frozenset(
         "row_indices",
         "column_indices",
         "landmarks",
+        "hierarchical",
         "mean",
         "scale",
         "weights",

@@ -155,6 +155,12 @@ def _status(
             f"the budget ended the search early, and {reached}; raise budget=",
         )
     if tol is None:
+        if diagnostics.cut_short and error.exact:
+            return (
+                Status.STALLED,
+                f"one pass in this memory cannot tell weak components from noise, and {reached}; "
+                "raise memory=, or give svd passes=",
+            )
         if diagnostics.cut_short:
             return (
                 Status.STALLED,

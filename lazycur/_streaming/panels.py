@@ -96,7 +96,7 @@ def compress(
             start = widened(start, block.shape[1], count, block.dtype, rng)
             leading = _by_lanczos(block, total, start, rank, effort)
         found = _with_discarded(block, total, *leading)
-        if width.tol is None:
+        if width.tol is None and width.if_noisy <= count:
             return found
         s = right_singular(found.b.T, count)[0]
         wanted = width.needed(s, found.discarded, block.dtype)

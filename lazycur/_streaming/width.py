@@ -10,8 +10,9 @@ from lazycur._linalg.dense import energy, rank_for, rounding_level
 from lazycur._types import Array
 
 #: Directions beyond the rank. They hold what is weak in each panel and strong in all together;
-#: with so many, an incremental SVD catches 98% of the best energy even where noise dominates.
+#: with so many, an incremental SVD loses under 1% of what the best catches, unless noise dominates.
 _SPARE = 20
+_NOISY = 1 / 2  # the share of the energy caught, below which noise dominates
 _SHARE_OF_TOL = 0.9  # leaves the rest of ``tol`` for what later merges discard
 _GROWTH = 4 / 3  # where all the directions at hand are too few, and say nothing of how many more
 
@@ -23,6 +24,9 @@ class Width:
     rank: int | None
     tol: float | None
     most: int = sys.maxsize  #: what memory allows a ``tol`` to ask for
+    #: The width for a rank where noise dominates. There a component shows only in many panels
+    #: together, and is lost unless the directions kept from each hold most of it.
+    if_noisy: int = 0
 
     @property
     def first_rank(self) -> int:
@@ -45,6 +49,10 @@ class Width:
 
     def needed(self, s: Array, discarded: float, dtype: np.dtype[np.generic]) -> int:
         """Return the width for such data."""
+        if self.tol is None:
+            caught = energy(s[: self.first_rank])
+            noisy = caught < _NOISY * (energy(s) + discarded)
+            return max(self.first, self.if_noisy if noisy else 0)
         return max(self.first, min(_padded(self.rank_of(s, discarded, dtype)), self.most))
 
 

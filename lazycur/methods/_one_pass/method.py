@@ -1,5 +1,6 @@
 """One streaming pass: the default where the layout, the size or the data leave nothing to save."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,6 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from lazycur._estimation.promise import overshoot
 from lazycur._goal import Cost, Diagnostics, Factorisation, Goal, Selection
 from lazycur._linalg.dense import energy, rank_for
 from lazycur._linalg.lowrank import Singular
@@ -15,7 +17,7 @@ from lazycur._linalg.tall import Picked
 from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
-from lazycur._results.report import no_indices
+from lazycur._results.report import Status, no_indices
 from lazycur._streaming.gaps import Filled, GapTally, fill_gaps
 from lazycur._streaming.panels import EXACT
 from lazycur._streaming.sweep import groups_per_panel, panels, sweep, width_for
@@ -33,6 +35,9 @@ _SAMPLE_SHARE, _MOST_SAMPLE_BYTES = 1 / 8, 96 << 20  # for a streamed CUR's init
 _SAMPLE_STRIPS = 16  # the rows of one strip may be near copies, so count strips too
 _SAMPLE_ROWS_PER_DIRECTION = 40
 _PANEL_ROWS_PER_COLUMN = 5  # so that merging a panel costs little beside projecting it
+_WIDER_IF_NOISY = 6  # times the usual width, memory allowing; the algebra costs as many times more
+_LEFT_FACTOR_SHARE = 1 / 8  # of memory
+_FALL_FROM_EDGE = 3  # the law's quantiles fall from its edge no faster than this, for any shape
 _RIGHT_FACTOR_COPIES = 5  # the least that a merge holds: three stacked, the result, and a start
 
 
@@ -50,6 +55,26 @@ def fits_whole(reader: Reader) -> bool:
     """Tell whether a pass takes the matrix in one piece."""
     room = min(_WHOLE_SHARE * reader.memory, _MOST_WHOLE_BYTES)
     return reader.grid.size * reader.dtype.itemsize <= room
+
+
+def _streamed_width(reader: Reader, goal: Goal) -> Width:
+    width = width_for(reader, goal, reader.shape[1])
+    left_room = _LEFT_FACTOR_SHARE * reader.memory / (reader.shape[0] * reader.dtype.itemsize)
+    return replace(width, if_noisy=int(min(_WIDER_IF_NOISY * width.first, width.most, left_room)))
+
+
+def _share_beyond_noise(s: Array, discarded: float, total: float, shape: tuple[int, int]) -> float:
+    """Return the best error over that of singular values ``s``, if what they leave out is noise.
+
+    Noise alone has leading values near the edge of the Marchenko-Pastur law. Smaller ones show that
+    streaming lost part of them.
+    """
+    (m, n), residual = shape, total - energy(s)
+    if discarded <= residual / 2 or not residual:
+        return 1.0
+    edge = discarded / (m * n) * (math.sqrt(m) + math.sqrt(n)) ** 2
+    squares = edge * (1 - _FALL_FROM_EDGE * (np.arange(1, len(s) + 1) / min(m, n)) ** (2 / 3))
+    return math.sqrt(max(1 - np.maximum(squares - s**2, 0).sum() / residual, 0))
 
 
 def _sample_size(reader: Reader, goal: Goal) -> int:
@@ -166,15 +191,20 @@ class OnePass(Method):
             width, step = Width(goal.rank, goal.tol), reader.grid.rows.count
             swept = sweep(reader, everything, width, 0, rng, effort=EXACT, step=step)
         else:
-            swept = sweep(reader, everything, width_for(reader, goal, reader.shape[1]), 0, rng)
+            swept = sweep(reader, everything, _streamed_width(reader, goal), 0, rng)
         s, gaps, total = swept.s, swept.gaps, energy(swept.s) + swept.discarded
         rank = min(len(s), goal.rank or len(s))
         if goal.tol is not None:
             allowed = SHARE_OF_TOL * goal.tol**2 * gaps.observed(total)
             rank = min(rank, rank_for(s, allowed - swept.discarded))
         error = gaps.error(swept.discarded + energy(s[rank:]), total, reader.shape)
+        best, cut_short = error.value, None
+        if goal.tol is None and not fits_whole(reader):
+            best *= _share_beyond_noise(s[:rank], swept.discarded, total, reader.shape)
+            if best < error.value and overshoot(error.value, best, goal.within) > 1:
+                cut_short = Status.STALLED
         diagnostics = Diagnostics(
-            replace(error, best=error.value), None, gaps.missing_rows, gaps.missing_columns
+            replace(error, best=best), cut_short, gaps.missing_rows, gaps.missing_columns
         )
         return Factorisation(Singular(swept.left, s, swept.right).truncated(rank), diagnostics)
 

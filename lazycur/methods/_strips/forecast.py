@@ -29,8 +29,9 @@ _MOST_WORK = 0.6
 _USUAL_ROUNDS = 4
 #: A search goes on, whatever its prospects, while it has cost less than this share of a pass.
 _NEGLIGIBLE = 0.05
-#: On noise, `distance` falls as one over the strips read; on real fields, about as the square.
-_NOISE_POWER, _FIELD_POWER = 1, 2
+#: The avoidable error falls as one over the number of independent lines. On real fields, whose
+#: strips are evenly spread and not independent, it falls about as the square.
+_FIELD_POWER = 2
 #: Strips this much closer to the rank than the fit is to the matrix hold too few directions to show
 #: any noise. So it is with clusters and smooth kernels, whose error then collapses all at once.
 _STARVED = 0.02
@@ -45,19 +46,20 @@ class Point(NamedTuple):
     share: float  #: of the matrix, in its strips
     error: float
     target: float  #: the error that would do
-    distance: float  #: from the goal, which is at 1
+    growth: float  #: how many times as many strips the goal seems to need
     floor: float  #: the least error that the strips themselves allow
 
 
-def distance(error: float, best: float, within: float) -> float:
-    """Return how far an error is from the promise, on a scale where it falls as a power."""
+def growth_for(error: float, best: float, within: float, by_entry: bool) -> float:
+    """Return how many times as many strips would bring an error within a factor of the best."""
     if not 0 < best < 1 or within == 1:
         return math.inf
-    by_error = math.log(error / best) / math.log(within)
     noise_dominates = (1 - 1 / within) * (1 - best**2) < (within**2 - 1) * best**2
-    if not noise_dominates:
-        return by_error
-    return (error**2 - best**2) / (1 - error**2) / (within - 1) if error < 1 else math.inf
+    if noise_dominates:  # then it is the energy missed, over that caught, that must fall
+        return (error**2 - best**2) / (1 - error**2) / (within - 1) if error < 1 else math.inf
+    # The logarithm follows the power law further from the goal than the error itself does.
+    excess = max(math.log(error / best), 0) / math.log(within)
+    return excess if by_entry else float(excess ** (1 / _FIELD_POWER))
 
 
 class Economy(NamedTuple):
@@ -99,22 +101,21 @@ def _is_collapsing(points: Sequence[Point]) -> bool:
     return fell or last.floor < _STARVED * last.error
 
 
-def needed_share(points: Sequence[Point], economy: Economy) -> float:
+def _needed_share(points: Sequence[Point]) -> float:
     """Forecast the share that the strips will make up when the goal is met."""
     last = points[-1]
     if _is_collapsing(points):
         trends = (_by_trend(earlier, last) for earlier in points[-3:-1])
         return min(trends, default=math.inf)
-    power = _NOISE_POWER if economy.by_entry else _FIELD_POWER
-    return float(last.share * max(last.distance, 1) ** (1 / power))
+    return last.share * max(last.growth, 1)
 
 
 def _least_next_share(share: float, economy: Economy) -> float:
-    return max(_LEAST_GROWTH * share, share + economy.round_work)
+    return max(_LEAST_GROWTH * share, min(share + economy.round_work, _MOST_GROWTH * share))
 
 
 def _most_share(points: Sequence[Point], economy: Economy) -> float:
-    if points[-1].distance <= 1:  # all but met, so the work so far would be thrown away for little
+    if points[-1].growth <= 1:  # all but met, so the work so far would be thrown away for little
         return economy.most_share
     return min(economy.most_share, _MOST_WORK - (len(points) + 1) * economy.round_work)
 
@@ -125,7 +126,7 @@ def next_share(points: Sequence[Point], economy: Economy, may_pass: bool) -> flo
     A step reads at least as much as its algebra costs, lest small ones cost more than they save.
     """
     share = points[-1].share
-    wanted = needed_share(points, economy) * (_LEAST_GROWTH if economy.by_entry else 1)
+    wanted = _needed_share(points) * (_LEAST_GROWTH if economy.by_entry else 1)
     most = (_MOST_GROWTH_BY_ENTRY if economy.by_entry else _MOST_GROWTH) * share
     if may_pass:
         most = min(most, max(_most_share(points, economy), _LEAST_GROWTH * share))
@@ -138,17 +139,16 @@ def is_worth_going_on(points: Sequence[Point], economy: Economy, step_share: flo
     if share + (len(points) + 1) * economy.round_work <= _NEGLIGIBLE:
         return True
     if not _is_collapsing(points):
-        share = max(share, needed_share(points, economy))
+        share = max(share, _needed_share(points))
     return share <= _most_share(points, economy)
 
 
-def growth_beyond_miniature(last: Point, met: bool, by_entry: bool) -> float:
+def growth_beyond_miniature(last: Point, met: bool) -> float:
     """Return how many times as many strips as its miniature has read a whole matrix would need."""
     if last.floor < _STARVED**2 * last.error:  # so little of each strip starves even a field
         return 1.0 if met else _MOST_GROWTH
     # Only what is unread of the miniature can show an error, and in the whole nearly all is unread.
-    far = last.distance / (1 - min(last.share, 1) / 2)
-    growth = float(far ** (1 / (_NOISE_POWER if by_entry else _FIELD_POWER)))
+    growth = last.growth / math.sqrt(1 - min(last.share, 1) / 2)
     return max(growth, 1.0 if met else _LEAST_GROWTH)
 
 

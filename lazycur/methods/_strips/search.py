@@ -21,8 +21,8 @@ from lazycur.methods._strips.choosing import next_strips, sampling_weights
 from lazycur.methods._strips.forecast import (
     Economy,
     Point,
-    distance,
     growth_beyond_miniature,
+    growth_for,
     is_worth_going_on,
     next_share,
 )
@@ -36,7 +36,7 @@ _VALIDATION = 0.45  # the size of the test that steers the search, beside that o
 _FEW_ENTRIES = 300  # an effective sample size below this leaves the norm uncertain by over 5%
 _HARDER_LOOK = 4  # times the usual test, where that saw next to nothing
 _PATIENCE_LINES, _PATIENCE_STRIPS = 1024, 12  # an error can stay flat for this long, then drop
-_LEAST_DISTANCE_OF_A_CUR = 2.5
+_LEAST_GROWTH_FOR_A_CUR = 1.6  # a choice among more lines gains slowly, and each trial is dear
 _FLAT_ROUNDS = 2  # far from a ``tol`` each round doubles the strips, so these span a factor of four
 #: For a ``tol``, the rank is near the least once the whole fit is this far below it, or the
 #: truncated one is within this factor of the best at its rank.
@@ -171,7 +171,7 @@ class Search:
             validation = self._validate()
             self._note(validation)
             met = self._is_met(validation, None)
-            growth = growth_beyond_miniature(self._points[-1], met, whole.by_entry)
+            growth = growth_beyond_miniature(self._points[-1], met)
             step = self._cut(self._step(validation), (1 - self.share) * self.reader.grid.size)
             if growth == 1 or not step.any():
                 break
@@ -284,16 +284,15 @@ class Search:
         return step
 
     def _note(self, validation: Validation) -> None:
-        goal, error = self.goal, validation.error
+        goal, error, by_entry = self.goal, validation.error.value, self.reader.grid.by_entry
         if goal.tol is None or validation.rank == goal.rank:
             best = validation.hoped_best
-            target, far = goal.within * best, distance(error.value, best, goal.within)
-            if goal.skeleton:  # a choice among more lines gains slowly, and each trial is dear
-                far = max(far, _LEAST_DISTANCE_OF_A_CUR)
+            target, growth = goal.within * best, growth_for(error, best, goal.within, by_entry)
+            growth = max(growth, _LEAST_GROWTH_FOR_A_CUR if goal.skeleton else 0)
         else:
             target = _WELL_BELOW_TOL * goal.tol
-            far = (validation.full_error.value / target) ** 2
-        self._points.append(Point(self.share, error.value, target, far, validation.floor))
+            growth = (validation.full_error.value / target) ** (2 if by_entry else 1)
+        self._points.append(Point(self.share, error, target, growth, validation.floor))
         self._rounds.append(Round(validation.rank, validation.full_error))
 
     def _has_stalled(self) -> bool:

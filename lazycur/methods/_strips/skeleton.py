@@ -143,6 +143,8 @@ class SkeletonCheck:
         best = validation.error.best or 0.0
         by_lines = (for_rows.saving + for_columns.saving) / total if total else 0.0
         avoidable = max(by_lines, validation.error.value**2 - validation.least_best**2)
+        if validation.error.value:  # the less sure the test, the more there may be
+            avoidable *= validation.error.high / validation.error.value
         reference = math.sqrt(max(chosen.error.value**2 - avoidable, best**2))
         within = overshoot(chosen.error.value, reference, self._search.goal.within) <= 1
         kept = within or validation.at_rounding_level
