@@ -98,6 +98,8 @@ def test_a_huge_mean_cancels_no_digits(route, turn, sparse):
     model = streamed(scipy.sparse.csr_array(matrix) if sparse else matrix, 4)
     np.testing.assert_allclose(model.s, values(treated(matrix), 4), rtol=1e-4)
     np.testing.assert_allclose(model.transform(matrix), model.scores, atol=1e-4)
+    unshifted = streamed(treated(matrix), 4)
+    assert model.diagnostics["passes"] <= unshifted.diagnostics["passes"] + (route == "krylov")
 
 
 @pytest.mark.parametrize(("dtype", "least"), [("f8", 1e-11), ("f4", 1e-4)])
