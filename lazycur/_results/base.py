@@ -169,6 +169,7 @@ class Result(LinearOperator):  # type: ignore[misc]
         An `SVD` projects them on ``Vh``. A `CUR` uses only their entries in the chosen columns. A
         row with NaN gets the scores that best fit its other entries. Rows from xarray, pandas or
         AnnData are matched to the source's columns by their labels, and must have all of them.
+        After `standardize`, the rows must be standardized alike; only a `PCA` does that itself.
         """
         given = aligned_rows(new_rows, self.labels, "new_rows")
         rows = _as_matrix(given)
