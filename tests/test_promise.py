@@ -189,11 +189,12 @@ def test_the_best_is_shown_and_saved(decompose, tmp_path):
 @pytest.mark.parametrize("hard", [False, True])
 def test_the_plan_bounds_the_run_and_a_probe_forecasts_it(chunks, hard):
     oracle = lc.as_oracle(weak_signal() if hard else low_rank(2000, 2000, 2, 0.1), chunks=chunks)
-    plan = lc.plan(oracle, 2, kind="svd")
+    rank = 6 if hard else 2
+    plan = lc.plan(oracle, rank, kind="svd")
     assert plan.forecast is None and not oracle.reads.entries and "data decide" in repr(plan)
-    probed = lc.plan(oracle, 2, kind="svd", probe=True)
+    probed = lc.plan(oracle, rank, kind="svd", probe=True)
     assert 0 < probed.probed.fraction == oracle.reads.fraction <= 0.035
-    read = lc.svd(oracle, 2, rng=0).reads.fraction
+    read = lc.svd(oracle, rank, rng=0).reads.fraction
     assert plan.reads.fraction <= read <= plan.most.fraction <= 1.25
     assert 0.5 < probed.forecast / read < 2 and ("forecast       one pass" in repr(probed)) == hard
     assert lc.plan(oracle, 2, budget=0.5).most.fraction == 0.5

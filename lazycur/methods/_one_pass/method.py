@@ -37,7 +37,7 @@ _SAMPLE_ROWS_PER_DIRECTION = 40
 _PANEL_ROWS_PER_COLUMN = 5  # so that merging a panel costs little beside projecting it
 _WIDER_IF_NOISY = 6  # times the usual width, memory allowing; the algebra costs as many times more
 _LEFT_FACTOR_SHARE = 1 / 8  # of memory
-_FALL_FROM_EDGE = 3  # the law's quantiles fall from its edge no faster than this, for any shape
+_FALL_FROM_EDGE = 2  # the law's quantiles fall from its edge no faster than this, for any shape
 _RIGHT_FACTOR_COPIES = 5  # the least that a merge holds: three stacked, the result, and a start
 
 
@@ -63,18 +63,18 @@ def _streamed_width(reader: Reader, goal: Goal) -> Width:
     return replace(width, if_noisy=int(min(_WIDER_IF_NOISY * width.first, width.most, left_room)))
 
 
-def _share_beyond_noise(s: Array, discarded: float, total: float, shape: tuple[int, int]) -> float:
-    """Return the best error over that of singular values ``s``, if what they leave out is noise.
+def _share_beyond_noise(s: Array, rank: int, discarded: float, shape: tuple[int, int]) -> float:
+    """Return the best error over that of a streamed SVD at a rank, if what it discarded is noise.
 
     Noise alone has leading values near the edge of the Marchenko-Pastur law. Smaller ones show that
     streaming lost part of them.
     """
-    (m, n), residual = shape, total - energy(s)
-    if discarded <= residual / 2 or not residual:
+    (m, n), residual = shape, energy(s[rank:]) + discarded
+    if discarded <= residual / 2 or len(s) == min(m, n):
         return 1.0
-    edge = discarded / (m * n) * (math.sqrt(m) + math.sqrt(n)) ** 2
-    squares = edge * (1 - _FALL_FROM_EDGE * (np.arange(1, len(s) + 1) / min(m, n)) ** (2 / 3))
-    return math.sqrt(max(1 - np.maximum(squares - s**2, 0).sum() / residual, 0))
+    edge = discarded / ((m - len(s)) * (n - len(s))) * (math.sqrt(m) + math.sqrt(n)) ** 2
+    squares = edge * (1 - _FALL_FROM_EDGE * (np.arange(1, rank + 1) / min(m, n)) ** (2 / 3))
+    return math.sqrt(max(1 - np.maximum(squares - s[:rank] ** 2, 0).sum() / residual, 0))
 
 
 def _sample_size(reader: Reader, goal: Goal) -> int:
@@ -200,7 +200,7 @@ class OnePass(Method):
         error = gaps.error(swept.discarded + energy(s[rank:]), total, reader.shape)
         best, cut_short = error.value, None
         if goal.tol is None and not fits_whole(reader):
-            best *= _share_beyond_noise(s[:rank], swept.discarded, total, reader.shape)
+            best *= _share_beyond_noise(s, rank, swept.discarded, reader.shape)
             if best < error.value and overshoot(error.value, best, goal.within) > 1:
                 cut_short = Status.STALLED
         diagnostics = Diagnostics(

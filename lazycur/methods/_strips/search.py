@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._estimation.holdout import Holdout, draw_holdout, holdout_cost
+from lazycur._estimation.promise import overshoot
 from lazycur._estimation.stopping import Decision, Round, StoppingRule
 from lazycur._goal import Cost, Goal
 from lazycur._linalg.dense import rounding_level
@@ -208,7 +209,9 @@ class Search:
         """Tell whether fresh tiles show an error that the others missed, and that matters."""
         if self.goal.tol is not None:
             return not _meets_goal(final, self.goal)
-        return final.error.low > validation.error.value and not _meets_goal(final, self.goal)
+        error = final.error
+        broken = overshoot(error.value, error.best or 0.0, self.goal.within) > 1
+        return broken and error.low > validation.error.value
 
     def _open(self) -> None:
         """Read the first strips, as far as the budget allows: rows, columns, then rows again."""

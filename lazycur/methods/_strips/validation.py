@@ -185,7 +185,7 @@ class Validation:
         for sample, own_want in zip(self._samples, self.shortfalls, strict=True):
             typical = self.total_energy * len(sample.lines) / sample.partition.size
             tail = sample.tail(self._judged_rank)
-            # Lines chosen for their size have more than their share of signal, and perhaps of noise.
+            # Lines chosen for their size have more than their share of signal, perhaps of noise.
             size = max(math.sqrt(sample.energy) * math.sqrt(typical), typical)
             share = tail / size if tail and size else 0.0
             # A sample's own SVD fits its noise, and so flatters by about what it costs the rest.
