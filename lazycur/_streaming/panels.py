@@ -144,14 +144,14 @@ def _by_lanczos(
         if not steps_left or promised <= effort.gain * min(caught, left) + rounding**2 * total:
             break
         q, b, before = q @ rotation, adjoint(rotation) @ b, s**2
-        added = _orthogonal_to(q, np.asarray(block @ thin_qr(adjoint(b[:count]))[0]))
+        added = orthogonal_to(q, np.asarray(block @ thin_qr(adjoint(b[:count]))[0]))
         q, b = np.hstack([q, added]), np.vstack([b, np.asarray(adjoint(added) @ block)])
     if len(b) == count:
         return q, b
     return q @ rotation[:, :count], adjoint(rotation[:, :count]) @ b
 
 
-def _orthogonal_to(q: Array, columns: Array) -> Array:
+def orthogonal_to(q: Array, columns: Array) -> Array:
     """Return an orthonormal basis of what the columns add to q: twice is enough (Kahan)."""
     added = thin_qr(columns - q @ (adjoint(q) @ columns))[0]
     added -= q @ (adjoint(q) @ added)

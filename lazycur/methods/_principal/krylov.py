@@ -13,7 +13,7 @@ from lazycur._linalg.dense import adjoint, energy, rounding_level, row_energies,
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.qr import invert_triangular, r_only, triangular_factor
 from lazycur._linalg.tall import Product, SideBySide, Tall, materialise
-from lazycur._streaming.panels import _orthogonal_to
+from lazycur._streaming.panels import orthogonal_to
 from lazycur._types import Array
 from lazycur.methods._principal.matrix import TreatedMatrix
 
@@ -118,7 +118,7 @@ class Lanczos:
         most = max(2 * width, min(_MOST_BLOCKS * width, self._room))
         if self._basis.shape[1] + width > most:
             self._restart(max(width, most // 2))
-        return _orthogonal_to(self._basis, block)
+        return orthogonal_to(self._basis, block)
 
     def _restart(self, count: int) -> None:
         kept = self._rotation[:, :count].astype(self._dtype)
