@@ -157,7 +157,7 @@ def test_to_anndata_needs_no_matrix_for_the_cells_fitted(tmp_path):
 def test_the_single_cell_example_tells_the_types_apart(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["single_cell.py"])
-    data = runpy.run_path(str(Path(__file__).parents[1] / "examples/single_cell.py"))["adata"]
+    data = runpy.run_path(str(Path(__file__).parents[2] / "examples/single_cell.py"))["adata"]
     scores = pd.DataFrame(data.obsm["X_pca"][:, :4])
     assert (scores.groupby(data.obs["type"].values).var().mean() < 0.2 * scores.var()).all()
     assert Path("cells.png").read_bytes().startswith(b"\x89PNG")
