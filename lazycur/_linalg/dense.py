@@ -6,6 +6,9 @@ from numpy.typing import DTypeLike
 
 from lazycur._types import Array, Block, DType
 
+#: A difference of two energies is trusted down to so many roundings of the larger: four digits.
+TRUSTED_ROUNDINGS = 1e4
+
 
 def adjoint(a: Array) -> Array:
     """Return the conjugate transpose, a view where ``a`` is real."""

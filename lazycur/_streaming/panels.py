@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._linalg.dense import (
+    TRUSTED_ROUNDINGS,
     adjoint,
     block_energy,
     double,
@@ -22,8 +23,6 @@ from lazycur._types import Array, Block, DType
 _FRESH_COLUMNS = 3  # random ones, so that a start from other rows is blind to nothing
 _RESIDUAL_ENTRIES = 1 << 17  # at a time, so that it stays in the processor's cache
 _RESIDUAL_HEIGHT = 128  # tall enough for a matrix product to run at speed
-#: A difference of two energies is trusted down to so many roundings of the larger: four digits.
-_TRUSTED_ROUNDINGS = 1e4
 
 
 class Effort(NamedTuple):
@@ -65,7 +64,7 @@ def residual_energy(block: Block, left: Array, right: Array) -> float:
 
 
 def _trusted(part: float, total: float, dtype: DType) -> bool:
-    return bool(part >= _TRUSTED_ROUNDINGS * np.finfo(dtype).eps * total)
+    return bool(part >= TRUSTED_ROUNDINGS * np.finfo(dtype).eps * total)
 
 
 def _with_discarded(block: Block, total: float, q: Array, b: Array) -> Compressed:
