@@ -8,12 +8,14 @@ import hierarchical
 import kernels
 import real
 import stores
+import video
 from harness import run_cases
 
 if __name__ == "__main__":
     run_cases(
         [
             *real.CASES,
+            *video.CASES,
             *stores.CASES,
             *files.CASES,
             *kernels.CASES,
