@@ -17,6 +17,10 @@ from lazycur._types import Array
 # widths, in standard errors, give 95% in examples/benchmarks/calibration.py.
 _BELOW, _ABOVE = 0.975, 0.99
 _LEAST_SPREAD = 0.003  # for what the tiles cannot show, such as the sums over compressed strips
+_LEAST_FREEDOM = 4  # the estimate of the degrees of freedom is itself too noisy to trust below this
+_WIDEST = 10  # a logarithm, which keeps the interval finite
+_CLEAR_WIN = 4  # in variance
+_CANCELLED = 1e-13  # a sum this far below its terms has under three digits left
 
 
 class Known(NamedTuple):
@@ -46,7 +50,7 @@ def control_of(
     left = gram(whole.left) - gram(matrix.left[known.rows])
     right = gram(whole.right) - gram(matrix.right[known.columns])
     total = float(np.sum(left * right).real)
-    if total < 1e-13 * float(np.sum(np.abs(left) * np.abs(right))):
+    if total < _CANCELLED * float(np.sum(np.abs(left) * np.abs(right))):
         return None  # lost to cancellation
     return ControlVariate(total, holdout.predict(matrix))
 
@@ -76,7 +80,7 @@ def _steadiest(
     if control is not None and not control.on_tiles[holdout.gaps].any():
         sums.append((control.energy, sums[0][1] - holdout.sums(control.on_tiles)))
     # Rare draws of small weight may not show in the plain sums' spread, so those must win clearly.
-    options = [(known + float(parts.sum()), parts, 4) for known, parts in sums]
+    options = [(known + float(parts.sum()), parts, _CLEAR_WIN) for known, parts in sums]
     if (counts := holdout.weights.sum(axis=(1, 2))).any():
         for known, parts in sums:
             mean = float(parts.sum() / counts.sum())
@@ -109,10 +113,12 @@ def with_interval(
         # The delta method, on the logarithm of the ratio.
         variance, freedom = _variance(residual_parts / residual - total_parts / total, strata)
         spread = (
-            scipy.special.stdtrit(max(freedom, 4), [_BELOW, _ABOVE]) * np.sqrt(variance) / 2
+            scipy.special.stdtrit(max(freedom, _LEAST_FREEDOM), [_BELOW, _ABOVE])
+            * np.sqrt(variance)
+            / 2
             + _LEAST_SPREAD
         )
-    low, high = value * np.exp(np.minimum(spread, 10) * [-1, 1])
+    low, high = value * np.exp(np.minimum(spread, _WIDEST) * [-1, 1])
     return ErrorEstimate(value, float(low), float(high))
 
 

@@ -27,8 +27,18 @@ from lazycur._results.report import no_indices
 from lazycur._types import Array
 
 LEAST_TILES = 8
-_SIDE_IN_CHUNK = 64
-_LEAST_SIDE = 8
+_MOST_SIDE, _LEAST_SIDE = 64, 8  # of a tile; more of one chunk would add little, as it varies less
+# A test on chunks costs about half a strip, between these counts and within this share.
+_TILES_PER_GROUP, _USUAL_TILES, _MOST_TILES, _MOST_CHUNK_SHARE = 0.55, 22, 64, 1 / 20
+# A test by entry costs two lines each way, between these counts and within this share.
+_FEWEST_ENTRIES, _MOST_ENTRIES, _MOST_ENTRY_SHARE = 1 << 14, 1 << 17, 1 / 16
+_TILES_BY_ENTRY = 96  # enough for each stratum to show its spread
+_LEAST_PER_STRATUM = 3
+#: The tiles' shares: uniform, by energy, by the lack of it, and by predictive variance. The uniform
+#: ones bound every weight, and the last are where a fit is most often wrong.
+_SHARES = (1.5, 0.75, 1, 1.5)
+_DIAGONAL_SHARE = 1.25  # kernels and sorted clusters have their detail there
+_DIMMEST = 1e-9  # of the mean energy, so that groups of zeros get a finite chance
 _MEMORY_PER_TEST_ENTRY = 512  # bytes; its copies then take about a tenth of the memory
 
 
@@ -119,10 +129,12 @@ def _size(grid: Grid, thoroughness: float) -> tuple[int, int]:
     """Return the number of tiles, and the groups along each tile's side."""
     rows, columns = grid.rows.count, grid.columns.count
     if not grid.by_entry:
-        usual = min(0.55 * max(rows, columns, 40), rows * columns / 20, 64)
+        usual = np.clip(_TILES_PER_GROUP * max(rows, columns), _USUAL_TILES, _MOST_TILES)
+        usual = min(usual, _MOST_CHUNK_SHARE * rows * columns)
         return max(LEAST_TILES, int(usual * thoroughness)), 1
-    entries = thoroughness * min(max(2 * (rows + columns), 1 << 14), 1 << 17, grid.size / 16)
-    side = int(np.clip(np.sqrt(entries / 96), _LEAST_SIDE, 64))
+    usual = np.clip(2 * (rows + columns), _FEWEST_ENTRIES, _MOST_ENTRIES)
+    entries = thoroughness * min(usual, _MOST_ENTRY_SHARE * grid.size)
+    side = int(np.clip(np.sqrt(entries / _TILES_BY_ENTRY), _LEAST_SIDE, _MOST_SIDE))
     return max(2 * LEAST_TILES, int(entries) // side**2), side
 
 
@@ -141,7 +153,7 @@ class _Stratum(NamedTuple):
 
 
 def _chances(partition: Partition, axis: SamplingWeights) -> list[Array]:
-    """Return each group's chance: uniformly, by energy, by lack of energy, and by doubt."""
+    """Return each group's chance: uniformly, by energy, by lack of energy, and by variance."""
     sizes = partition.sizes().astype(float)
     sizes[axis.seen] = 0
     scores = [sizes]
@@ -149,7 +161,7 @@ def _chances(partition: Partition, axis: SamplingWeights) -> list[Array]:
         energies = np.where(sizes, axis.energies, 0.0)
         if mean := energies.sum() / sizes.sum():
             darkness = energies if partition.largest == 1 else energies / np.maximum(sizes, 1)
-            darkness = darkness + 1e-9 * mean
+            darkness = darkness + _DIMMEST * mean
             scores += [energies, np.divide(sizes, darkness, out=darkness)]
             if (
                 axis.variances is not None
@@ -163,7 +175,7 @@ def _chances(partition: Partition, axis: SamplingWeights) -> list[Array]:
 
 def _strata(grid: Grid, rows: SamplingWeights, columns: SamplingWeights) -> list[_Stratum]:
     down, across = _chances(grid.rows, rows), _chances(grid.columns, columns)
-    strata = [_Stratum(*parts) for parts in zip(down, across, (1.5, 0.75, 1, 1.5), strict=False)]
+    strata = [_Stratum(*parts) for parts in zip(down, across, _SHARES, strict=False)]
     squarish = grid.rows.count == grid.columns.count or not grid.by_entry
     if squarish and min(grid.rows.count, grid.columns.count) > 2:
         facing = (
@@ -171,7 +183,7 @@ def _strata(grid: Grid, rows: SamplingWeights, columns: SamplingWeights) -> list
         )
         on_diagonal = np.where(facing, down[0] + down[-1], 0.0)
         if on_diagonal.any():
-            strata.append(_Stratum(normalised(on_diagonal), None, 1.25))
+            strata.append(_Stratum(normalised(on_diagonal), None, _DIAGONAL_SHARE))
     return strata
 
 
@@ -184,7 +196,7 @@ def _draw_groups(
     grid: Grid, strata: Sequence[_Stratum], count: int, side: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
     """Return the tiles' row groups, column groups and strata, and each pair's expected count."""
-    strata = strata if count >= 3 * len(strata) else [strata[0], *strata[1:][-1:]]
+    strata = strata if count >= _LEAST_PER_STRATUM * len(strata) else [strata[0], *strata[1:][-1:]]
     counts = [round(count * s.share / sum(s.share for s in strata)) for s in strata]
     counts[0] += count - sum(counts)
     drawn = []
@@ -242,7 +254,7 @@ def draw_holdout(
     if not unseen:
         nothing, no_lines = np.zeros((0, 1, 1), reader.dtype), np.zeros((0, 1), np.int64)
         return Holdout(no_lines, no_lines, nothing, nothing.real, nothing != 0, no_indices(), 0)
-    few = unseen <= count or height * width <= min(_SIDE_IN_CHUNK**2, reader.remaining)
+    few = unseen <= count or height * width <= min(_MOST_SIDE**2, reader.remaining)
     if few and not grid.by_entry:
         i, j, strata, expected = _every_chunk(grid, rows, columns)
     else:
@@ -252,7 +264,7 @@ def draw_holdout(
         values = reader.stacked_blocks(i, j)
     else:
         affordable = math.isqrt(reader.memory // (_MEMORY_PER_TEST_ENTRY * len(i)))
-        side = min(_SIDE_IN_CHUNK, max(affordable, 2 * _LEAST_SIDE))
+        side = min(_MOST_SIDE, max(affordable, 2 * _LEAST_SIDE))
         i, row_weights = _within(grid.rows, i, side, rng)
         j, column_weights = _within(grid.columns, j, side, rng)
         weights = weights * row_weights[:, :, None] * column_weights[:, None, :]

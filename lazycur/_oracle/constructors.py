@@ -60,7 +60,7 @@ def as_oracle(
     psd : bool, optional
         Declares the matrix Hermitian positive semidefinite.
     chunks : sequence, optional
-        The price of an array that has no chunks of its own, one length for each dimension.
+        The chunks to count reads in, for an array that has none: a length for each dimension.
     storage_options : mapping, optional
         Passed to fsspec for a URL: credentials, endpoint.
     strict : bool

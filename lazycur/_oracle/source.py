@@ -47,7 +47,7 @@ def checked_shape(shape: Any) -> tuple[int, int]:
 class Source:
     """A matrix's shape, type and cost, and the means to get its values. It counts nothing.
 
-    A source that is priced by the entry implements `read_block`; a chunked one `read_chunk`.
+    A source whose grid is by entry implements `read_block`; a chunked one `read_chunk`.
     Values come back in `dtype`, with NaN for missing ones.
     """
 

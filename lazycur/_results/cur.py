@@ -166,8 +166,8 @@ class CUR(Result):
 def _stored(factor: Tall, allocate: Allocate) -> tuple[Tall, Array]:
     """Return a factor's values, with zeros in the rows that turn out to be missing, and those."""
     stored = materialise(factor, allocate)
-    dead = np.flatnonzero(per_row(lambda block: np.isnan(block).any(axis=1), stored))
-    return blanked(stored, dead, 0), dead
+    missing = np.flatnonzero(per_row(lambda block: np.isnan(block).any(axis=1), stored))
+    return blanked(stored, missing, 0), missing
 
 
 def _short(labels: Array) -> Array:

@@ -5,7 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lazycur._linalg.dense import adjoint, block_energy, double, energy, row_energies
+from lazycur._linalg.dense import (
+    TRUSTED_ROUNDINGS,
+    adjoint,
+    block_energy,
+    double,
+    energy,
+    row_energies,
+)
 from lazycur._linalg.lowrank import LowRank, Singular, recompress
 from lazycur._linalg.qr import orthonormal
 from lazycur._linalg.tall import Mapped, Tall, row_blocks
@@ -16,7 +23,6 @@ from lazycur._oracle.source import dense
 from lazycur._results.report import ErrorEstimate, exact_error
 from lazycur._types import Array, Block, Index
 
-_RESOLVED = 1e4  # times the precision: a difference of energies above this keeps several digits
 _OVERSAMPLING = 10  # columns of a sketch beyond twice the rank, which low ranks need
 
 
@@ -80,7 +86,7 @@ def project_both(reader: Reader, left: Tall, right: Tall) -> tuple[Array, float]
 def error_by_subtraction(total: float, s: Array, reader: Reader) -> ErrorEstimate | None:
     """Return the error of a projection with singular values ``s``, unless rounding hides it."""
     residual = total - energy(s)
-    resolved = residual > _RESOLVED * np.finfo(reader.dtype).eps * total or not total
+    resolved = residual > TRUSTED_ROUNDINGS * np.finfo(reader.dtype).eps * total or not total
     return exact_error(residual, total) if resolved else None
 
 

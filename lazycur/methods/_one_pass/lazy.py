@@ -24,16 +24,21 @@ from lazycur.methods._one_pass.columns import SAMPLE_MARGIN, choose_columns
 from lazycur.methods._one_pass.projection import Projection
 
 _ROWS_PER_DIRECTION = 100  # kept of each round's strips, memory allowing
-_MOST_FIRST_STRIPS = 16
+_ROWS_PER_RANK = 10  # a fit to so many independent rows is within 5% of the best
+# Strips may be near copies, so take several where they are a negligible share of the matrix.
+_MOST_FIRST_STRIPS, _NEGLIGIBLE = 16, 1 / 200
+_SAMPLE_COPIES = 32  # a few rounds' rows, each copied several times while lines are chosen
+_LEAST_PARTS = 4  # of a test, to show its spread
+_ONLY_ROUNDING = 8  # rounding levels
 
 
 def _first_strips(reader: Reader, goal: Goal) -> tuple[int, int]:
     """Return the least and the usual number of strips to choose from. As many again test."""
     partition = reader.grid.rows
     least, enough = (
-        -(-rows // partition.largest) for rows in (2 * goal.rows, 10 * goal.first_rank)
+        -(-rows // partition.largest) for rows in (2 * goal.rows, _ROWS_PER_RANK * goal.first_rank)
     )
-    return least, max(least, enough, min(partition.count // 200, _MOST_FIRST_STRIPS))
+    return least, max(least, enough, min(int(_NEGLIGIBLE * partition.count), _MOST_FIRST_STRIPS))
 
 
 def lazy_cost(reader: Reader, goal: Goal) -> Cost:
@@ -56,7 +61,7 @@ def _keep_rows(positions: Array, block: Array) -> tuple[Array]:
 def _read_strips(
     reader: Reader, groups: Array, goal: Goal, rng: np.random.Generator
 ) -> list[_Strip]:
-    fitting = reader.memory // (32 * reader.shape[1] * reader.dtype.itemsize)
+    fitting = reader.memory // (_SAMPLE_COPIES * reader.shape[1] * reader.dtype.itemsize)
     rows_kept = max(
         2 * goal.rows, min(_ROWS_PER_DIRECTION * Width(goal.rank, goal.tol).first, fitting)
     )
@@ -105,7 +110,7 @@ def _test(selection: Selection, model: RowModel, strips: list[_Strip]) -> ErrorE
     basis, sums = (skeleton.rows[:] @ right.astype(skeleton.rows.dtype)).T, []
     # Too few strips to show a spread are split, which at least shows that within them.
     for strip in strips:
-        for values in np.array_split(strip.values, -(-4 // len(strips))):
+        for values in np.array_split(strip.values, -(-_LEAST_PARTS // len(strips))):
             predicted = model.fill(values[:, skeleton.column_indices]) @ left @ basis
             sums.append(
                 [
@@ -139,7 +144,8 @@ def select_lazily(reader: Reader, goal: Goal, rng: np.random.Generator) -> Selec
         reader.report(error.value)
         # With so few strips, those that it was fitted to say something about the spread too.
         error = replace(error, low=min(error.low, own.low), high=max(error.high, own.high))
-        agrees = error.value <= 1.15 * own.value + 8 * rounding_level(reader.dtype)
+        rounding = _ONLY_ROUNDING * rounding_level(reader.dtype)
+        agrees = error.value <= goal.within * own.value + rounding
         cut_short = None
         if agrees or (goal.tol is not None and error.high <= goal.tol):
             break

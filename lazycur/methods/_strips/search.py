@@ -38,6 +38,9 @@ _FEW_ENTRIES = 300  # an effective sample size below this leaves the norm uncert
 _HARDER_LOOK = 4  # times the usual test, where that saw next to nothing
 _PATIENCE_LINES, _PATIENCE_STRIPS = 1024, 12  # an error can stay flat for this long, then drop
 _LEAST_GROWTH_FOR_A_CUR = 1.6  # a choice among more lines gains slowly, and each trial is dear
+_TEST_SHARE = 1 / 8  # of the strips' cost: the most for a harder look
+_STALE_GROWTH = 3  # once the strips have grown so much, the tiles are aimed at the wrong places
+_MOST_WANT = 3  # a logarithm; beyond it, both sides need strips however they compare
 _FLAT_ROUNDS = 2  # far from a ``tol`` each round doubles the strips, so these span a factor of four
 #: For a ``tol``, the rank is near the least once the whole fit is this far below it, or the
 #: truncated one is within this factor of the best at its rank.
@@ -251,8 +254,8 @@ class Search:
             return tiles
         harder = _HARDER_LOOK * thoroughness
         few = reader.grid.by_entry and tiles.effective_sample_size() < _FEW_ENTRIES
-        if few and (rows.energy or columns.energy):  # but no more than the strips are worth
-            harder = min(harder, (rows.cost + columns.cost) / self._test_cost.usual / 8)
+        if few and (rows.energy or columns.energy):
+            harder = min(harder, (rows.cost + columns.cost) / self._test_cost.usual * _TEST_SHARE)
         elif tiles.values.any() or rows.energy or columns.energy:
             return tiles
         if harder > thoroughness and 2 * holdout_cost(reader.grid, harder).usual < reader.remaining:
@@ -274,7 +277,7 @@ class Search:
         self.reader.expect(self.reader.spent + _cost(self.reader, step) + self._test_cost.usual)
         self._read(step, validation.blind_spots())
         spare = self.reader.remaining - self._test_cost.usual - self._test_cost.least
-        if self.share >= 3 * self._share_at_draw and spare > 0:  # their aim is out of date
+        if self.share >= _STALE_GROWTH * self._share_at_draw and spare > 0:
             self._tiles = self._tiles.joined(self._draw(_VALIDATION, self._test_cost.usual))
             self._share_at_draw = self.share
         return None
@@ -343,7 +346,7 @@ class Search:
         wants = np.log1p(validation.shortfalls)
         error, best = validation.error.value, validation.least_best
         unexplained = 2 * math.log(error / best) - wants.sum() if best else math.inf
-        wants = np.minimum(wants + max(unexplained, 0) / 2, 3) + 1e-9
+        wants = np.minimum(wants + max(unexplained, 0) / 2, _MOST_WANT) + np.finfo(float).eps
         shares = np.maximum(
             np.sqrt(wants * spent) / np.sqrt(wants * spent).sum(), _LEAST_SIDE_SHARE
         )
