@@ -12,7 +12,8 @@ from lazycur._api.plan import core_to_fit, cost_after, make_plan
 from lazycur._estimation.estimate import measure
 from lazycur._estimation.holdout import holdout_cost
 from lazycur._goal import WITHIN, Diagnostics, Goal, Selection, with_diagnostics
-from lazycur._linalg.tall import Mapped, Picked, Tall, materialise
+from lazycur._linalg.sampling import spread
+from lazycur._linalg.tall import Mapped, Picked, SideBySide, Tall, materialise
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.sources.function import KernelSource
 from lazycur._oracle.workspace import Stored
@@ -23,7 +24,7 @@ from lazycur._run.arguments import Request, Resources
 from lazycur._run.attempts import filling_gaps, growing_rank
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import Run, running
-from lazycur._types import SeedLike
+from lazycur._types import Array, SeedLike
 from lazycur.cores import CoreMethod
 from lazycur.cores._base import Fitted
 from lazycur.methods import Method
@@ -130,10 +131,11 @@ def _once(
     goal: Goal,
 ) -> Selection:
     reserved = cost_after(reader, goal, method, core)
-    selection = method._select(reader.reserving(reserved.least), goal, rng)
+    spare = reader.reserving(reserved.least)
+    selection = method._select(spare, goal, rng)
     fitted = core_to_fit(method, core)
     if fitted is not None and not (fitted.name == selection.core_name == "projection"):
-        selection = _without_missing(selection, gaps) if gaps else selection
+        selection = _replacing_missing(spare, selection, gaps, rng) if gaps else selection
         selection = _with_core(
             reader.reserving(holdout_cost(reader.grid).least), selection, fitted, goal, rng
         )
@@ -166,15 +168,32 @@ def _with_core(
     )
 
 
-def _without_missing(selection: Selection, gaps: Diagnostics) -> Selection:
-    """Drop chosen rows and columns that are missing throughout; they hold only filler."""
-    row_indices, column_indices, C, R = selection.skeleton
-    rows = np.flatnonzero(~np.isin(row_indices, gaps.missing_rows))
-    columns = np.flatnonzero(~np.isin(column_indices, gaps.missing_columns))
-    skeleton = Skeleton(
-        row_indices[rows], column_indices[columns], Picked(C, columns), Picked(R, rows)
+def _replacing_missing(
+    reader: Reader, selection: Selection, gaps: Diagnostics, rng: np.random.Generator
+) -> Selection:
+    """Swap chosen lines that are missing throughout, and so hold only filler, for random others."""
+    selection = _replacing_columns(reader, selection, gaps.missing_columns, rng)
+    return _replacing_columns(reader.T, selection.T, gaps.missing_rows, rng).T
+
+
+def _replacing_columns(
+    reader: Reader, selection: Selection, missing: Array, rng: np.random.Generator
+) -> Selection:
+    _, chosen, C, _ = selection.skeleton
+    kept = np.flatnonzero(~np.isin(chosen, missing))
+    if len(kept) == len(chosen):
+        return selection
+    others = np.setdiff1d(np.arange(reader.shape[1]), np.union1d(chosen, missing))
+    added = others[spread(len(others), len(chosen) - len(kept), rng)]
+    if reader.grid.columns.cost(added) * reader.shape[0] > reader.remaining:
+        added = added[:0]
+        selection = with_diagnostics(selection, cut_short=Status.BUDGET_EXHAUSTED)
+    skeleton = selection.skeleton._replace(
+        column_indices=np.concatenate([chosen[kept], added]),
+        columns=SideBySide([Picked(C, kept), reader.columns(added)]),
     )
-    scales = selection.scales and (selection.scales[0][rows], selection.scales[1][columns])
+    if (scales := selection.scales) is not None:
+        scales = scales[0], np.append(scales[1][kept], np.full(len(added), scales[1].mean()))
     return replace(selection, skeleton=skeleton, scales=scales)
 
 

@@ -139,7 +139,7 @@ def _plain(values: Any) -> Any:
         return values if values.ndim == 1 else as_csr(values)
     if hasattr(values, "iloc"):
         kinds = {dtype.kind for dtype in np.atleast_1d(values.dtypes)}
-        if np.asarray(values[:0]).dtype == object and kinds <= set("biuf"):
+        if np.asarray(values.iloc[:0]).dtype == object and kinds <= set("biuf"):
             return values.to_numpy(float, na_value=np.nan)
     array = np.ma.asarray(values) if isinstance(values, list | tuple) else np.asanyarray(values)
     return np.asarray(unmasked(array) if np.ma.is_masked(array) else array)

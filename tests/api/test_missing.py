@@ -46,6 +46,14 @@ def test_lines_missing_throughout_are_never_chosen_and_come_back_nan(decompose, 
         np.testing.assert_array_equal(result.R, matrix[result.row_indices])
 
 
+@pytest.mark.parametrize("method", ["uniform", "block"])
+def test_a_missing_line_that_was_drawn_is_replaced(method):
+    matrix = low_rank(300, 200, 3)
+    matrix[:, :60] = matrix[:90] = np.nan
+    for seed in range(6):
+        assert error_of(lc.cur(matrix, 3, method=method, rng=seed), matrix) < 1e-9
+
+
 @both
 def test_missing_lines_add_nothing_to_products(decompose):
     matrix = low_rank(60, 50, 3)
