@@ -63,6 +63,17 @@ def test_real_data_are_sampled_where_that_pays_and_a_larger_within_reads_less(da
     assert lc.svd(case.oracle(), 3, within=1).error.exact
 
 
+def test_many_blocks_never_pass_for_few(seeds):
+    rng = np.random.default_rng(1)
+    labels = np.sort(rng.integers(12, size=2000))
+    blocks = rng.standard_normal((12, 12))[labels][:, labels]
+    case = Case(blocks + 0.5 * rng.standard_normal(blocks.shape), (32, 32))
+    for seed in seeds(20):
+        result = lc.svd(case.oracle(), 5, rng=seed)
+        assert result.error.value <= 1.15 * result.error.best
+        assert case.error(result) <= 1.25 * case.best(5)
+
+
 def test_the_relief_map_is_never_taken_for_zero(data):
     relief = real_array(data, "etopo5").astype("f4")
     for seed in range(2):

@@ -181,7 +181,7 @@ class OnePass(Method):
             return (
                 f"The chunks are full-{extent}, so a {line} costs a pass: one pass is made.{hint}"
             )
-        return "A sample would be most of the matrix, so one pass is made."
+        return "One pass is made, with no sample tried first."
 
     def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
         if _by_columns(reader):

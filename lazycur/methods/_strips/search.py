@@ -38,6 +38,7 @@ _FEW_ENTRIES = 300  # an effective sample size below this leaves the norm uncert
 _HARDER_LOOK = 4  # times the usual test, where that saw next to nothing
 _PATIENCE_LINES, _PATIENCE_STRIPS = 1024, 12  # an error can stay flat for this long, then drop
 _LEAST_GROWTH_FOR_A_CUR = 1.6  # a choice among more lines gains slowly, and each trial is dear
+_FAR = 1.2  # times what is promised; an interval that reaches beyond rests on a few odd tiles
 _TEST_SHARE = 1 / 8  # of the strips' cost: the most for a harder look
 _STALE_GROWTH = 3  # once the strips have grown so much, the tiles are aimed at the wrong places
 _MOST_WANT = 3  # a logarithm; beyond it, both sides need strips however they compare
@@ -151,9 +152,10 @@ class Search:
         A ``check`` of what is made from the fit stands in for the promise of the fit itself.
         The fit is then judged on fresh tiles, since those that steered the search would flatter it.
         """
+        refuted = False
         while True:
             validation = self._validate()
-            met = self._is_met(validation, check)
+            met, refuted = not refuted and self._is_met(validation, check), False
             if met and self._found_an_outage():
                 continue
             outcome = Outcome.MET if met else self._extend(validation)
@@ -163,11 +165,12 @@ class Search:
                 return Ending(outcome, validation)
             fresh = self._draw(1)
             final = Validation(self.samples, self.goal, validation.fit, fresh)
-            if not (met and self._refutes(final, validation)):
+            if not (met and self._refutes(final, check is not None)):
                 return Ending(outcome, final)
             if self.reader.remaining < self._test_cost.least:
                 return Ending(Outcome.OUT_OF_BUDGET, final)
-            self._tiles = self._tiles.joined(fresh)
+            # More strips come first: testing the same fit until it passes would prove nothing.
+            self._tiles, refuted = self._tiles.joined(fresh), True
 
     def forecast(self, whole: Grid) -> float:
         """Search this miniature of a matrix; return the share that the whole needs in strips."""
@@ -208,13 +211,15 @@ class Search:
         self._share_beside = share - self.share
         return True
 
-    def _refutes(self, final: Validation, validation: Validation) -> bool:
-        """Tell whether fresh tiles show an error that the others missed, and that matters."""
+    def _refutes(self, final: Validation, for_a_cur: bool) -> bool:
+        """Tell whether fresh tiles show that the goal is missed, or may be missed by far."""
         if self.goal.tol is not None:
             return not _meets_goal(final, self.goal)
-        error = final.error
-        broken = overshoot(error.value, error.best or 0.0, self.goal.within) > 1
-        return broken and error.low > validation.error.value
+        if final.at_rounding_level:
+            return False
+        error, within = final.error, self.goal.within ** (2 if for_a_cur else 1)
+        best = error.best or 0.0
+        return overshoot(error.value, best, within) > 1 or error.high > _FAR * within * best
 
     def _open(self) -> None:
         """Read the first strips, as far as the budget allows: rows, columns, then rows again."""
