@@ -130,13 +130,12 @@ class Search:
         self.reader, self.goal, self._rng = reader, goal, rng
         self._may_pass, self._pass_is_exact = economy is not None, pass_is_exact
         self.samples = Samples(StripSample(reader.T, goal.T, rng), StripSample(reader, goal, rng))
-        self._economy, self._test_cost = (
-            economy or Economy.of(reader, goal),
-            holdout_cost(reader.grid),
-        )
+        self._economy = economy or Economy.of(reader, goal)
+        self._test_cost = holdout_cost(reader.grid)
         self._points: list[Point] = []
         self._rounds: list[Round] = []
-        self._share_beside = 2 * self._test_cost.usual / reader.grid.size  # beside the strips
+        #: What is read beside the strips; the final test is counted in advance.
+        self._share_beside = self._test_cost.usual / reader.grid.size
         self._open()
         self._tiles = self._draw(_VALIDATION, reserve=self._test_cost.least)
         self._share_at_draw = self.share
@@ -254,7 +253,12 @@ class Search:
         reader, (rows, columns), rank = self.reader.reserving(reserve), self.samples, self.goal.rank
         rank = rank or max(len(columns.s) // 2, 1)
         weights = sampling_weights(rows, columns, rank), sampling_weights(columns, rows, rank)
-        tiles = draw_holdout(reader, self._rng, *weights, thoroughness)
+
+        def draw(thoroughness: float) -> Holdout:
+            self._share_beside += holdout_cost(reader.grid, thoroughness).usual / reader.grid.size
+            return draw_holdout(reader, self._rng, *weights, thoroughness)
+
+        tiles = draw(thoroughness)
         if not tiles.values.size:
             return tiles
         harder = _HARDER_LOOK * thoroughness
@@ -264,7 +268,7 @@ class Search:
         elif tiles.values.any() or rows.energy or columns.energy:
             return tiles
         if harder > thoroughness and 2 * holdout_cost(reader.grid, harder).usual < reader.remaining:
-            return tiles.joined(draw_holdout(reader, self._rng, *weights, harder))
+            return tiles.joined(draw(harder))
         return tiles
 
     def _extend(self, validation: Validation) -> Outcome | None:
