@@ -16,7 +16,7 @@ PROGRESS = 0.9
 PATIENCE = 4
 # Errors in units of the rounding level. Below the first, the residual is rounding error alone.
 # Ill-conditioned factors can raise that floor as far as the second.
-_ONLY_ROUNDING, _PERHAPS_ROUNDING = 4, 64
+_ONLY_ROUNDING, PERHAPS_ROUNDING = 4, 64
 
 
 class Decision(Enum):
@@ -51,7 +51,7 @@ class StoppingRule:
         if error.value <= _ONLY_ROUNDING * self.rounding:
             return Decision.STALLED
         # Where a higher rank is barred or cannot help, one round without progress is enough.
-        cornered = rank == self.most_rank or error.value <= _PERHAPS_ROUNDING * self.rounding
+        cornered = rank == self.most_rank or error.value <= PERHAPS_ROUNDING * self.rounding
         patience = 1 if cornered else self.patience
         return Decision.STALLED if _idle_rounds(history) >= patience else Decision.CONTINUE
 

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from lazycur._errors import warn_caller
+from lazycur._estimation.stopping import PERHAPS_ROUNDING
 from lazycur._goal import Diagnostics, Goal
 from lazycur._linalg.dense import rounding_level
 from lazycur._linalg.threads import single_threaded_blas
@@ -26,6 +27,9 @@ from lazycur._types import SeedLike
 from lazycur._version import __version__
 
 R = TypeVar("R")
+
+_ROOM_ABOVE_TOL = 2  # an estimate within tol is not enough if its interval reaches further
+_LEAST_TOL = 1 / 16  # of the rounding level: one unit in the last place
 
 
 class _Monitor:
@@ -143,8 +147,8 @@ def _status(
     """Return the status, and what to warn of."""
     assert diagnostics.error is not None
     error, tol = diagnostics.error, goal.tol
-    # A point estimate under tol is not enough where the test leaves much room above it.
-    if tol is not None and error.value <= tol and error.high <= 2 * tol and tol >= rounding / 16:
+    sure = tol is not None and error.value <= tol and error.high <= _ROOM_ABOVE_TOL * tol
+    if sure and tol is not None and tol >= _LEAST_TOL * rounding:
         return Status.CONVERGED, None
     reached = f"the error is {error} at rank {rank}"
     if tol is None and error.best:
@@ -167,7 +171,7 @@ def _status(
                 f"reading more stopped helping, and {reached}; method='pass' reads it all",
             )
         return (Status.RANK_REACHED if rank == goal.rank else Status.RANK_DEFICIENT), None
-    if error.value <= 64 * rounding:
+    if error.value <= PERHAPS_ROUNDING * rounding:
         return (
             Status.STALLED,
             f"tol={tol:g} is out of reach: {reached}, which is rounding error; raise tol",

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from lazycur._estimation.promise import overshoot
+from lazycur._estimation.stopping import PERHAPS_ROUNDING
 from lazycur._goal import Cost, Factorisation, Found, Goal, Selection, with_diagnostics
 from lazycur._linalg.dense import rounding_level
 from lazycur._oracle.jobs import GapsFound
@@ -23,7 +24,6 @@ from lazycur.methods._strips.search import likely_least_cost
 
 # Interpolation is the cheapest way to a tolerance, unless that is near a floor of noise.
 _LOOSEST_FOR_FORMULAS, _LOOSEST_FOR_DATA = 1e-2, 1e-6
-_ONLY_ROUNDING = 64  # rounding levels, as magnified by ill-conditioned pivots
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class _Handover(Method):
         if goal.tol is not None or error.best is None:
             return error.value <= self.worst_error
         near_best = overshoot(error.value, error.best, goal.within) <= 1
-        return near_best or error.value <= _ONLY_ROUNDING * rounding
+        return near_best or error.value <= PERHAPS_ROUNDING * rounding
 
     def _either(self, reader: Reader, goal: Goal, run: Callable[[Method], Found]) -> Found:
         found = _unless_gaps(run, self.first)
