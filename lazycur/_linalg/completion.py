@@ -18,6 +18,14 @@ from lazycur._types import Array
 _MOST_STEPS = 150
 _MOST_FITTED = 2048  # lines along the longer side
 _GRAM_ENTRIES = 1 << 19  # of the rows' normal equations, held at once
+_SLIGHT_RIDGE = 1e-15  # a few roundings, which keep the normal equations solvable
+_LEAST_OBSERVED = 32  # entries of each column in the sample, for its factors to be determined
+_SPARE_FACTORS = 5  # beyond the rank; EM lets those that are not needed die away
+_FIRST_FACTORS = 8  # for a ``tol``; they double from there
+# Once there are so many factors, a doubling that leaves this share of the noise has met its floor.
+_MANY_FACTORS, _NO_BETTER = 32, 0.8
+_ONLY_ROUNDING = 4  # rounding levels
+_SETTLED = 1e-3  # a step's relative fall in the noise, far below what the sample can tell
 
 
 def _batches(count: int, rank: int) -> Iterator[slice]:
@@ -52,7 +60,7 @@ class RowModel(NamedTuple):
         norms = np.sqrt(row_energies(factors.T) + floor)
         unit, ridge = (
             np.ascontiguousarray(factors / norms),
-            np.diag((self.noise + floor) / norms**2 + 1e-15),
+            np.diag((self.noise + floor) / norms**2 + _SLIGHT_RIDGE),
         )
         for part in _batches(len(block), rank):
             observed = ~np.isnan(block[part])
@@ -90,7 +98,7 @@ class RowModel(NamedTuple):
             uncertainties += _masked_sums(observed[part].T, spreads)
             moments += _masked_sums(observed[part].T, _outer_products(scores[part]))
             covariance += spreads.sum(axis=0) + adjoint(scores[part]) @ scores[part]
-        slight = 1e-15 * len(block) * np.eye(rank)
+        slight = _SLIGHT_RIDGE * len(block) * np.eye(rank)
         factors = np.linalg.solve(
             moments + uncertainties + slight, (values.T @ scores.conj())[..., None]
         )[..., 0]
@@ -134,8 +142,8 @@ def _sample_of(block: Array, rng: np.random.Generator) -> Array:
     """Return some rows, with more where those show little of a column."""
     rows = spread(len(block), _MOST_FITTED, rng)
     observed = ~np.isnan(block)
-    for column in np.flatnonzero(observed[rows].sum(axis=0) < 32):
-        rows = np.union1d(rows, np.flatnonzero(observed[:, column])[:32])
+    for column in np.flatnonzero(observed[rows].sum(axis=0) < _LEAST_OBSERVED):
+        rows = np.union1d(rows, np.flatnonzero(observed[:, column])[:_LEAST_OBSERVED])
     return block[rows]
 
 
@@ -145,15 +153,19 @@ def _fit_tall(
     # With as many factors as entries in a row, any filling would fit.
     length = block.shape[1]
     most = max(
-        1, length // 2 if rank is None else min(rank + 5, max(rank, length // 2), length - 1)
+        1,
+        length // 2
+        if rank is None
+        else min(rank + _SPARE_FACTORS, max(rank, length // 2), length - 1),
     )
-    width = most if tol is None else min(8, most)
+    width = most if tol is None else min(_FIRST_FACTORS, most)
     mean_square = energy(np.nan_to_num(block)) / np.count_nonzero(~np.isnan(block))
     model = _by_em(block, width, rounding**2 * mean_square, rng)
-    while width < most and model.noise > max((tol or 0) / 2, 4 * rounding) ** 2 * mean_square:
+    enough = max((tol or 0) / 2, _ONLY_ROUNDING * rounding) ** 2 * mean_square
+    while width < most and model.noise > enough:
         width = min(2 * width, most)
         model, narrower = _by_em(block, width, rounding**2 * mean_square, rng), model
-        if rank is None and width >= 32 and model.noise > 0.8 * narrower.noise:
+        if rank is None and width >= _MANY_FACTORS and model.noise > _NO_BETTER * narrower.noise:
             break  # the rest is noise
     return model
 
@@ -169,6 +181,6 @@ def _by_em(block: Array, width: int, exact: float, rng: np.random.Generator) -> 
     )
     for _ in range(_MOST_STEPS if model.noise else 0):
         model, earlier = model.improved(block), model
-        if model.noise <= exact or model.noise > (1 - 1e-3) * earlier.noise:
+        if model.noise <= exact or model.noise > (1 - _SETTLED) * earlier.noise:
             break
     return model

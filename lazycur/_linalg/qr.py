@@ -19,6 +19,12 @@ from lazycur._linalg.tall import (
 from lazycur._types import Array
 
 _LEAST_PIVOT = 0.05  # of a column that should have length 1
+# Cholesky QR loses the square of the condition number in roundings. Once is enough where that is
+# within the rounding allowed, or within single precision; twice is, up to the third limit.
+_ROUNDINGS_ALLOWED = 64
+_ONCE, _ONCE_IN_SINGLE, _TWICE = _ROUNDINGS_ALLOWED**0.5, 1e3, 1e5
+_LEAST_SQUARE = 1e-10  # of the largest; a Gram matrix's eigenvalues keep six digits down to here
+_MOST_LOSS = 1e-3  # of orthogonality in a first Cholesky QR, for a second to mend it
 
 
 class Basis(NamedTuple):
@@ -51,7 +57,7 @@ def _cholesky(gram_matrix: Array) -> tuple[Array, float]:
         return gram_matrix, np.inf
     (trcon,) = scipy.linalg.get_lapack_funcs(("trcon",), (factor,))
     # The 1-norm estimate overstates the 2-norm condition by about the root of the width.
-    return factor * norms, 1 / max(trcon(factor)[0], 1e-300) / np.sqrt(len(factor))
+    return factor * norms, 1 / max(trcon(factor)[0], np.finfo(float).tiny) / np.sqrt(len(factor))
 
 
 def invert_triangular(r: Array) -> Array:
@@ -78,11 +84,11 @@ def triangular_factor(tall: Tall, loss: float = 0.0) -> Array:
     with np.errstate(all="ignore"):
         r, condition = _cholesky(gram(tall))
     single = tall.dtype != dtype
-    if condition < max(1e3 if single else 8, np.sqrt(loss / np.finfo(dtype).eps)):
+    if condition < max(_ONCE_IN_SINGLE if single else _ONCE, np.sqrt(loss / np.finfo(dtype).eps)):
         return r
-    if condition < 1e5 and not single:
+    if condition < _TWICE and not single:
         correction, condition = _cholesky(gram(Product(tall, invert_triangular(r))))
-        if condition < 8:
+        if condition < _ONCE:
             return np.asarray(correction @ r)
     r = np.zeros((0, tall.shape[1]), dtype)
     for part in map_blocks(lambda rows: r_only(tall[rows].astype(dtype)), tall):
@@ -109,7 +115,11 @@ def right_singular(tall: Tall, needed: int) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(gram(tall))
     values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
     single = tall.dtype != double(tall.dtype)
-    if single or not len(values) or values[min(needed, len(values) - 1)] > 1e-10 * values[0]:
+    if (
+        single
+        or not len(values)
+        or values[min(needed, len(values) - 1)] > _LEAST_SQUARE * values[0]
+    ):
         return np.sqrt(values), vectors
     _, s, vh = svd(triangular_factor(tall))
     return s, adjoint(vh)
@@ -134,7 +144,10 @@ def polished(q: WritableTall) -> tuple[Tall, Array]:
     """
     overlaps = gram(q)
     width = len(overlaps)
-    if np.abs(overlaps - np.eye(width)).max(initial=0) <= 64 * np.finfo(q.dtype).eps:
+    if (
+        np.abs(overlaps - np.eye(width)).max(initial=0)
+        <= _ROUNDINGS_ALLOWED * np.finfo(q.dtype).eps
+    ):
         return q, np.eye(width)
     # Triangular, so that each column is corrected only by the more important ones.
     (potrf,) = scipy.linalg.get_lapack_funcs(("potrf",), (overlaps,))
@@ -154,7 +167,7 @@ def thin_qr(a: Array) -> tuple[Array, Array]:
         for _ in range(2):
             with np.errstate(all="ignore"):
                 factor, condition = _cholesky(adjoint(q) @ q)
-            if condition**2 * np.finfo(a.dtype).eps > 1e-3:
+            if condition**2 * np.finfo(a.dtype).eps > _MOST_LOSS:
                 break
             q, r = q @ invert_triangular(factor), factor @ r
             if condition < 2:

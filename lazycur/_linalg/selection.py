@@ -17,6 +17,9 @@ from lazycur._types import Array
 
 _SWAPS_PER_PICK = 3
 _WORTH_A_SWAP = 1e-3  # of the squared error
+_BELOW_ROUNDING = 1 / 4  # of the usual level, since interpolation gains from every digit
+_TIE = 1e-6  # gains this close differ by rounding, or by nothing that matters
+_REFRESH = 1e-4  # after such a fall in energy, downdates have lost too many digits
 
 
 def forward_selection(
@@ -38,7 +41,7 @@ def forward_selection(
     array
         Positions among the candidates, in the order picked: each prefix is a selection too.
     """
-    level = rounding_level(candidates.dtype) / 4
+    level = _BELOW_ROUNDING * rounding_level(candidates.dtype)
     dtype = double(np.result_type(candidates, target))
     count = min(count, candidates.shape[1])
     depth = len(candidates)
@@ -60,7 +63,7 @@ def forward_selection(
             break
         gains = np.where(eligible, row_energies(overlaps) / np.where(eligible, norms, 1), -1)
         # Among near ties the largest residual is the best conditioned.
-        best = int(np.argmax(np.where(gains >= (1 - 1e-6) * gains.max(), norms, -1)))
+        best = int(np.argmax(np.where(gains >= (1 - _TIE) * gains.max(), norms, -1)))
         picked.append(best)
         direction = residuals[best].copy()
         if outside is not None:
@@ -72,7 +75,7 @@ def forward_selection(
         residuals -= along[:, None] * direction
         wanted -= direction[:, None] * taken
         norms = row_energies(residuals) + noise
-        if energy(wanted) < 1e-4 * refreshed_at:  # downdates lose the digits that cancel
+        if energy(wanted) < _REFRESH * refreshed_at:
             overlaps, refreshed_at = residuals.conj() @ wanted, energy(wanted)
         else:
             overlaps -= along.conj()[:, None] * taken

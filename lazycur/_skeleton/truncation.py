@@ -12,10 +12,14 @@ from lazycur._linalg.lowrank import Singular
 from lazycur._results.report import ErrorEstimate
 from lazycur._skeleton.selection import least_that
 
+_SPARE_RANK = 5  # and twice the rank; truncating so close a fit is nearly optimal
+_SHARE_OF_TOL = 1 / 4  # errors add in squares, so the truncation keeps 97% of ``tol``
+
 
 def closer(goal: Goal, shape: tuple[int, int]) -> Goal:
     """Return the goal for the approximation that is then truncated."""
-    return Goal(goal.rank and min(2 * goal.rank + 5, *shape), goal.tol and goal.tol / 4)
+    rank = goal.rank and min(2 * goal.rank + _SPARE_RANK, *shape)
+    return Goal(rank, goal.tol and _SHARE_OF_TOL * goal.tol)
 
 
 def truncate_to_goal(
