@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._goal import Diagnostics, Factorisation, Goal
-from lazycur._linalg.dense import double, energy, rounding_level
+from lazycur._linalg.dense import TRUSTED_ROUNDINGS, double, energy, rounding_level
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.tall import materialise
 from lazycur._oracle.reader import Reader
@@ -19,13 +19,7 @@ from lazycur.methods._one_pass.method import fits_whole
 from lazycur.methods._principal.gram import gram_pass, gram_precision, leading_of_gram
 from lazycur.methods._principal.matrix import TreatedMatrix
 from lazycur.methods._principal.outcome import Decomposition, rank_of, statistics_of
-from lazycur.methods._principal.refinement import (
-    SETTLED,
-    TRUSTED_ROUNDINGS,
-    Answer,
-    Refinement,
-    is_trusted,
-)
+from lazycur.methods._principal.refinement import SETTLED, Answer, Refinement, is_trusted
 from lazycur.methods._principal.swept import completed, made_up
 from lazycur.methods._principal.treatment import Surveyor, Treatment
 from lazycur.methods._principal.unread import unread_left

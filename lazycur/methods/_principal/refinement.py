@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._goal import Goal
-from lazycur._linalg.dense import energy
+from lazycur._linalg.dense import TRUSTED_ROUNDINGS, energy
 from lazycur._linalg.lowrank import Singular
 from lazycur._results.report import exact_error
 from lazycur._streaming.width import Width
@@ -16,8 +16,6 @@ from lazycur.methods._principal.outcome import rank_of
 
 #: The values have settled once none is thought to be off by more than this share of itself.
 SETTLED = 5e-5
-#: A difference of two energies is trusted down to so many roundings of the larger: four digits.
-TRUSTED_ROUNDINGS = 1e4
 
 
 def is_trusted(residual: float, total: float, dtype: DType) -> bool:
