@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lazycur._checks import check_choice, check_count
+from lazycur._linalg.columns import varies
 from lazycur._linalg.dense import double, row_energies
 from lazycur._linalg.sampling import spread
 from lazycur._oracle.jobs import Job
@@ -27,8 +28,6 @@ Statistic = Literal["sample", "pass"] | ArrayLike | None
 _SAMPLE_ROWS = 1000
 #: The rows of one band are often near copies, so a sample is spread over at least so many.
 _LEAST_BANDS = 8
-#: A column is constant if it deviates by no more than so many units of rounding of its mean.
-_CONSTANT_ULPS = 4
 
 
 class Moments(NamedTuple):
@@ -125,14 +124,21 @@ def standardize(
     if bands := _bands_to_read(oracle, center, scale, sample_rows):
         with running(resources, bands / oracle._source.grid.rows.count, progress) as run:
             means, deviations = _moments(run.reader, bands, np.random.default_rng(rng))
-        shift = means.astype(oracle.dtype) if isinstance(center, str) else shift
-        constant = ~(deviations > _CONSTANT_ULPS * np.finfo(oracle.dtype).eps * np.abs(means))
+        shift = _shift(means, deviations, oracle.dtype) if isinstance(center, str) else shift
+        constant = ~varies(means, deviations, oracle.dtype)
         divisors = np.where(constant, 1, deviations) if isinstance(scale, str) else divisors
     if divisors is not None:
         factors = ((1 if factors is None else factors) / divisors).astype(oracle.dtype)
     source = _StandardizedSource(oracle._source, shift, factors, row_factors)
     source.versioned = oracle._source.versioned
     return Standardized(oracle, source, shift, divisors)
+
+
+def _shift(means: Array, deviations: Array, dtype: DType) -> Array:
+    """Return the means in the matrix's type, unless rounding would leave a column off centre."""
+    rounded = means.astype(dtype)
+    harmless = np.abs(means - rounded) <= np.sqrt(np.finfo(dtype).eps) * deviations
+    return rounded if harmless.all() else means
 
 
 def statistics_reads(oracle: Oracle, center: Statistic, scale: Statistic) -> Reads:

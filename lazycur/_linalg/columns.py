@@ -8,8 +8,14 @@ import scipy.sparse
 from lazycur._linalg.dense import block_energy, double, squared
 from lazycur._types import Array, Block, DType
 
-#: A column is constant if it deviates by no more than so many units of rounding of its mean.
+#: A column is constant if it deviates by no more than so many units of rounding of its mean. The
+#: units are those of the sums, in double precision: the entries' own are steps that data can take.
 _CONSTANT_ULPS = 4
+
+
+def varies(means: Array, deviations: Array, dtype: DType) -> Array:
+    """Tell which columns of a matrix of ``dtype`` are not constant."""
+    return np.asarray(deviations > _CONSTANT_ULPS * np.finfo(double(dtype)).eps * np.abs(means))
 
 
 def _compressed(block: Block) -> Block:
@@ -92,9 +98,8 @@ class Moments(NamedTuple):
         return np.asarray(np.sqrt(self.scatters / np.maximum(self.counts, 1)))
 
     def varying(self, dtype: DType) -> Array:
-        """Tell which columns are not constant, to the precision of ``dtype``."""
-        rounding = _CONSTANT_ULPS * np.finfo(dtype).eps * np.abs(self.means)
-        return np.asarray(self.deviations > rounding)
+        """Tell which columns are not constant."""
+        return varies(self.means, self.deviations, dtype)
 
     def energies_about(self, origins: Array) -> Array:
         """Return each column's sum of squares about a value."""
