@@ -90,16 +90,32 @@ def export(
     return f"Exported to {path}"
 
 
+def _chosen_modes(arguments: Namespace) -> dict[str, int]:
+    """Return ``--mode`` or ``--modes`` as a keyword, or refuse one that would be ignored."""
+    chosen = {}
+    for option, kinds in {"mode": ("component", "scores"), "modes": ("overview",)}.items():
+        if (value := getattr(arguments, option)) is None:
+            continue
+        if arguments.kind not in kinds:
+            raise ValueError(
+                f"--kind {arguments.kind} takes no --{option}; --mode picks the mode of component "
+                "or scores, and --modes says how many the overview shows"
+            )
+        chosen[option] = value
+    return chosen
+
+
 def draw(result: Any, arguments: Namespace) -> str:
     """Write a picture of a result, and say so."""
     figure = import_extra("matplotlib.figure", "plot", "plotting").Figure(layout="constrained")
     formats = figure.canvas.get_supported_filetypes()
     if _suffix(arguments.output)[1:] not in formats:
         raise ValueError(f"{redact(arguments.output)} must end in a format such as .png or .pdf")
+    chosen = _chosen_modes(arguments)
     with new_file(arguments.output, arguments.overwrite) as file:
         if arguments.kind == "overview":
-            plot.overview(result, arguments.modes, figure)
+            plot.overview(result, figure=figure, **chosen)
         else:
-            getattr(plot, arguments.kind)(result, ax=figure.subplots())
+            getattr(plot, arguments.kind)(result, ax=figure.subplots(), **chosen)
         figure.savefig(file, dpi=_DOTS_PER_INCH)
     return f"Drawn in {arguments.output}"

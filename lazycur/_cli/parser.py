@@ -234,6 +234,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_conversion(sub, "a picture, such as a .png, .pdf or .svg file")
     sub.add_argument("--kind", choices=_PLOTS, default="overview", help="(default: overview)")
     sub.add_argument(
-        "--modes", type=int, default=3, metavar="N", help="how many the overview shows"
+        "--modes", type=int, metavar="N", help="how many the overview shows (default: 3)"
+    )
+    sub.add_argument(
+        "--mode", type=int, metavar="K", help="which one component or scores shows (default: 1)"
     )
     return parser

@@ -129,3 +129,11 @@ def test_the_picture_follows_the_labels():
 
 def test_convergence_does_not_magnify_rounding():
     assert lc.plot.convergence(lc.svd(A, 2, rng=0)).get_ylim()[0] == 0
+
+
+@pytest.mark.parametrize("kind", ["component", "scores"])
+def test_the_command_draws_the_mode_that_is_picked(kind):
+    lc.pca(CUBE, 3).save("result")
+    assert main(["plot", "result", "a.svg", "--kind", kind, "--mode", "2"]) == 0
+    assert f"{kind} of mode 2" in Path("a.svg").read_text()
+    assert main(["plot", "result", "b.svg", "--kind", kind, "--modes", "2"]) != 0
