@@ -7,13 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lazycur._checks import check_above, check_choice
+from lazycur._errors import warn_caller
 from lazycur._hierarchical.tree import Tree
 from lazycur._linalg.dense import rounding_level
 from lazycur._oracle.jobs import GapsFound
 from lazycur._oracle.oracle import Oracle
-from lazycur._oracle.source import unmasked
+from lazycur._oracle.source import Source, unmasked
 from lazycur._oracle.sources.derived import DerivedSource
 from lazycur._oracle.sources.function import KernelSource
+from lazycur._oracle.sources.selected import SelectedSource
+from lazycur._oracle.sources.transposed import TransposedSource
 from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.report import allowing_for_rounding
 from lazycur._run.advice import HIERARCHICAL_ROWS
@@ -22,6 +25,9 @@ from lazycur._run.hierarchical import Target, build, status_of
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
 from lazycur._types import Array, SeedLike
+
+#: Lines and curves in their order have ranks far below it, and small matrices cannot reach it.
+_TELLING_RANK = 200
 
 
 def hierarchical(
@@ -85,6 +91,7 @@ def hierarchical(
     check_choice("accuracy", accuracy, ("product", "solve"))
     resources = Resources.checked(source, budget, memory, None)
     oracle, target = resources.oracle, Target(float(tol), accuracy == "solve")
+    points = _kernel_points(oracle._source) if points is None else points
     tree = _tree(oracle, points)
     expected = min(1.0, HIERARCHICAL_ROWS / tree.size)
     with running(resources, expected, progress, rng, rescaling=True) as run:
@@ -98,20 +105,43 @@ def hierarchical(
         rounding, error = rounding_level(oracle.dtype), built.error
         status = status_of(built, target, rounding)
         error = error if error.exact else allowing_for_rounding(error, rounding_level(float) / 2)
-        return Hierarchical(built.solver, run.account(built.method, status, error), accuracy)
+        result = Hierarchical(built.solver, run.account(built.method, status, error), accuracy)
+    if points is None:
+        _warn_if_unordered(result)
+    return result
+
+
+def _kernel_points(source: Source, side: int = 0) -> Any:
+    """Return the points of a kernel's rows, or for side 1 its columns, through any views of it."""
+    if isinstance(source, KernelSource):
+        return (source.x, source.y)[side]
+    if not isinstance(source, DerivedSource):
+        return None
+    points = _kernel_points(source.base, 1 - side if isinstance(source, TransposedSource) else side)
+    if points is not None and isinstance(source, SelectedSource):
+        return points[source.chosen(side)]
+    return points
+
+
+def _warn_if_unordered(result: Hierarchical) -> None:
+    """Say so if the order of the indices has served badly as the geometry."""
+    share = result.nbytes / (result.shape[0] ** 2 * result.dtype.itemsize)
+    if result.method != "dense" and share > 1 and result.rank > _TELLING_RANK:
+        warn_caller(
+            f"the hierarchical matrix takes {share:.0%} of the dense one's memory, with ranks up "
+            f"to {result.rank}. Without points=, neighbouring indices are taken to be near each "
+            "other; give points=, or use a dense solver",
+            UserWarning,
+        )
 
 
 def _tree(oracle: Oracle, points: ArrayLike | None) -> Tree:
-    size, source = oracle.shape[0], oracle._source
+    size = oracle.shape[0]
     if oracle.shape != (size, size):
         raise ValueError(
             "a hierarchical matrix must be square, and this is {} x {}; for a block between two "
             "sets of points, use cur".format(*oracle.shape)
         )
-    while isinstance(source, DerivedSource):
-        source = source.base
-    if points is None and isinstance(source, KernelSource):
-        points = source.x
     return Tree.of_points(_coordinates(np.arange(size) if points is None else points, size))
 
 

@@ -26,6 +26,8 @@ _ITERATION_ENTRIES = 1 << 25  # in the vectors that an iteration keeps
 #: take it to zero. For a null vector of the true matrix the share is 1.
 _SWAMPED = 0.5
 _ROUNDING = 4 * float(np.finfo(float).eps)  # of an entry that is computed from the bases
+_MISSED = 10  # times tol; with such an error, a failure says nothing of the true matrix
+_SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # an error below it may be the source's
 
 _LESS_ERROR = "If it is only ill-conditioned, build it with accuracy='solve' or a smaller tol"
 _SINGULAR = (
@@ -129,7 +131,15 @@ class Solver:
 
     def failure(self) -> np.linalg.LinAlgError:
         """Return the error for a matrix that cannot be solved with."""
-        return np.linalg.LinAlgError(_NOT_DEFINITE if self.approximation.psd else _SINGULAR)
+        held = self.approximation
+        if (error := norm(held.sketch)) > max(_MISSED * held.tol, _SINGLE_ROUNDING) * held.norm:
+            return np.linalg.LinAlgError(
+                f"the approximation is too rough to solve with: the build ended far above "
+                f"tol={held.tol:g}, at an error of about {error / (held.norm or error):.1e}. Check "
+                "that points= are near wherever entries are large, raise any budget=, or use a "
+                "dense solver"
+            )
+        return np.linalg.LinAlgError(_NOT_DEFINITE if held.psd else _SINGULAR)
 
     @property
     def accurate(self) -> Factorisation:

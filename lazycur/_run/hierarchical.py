@@ -134,7 +134,8 @@ def _require_budget(reader: Reader, entries: float) -> None:
     if entries > reader.remaining:
         needed = format_passes(round_up((reader.spent + entries) / reader.grid.size))
         raise BudgetError(
-            f"a hierarchical matrix of this size needs over {needed} at any tol; raise budget="
+            f"a hierarchical matrix of this size needs over {needed} at any tol. That is only a "
+            "lower bound, and the build may need several times as much; raise budget=, or drop it"
         )
 
 

@@ -357,3 +357,29 @@ class TestAdviceFromCur:
         with pytest.warns(lc.AccuracyWarning) as caught:
             lc.cur(oracle, 10, tol=1e-6, rng=0)
         assert "hierarchical" not in str(caught[0].message)
+
+
+def test_a_selection_from_a_kernel_keeps_its_points():
+    points, chosen = uniform(700), np.random.default_rng(0).permutation(700)[:400]
+    part = covariance(points).select(chosen, chosen).select(slice(300), slice(300))
+    found = lc.hierarchical(part, rng=0)
+    expected = lc.hierarchical(part, points[chosen[:300]], rng=0)
+    np.testing.assert_array_equal(found.toarray(), expected.toarray())
+
+
+def test_an_order_that_is_no_geometry_is_warned_of():
+    with pytest.warns(UserWarning, match="give points="):
+        lc.hierarchical(whole(covariance(uniform(700), exponential)), rng=0)
+
+
+def test_a_build_that_missed_tol_does_not_blame_the_matrix():
+    lags = np.arange(1500.0)
+    matrix = scipy.linalg.toeplitz(
+        0.95**lags + 0.5 * np.cos(lags * np.pi / 12) + (lags == 365) / 10
+    )
+    with pytest.warns(lc.AccuracyWarning, match="out of reach"):
+        rough = lc.hierarchical(matrix, rng=0)
+    with pytest.raises(LinAlgError, match="too rough"):
+        rough.solve(lags)
+    with pytest.raises(lc.BudgetError, match="only a lower bound"):
+        lc.hierarchical(matrix, budget=0.01)

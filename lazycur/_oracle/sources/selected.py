@@ -41,6 +41,10 @@ class SelectedSource(DerivedSource):
         self.psd, self.knows_diagonal = base.psd and principal, base.knows_diagonal and principal
         self.versioned = base.versioned
 
+    def chosen(self, side: int) -> Index:
+        """Return the base's rows, for side 0, or its columns, for side 1."""
+        return (self._rows, self._columns)[side].chosen
+
     def base_key(self, key: ChunkKey) -> ChunkKey:
         """Return the base's chunk."""
         return self._rows.base_group(key[0]), self._columns.base_group(key[1])
