@@ -70,6 +70,8 @@ class Source:
     missing: MissingPolicy = "fit"
     #: Where the numbers are, and which version of them, if that is known.
     origin: str | None = None
+    #: Which matrix of an AnnData this is, as ``variable`` names it: X, layers/NAME or raw/X.
+    layer: str | None = None
     #: Whether `identity` changes whenever any value does.
     versioned = False
     #: What opening had to read.

@@ -194,3 +194,14 @@ def test_a_checkpoint_is_of_these_files_in_this_order():
         lc.svd(names[::-1], 3, **options)
     resumed = lc.svd(names, 3, **options)
     assert resumed.reads.fraction < 1 and error_of(resumed, A) < 1e-9
+
+
+def test_files_in_different_units_are_refused(tmp_path):
+    names = [tmp_path / f"{number}.nc" for number in range(3)]
+    for name, part, attrs in zip(
+        names, PARTS, [{}, {"units": "K"}, {"units": "degC"}], strict=True
+    ):
+        CUBE[part].assign_attrs(attrs).to_netcdf(name, engine="h5netcdf")
+    assert lc.as_oracle(names[:2]).shape == (26, 48)
+    with pytest.raises(ValueError, match=r"'K' in .*1\.nc and 'degC' in .*2\.nc"):
+        lc.as_oracle(names)

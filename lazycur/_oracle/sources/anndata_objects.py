@@ -21,19 +21,20 @@ def _names(obs: Any, var: Any) -> dict[str, Coordinate]:
     return {dim: Coordinate((dim,), label_values(index), {}) for dim, index in names.items()}
 
 
-def _matrix(data: Any, variable: str | None) -> Any:
-    """Return ``X`` or a layer. Without a name or an ``X``, the only layer is meant."""
+def _matrix(data: Any, variable: str | None) -> tuple[str, Any]:
+    """Return ``X`` or a layer, after its name. With no ``X``, the only layer is meant."""
     layers = [name for name in getattr(data, "layers", ()) if name is not None]
     name = variable and variable.strip("/").removeprefix("layers/")
     if name in layers and variable != "X":
-        return data.layers[name]
+        return f"layers/{name}", data.layers[name]
     has_x = not getattr(data, "isbacked", False) or "X" in data.file
     matrix = data.X if has_x else None
     if matrix is not None and name in (None, "X"):
-        return matrix
+        return "X", matrix
     raw = ["raw/X"] if getattr(data, "raw", None) is not None else []
     names = layers if matrix is None else ["X", *layers, *raw]
-    return data.layers[the_candidate(names, variable, "the AnnData object")]
+    name = the_candidate(names, variable, "the AnnData object")
+    return f"layers/{name}", data.layers[name]
 
 
 def from_anndata(data: Any, options: Options, open_array: OpenArray) -> Source:
@@ -42,12 +43,14 @@ def from_anndata(data: Any, options: Options, open_array: OpenArray) -> Source:
     wants_raw = variable in ("raw", "raw/X") and variable not in getattr(data, "layers", ())
     if wants_raw and getattr(data, "raw", None) is not None:
         data, variable = data.raw, None
-    metadata = Metadata({}, ("obs", "var"), partial(_names, data.obs_names, data.var_names))
     # A view's own X would be read whole from the file.
     whole, *selection = anndata_subset(data)
-    matrix = _matrix(whole, variable)
+    layer, matrix = _matrix(whole, variable)
+    layer = layer if hasattr(data, "layers") else "raw/X"
+    names = partial(_names, data.obs_names, data.var_names)
+    metadata = Metadata({}, ("obs", "var"), names, layer=layer)
     if whole is data or not _on_disk(matrix):
-        return open_array(_matrix(data, variable), metadata, options)
+        return open_array(_matrix(data, variable)[1], metadata, options)
     base = open_array(matrix, Metadata(), Options())
     rows, columns = (
         np.atleast_1d(np.arange(size)[index]).ravel()

@@ -180,7 +180,8 @@ class Container(ABC):
         with suppress(OSError):  # the right to read an array may not extend to its groups
             if frames := self._frames(path):
                 coords = partial(coordinates.of_anndata, self, frames)
-                return Metadata(attrs, tuple(frames), coords)
+                layer = path.removeprefix(dirname(frames["obs"])).lstrip("/")
+                return Metadata(attrs, tuple(frames), coords, layer=layer)
             dims = coordinates.ome_axes(self, path, len(array.shape or ())) if dense else None
         return Metadata(attrs, dims)
 

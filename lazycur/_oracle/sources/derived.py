@@ -16,7 +16,7 @@ class DerivedSource(Source):
         self.base, self.grid = base, grid
         self.dtype, self.itemsize, self.density = base.dtype, base.itemsize, base.density
         self.reads_blocks, self.pointwise = base.reads_blocks, base.pointwise
-        self.computed = base.computed
+        self.computed, self.layer = base.computed, base.layer
         self.threads, self.missing, self.remedy = base.threads, base.missing, base.remedy
 
     def base_key(self, key: ChunkKey) -> ChunkKey:

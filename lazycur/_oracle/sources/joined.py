@@ -53,6 +53,16 @@ def _described(source: StoredSource, name: str) -> _File:
     )
 
 
+def _require_one_unit(first_files: dict[str, str]) -> None:
+    """Refuse values in several units, given the first file that declares each."""
+    if len(first_files) > 1:
+        found = " and ".join(f"{units!r} in {name}" for units, name in first_files.items())
+        raise ValueError(
+            f"the variable's units are {found}; convert the files to one unit, or if these are "
+            "two names of the same, open the files with xarray.open_mfdataset"
+        )
+
+
 def _edges(cuts: Cuts) -> Array:
     return np.asarray(cuts.start(np.arange(cuts.count + 1)))
 
@@ -79,13 +89,18 @@ class JoinedSource(Source):
 
     def __init__(self, files: OpenFiles) -> None:
         self._files, found = files, []
+        units: dict[str, str] = {}
         labels = JoinedLabels(files.source(0).labels(), files.name(0))
         for number, name in enumerate(files.names):
             source = files.source(number)
             labels.add(source.labels(), files.name(number))
             found.append(_described(source, name))
+            if source.units:
+                units.setdefault(source.units, files.name(number))
+                _require_one_unit(units)
         self._labels, self.probe = labels.labels(), files.probe
         super().__init__(_joined_grid(found), np.result_type(*{file.dtype for file in found}))
+        self.layer = files.source(0).layer
         heights = [file.grid.rows.size for file in found]
         self._first_rows = np.cumsum([0, *heights])
         self._first_groups = self.grid.rows.group_of(self._first_rows[:-1])

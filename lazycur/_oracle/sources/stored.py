@@ -11,7 +11,7 @@ from lazycur._oracle.grid import Chunking, ChunkKey
 from lazycur._oracle.labels import Coordinate, Labels
 from lazycur._oracle.retry import with_retries
 from lazycur._oracle.source import Source
-from lazycur._oracle.sources.conventions import RANGE_ATTRIBUTES, Decoding
+from lazycur._oracle.sources.conventions import RANGE_ATTRIBUTES, Decoding, text
 from lazycur._oracle.sources.refusals import naming_missing_filters
 from lazycur._oracle.sources.unfolding import RowDims, Unfolding, checked_chunks
 from lazycur._types import Block
@@ -43,6 +43,8 @@ class Metadata:
     coords: Callable[[], Mapping[str, Coordinate]] = dict
     #: Whether the numbers are certainly those that the attributes were written for.
     as_written: bool = False
+    #: Which matrix of an AnnData it is.
+    layer: str | None = None
 
 
 #: Opens the array inside a labelled object.
@@ -68,6 +70,7 @@ class StoredSource(Source):
         attrs = metadata.attrs if options.decode else {}
         self.decode = Decoding.of(np.dtype(dtype), attrs, options.sentinel)
         self.read_coords, self.as_written = metadata.coords, metadata.as_written
+        self.layer, self.units = metadata.layer, text(metadata.attrs.get("units", "")).strip()
         self.declared_range = {name: attrs[name] for name in RANGE_ATTRIBUTES if name in attrs}
 
     def read_region(self, region: tuple[slice, ...]) -> Any:
