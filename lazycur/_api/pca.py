@@ -75,5 +75,6 @@ def pca(
     with running(resources, plan.expected.fraction, progress, rng, request) as run:
         found = decompose(run, request, peak_share=1.0)
     factors = np.ones(resources.oracle.shape[1]) if factors is None else factors
-    fitted = Fitted(found.statistics, factors, found.norm, found.samples, bool(center))
+    layer = resources.oracle._source.layer
+    fitted = Fitted(found.statistics, factors, found.norm, found.samples, bool(center), layer)
     return PCA(found.factors, fitted, found.report)

@@ -76,6 +76,10 @@ class DatasetBuilder:
         for name, values in labels.items():
             self._coords.setdefault(self.name(f"chosen_{name}"), (dim, values))
 
+    def number(self, dim: str, size: int) -> None:
+        """Label a dimension by position."""
+        self._coords[dim] = (dim, np.arange(size))
+
     def build(self, attrs: Mapping[str, Any]) -> Any:
         """Return the data set."""
         stacked = _stacked(self._labels.rows) | _stacked(self._labels.columns)

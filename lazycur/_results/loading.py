@@ -300,7 +300,8 @@ def _fitted(saved: _Saved, header: Mapping[str, Any], columns: int) -> Fitted:
     norm, samples = float(facts["norm"]), float(facts["samples"])
     if (scale <= 0).any() or not (0 <= norm < math.inf and 0 <= samples < math.inf):
         raise saved.damaged("its scale, norm or number of samples is out of range")
-    return Fitted(np.column_stack([mean, scale]), weights, norm, samples, bool(facts["centered"]))
+    statistics, layer = np.column_stack([mean, scale]), facts.get("layer")
+    return Fitted(statistics, weights, norm, samples, bool(facts["centered"]), layer and str(layer))
 
 
 def _hierarchical(saved: _Saved, header: Mapping[str, Any], report: Report) -> Hierarchical:

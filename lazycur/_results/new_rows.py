@@ -1,6 +1,7 @@
 """Scores of new rows from any source: matched by their labels, streamed, and labelled in turn."""
 
 import math
+import os
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
@@ -21,6 +22,7 @@ from lazycur._oracle.source import is_sparse
 from lazycur._oracle.workspace import Workspace
 from lazycur._results.alignment import aligned_rows, line_values
 from lazycur._results.labelling import DatasetBuilder
+from lazycur._results.modes import mode_names, numbered
 from lazycur._results.scoring import Scorer
 from lazycur._types import Array, Block, Index
 
@@ -28,7 +30,7 @@ _HELD_ENTRIES = 1 << 20  # of rows in memory, preprocessed at a time
 _LEAST_HEIGHT = 64  # of a job, so that its product runs at speed
 
 
-def scores_of(source: Any, scorer: Scorer, labels: Labels) -> Any:
+def scores_of(source: Any, scorer: Scorer, labels: Labels, layer: str | None) -> Any:
     """Return the scores of a source's rows, in the kind of container that suits it."""
     library = type(source).__module__.partition(".")[0]
     if library == "pandas":
@@ -37,12 +39,30 @@ def scores_of(source: Any, scorer: Scorer, labels: Labels) -> Any:
         return _of_xarray(source, scorer, labels)
     if isinstance(source, np.ndarray) or is_sparse(source) or _is_numbers(source):
         return _of_held(source, scorer, labels)
-    oracle = as_oracle(source)
+    oracle = _opened(source, layer)
     scores, given = _streamed(oracle, scorer, labels), oracle._source.labels()
     if library == "anndata" and hasattr(source, "obs_names"):
         return _as_pandas(source.obs, scores)
     labelled = _has_names(given.rows) and find_spec("xarray")
     return _as_xarray(scores, given.rows) if labelled else scores
+
+
+def _opened(source: Any, layer: str | None) -> Oracle:
+    """Open a source; of an AnnData, the matrix that the model was fitted on."""
+    if layer is None or isinstance(source, Oracle):
+        return as_oracle(source)
+    if not hasattr(source, "obs"):
+        oracle = as_oracle(source)
+        is_whole = isinstance(source, str | os.PathLike | list | tuple)
+        if not is_whole or oracle._source.layer != "X" or layer == "X":
+            return oracle
+    try:
+        return as_oracle(source, variable=layer)
+    except ValueError as error:
+        raise ValueError(
+            f"the model was fitted on {layer!r}, which cannot be opened here; add it, or give "
+            f"transform another matrix through as_oracle ({error})"
+        ) from error
 
 
 def _is_numbers(source: Any) -> bool:
@@ -83,7 +103,8 @@ def _of_xarray(data: Any, scorer: Scorer, labels: Labels) -> Any:
     across = [dim for dim in data.dims if dim in axis.dims or dim in axis.coords]
     row_dims = [dim for dim in data.dims if dim not in across] if across else list(data.dims[:-1])
     if not row_dims:
-        return data.__class__(_of_held(data, scorer, labels), dims="mode", name="scores")
+        scores = data.__class__(_of_held(data, scorer, labels), dims="mode", name="scores")
+        return numbered(scores, "mode")
     oracle = as_oracle(data, row_dims=row_dims)
     return _as_xarray(_streamed(oracle, scorer, labels), oracle._source.labels().rows)
 
@@ -152,13 +173,13 @@ def _bands(reader: Reader) -> list[Index]:
 def _as_xarray(scores: Array, rows: AxisLabels) -> Any:
     builder = DatasetBuilder(Labels(rows, AxisLabels((), ())))
     builder.add_left("scores", scores, builder.name("mode"))
-    return builder.build({})[builder.name("scores")]
+    return numbered(builder.build({})[builder.name("scores")], builder.name("mode"))
 
 
 def _as_pandas(like: Any, scores: Array) -> Any:
     import pandas
 
-    names = [f"PC{number + 1}" for number in range(scores.shape[-1])]
+    names = mode_names(scores.shape[-1])
     if scores.ndim == 1:
         return pandas.Series(scores, names, name=like.name)
     return pandas.DataFrame(scores, like.index, names)

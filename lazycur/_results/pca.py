@@ -5,17 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lazycur._linalg.dense import norm
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.tall import Tall, materialise
 from lazycur._results.alignment import line_values
 from lazycur._results.display import listing
 from lazycur._results.labelling import DatasetBuilder
 from lazycur._results.layout import Layout
+from lazycur._results.modes import in_mode_order
 from lazycur._results.new_rows import scores_of
 from lazycur._results.report import Report
 from lazycur._results.scoring import Preprocessing, Scorer
 from lazycur._results.svd import SVD
 from lazycur._types import Array
+
+#: Gaps and unsettled passes move the fitted rows' scores by less; other rows differ by about 1.
+_SAME_SCORES = 0.3
 
 
 class Fitted(NamedTuple):
@@ -26,6 +31,7 @@ class Fitted(NamedTuple):
     norm: float  #: of the preprocessed matrix
     samples: float  #: the rows that are not missing throughout
     centered: bool
+    layer: str | None  #: which matrix of an AnnData the source was
 
 
 class PCA(SVD):
@@ -104,7 +110,8 @@ class PCA(SVD):
         ----------
         new_rows
             An array, or anything that `as_oracle` takes, which is streamed. Labelled columns are
-            matched to the model's by their labels. A gap counts as its expected value.
+            matched to the model's by their labels. A gap counts as its expected value. Of an
+            AnnData, the layer that the model was fitted on is taken.
 
         Returns
         -------
@@ -112,15 +119,28 @@ class PCA(SVD):
             Of shape ``(rows, rank)``. pandas and AnnData give a ``DataFrame``, and other sources
             with labelled rows a ``DataArray``.
         """
-        return scores_of(new_rows, self._scorer, self.labels)
+        return scores_of(new_rows, self._scorer, self.labels, self._fitted.layer)
 
     def inverse_transform(self, scores: Any) -> Any:
-        """Return the raw rows that scores stand for; a ``DataArray`` gives one, with the labels."""
+        """Return the raw rows that scores stand for; a ``DataArray`` gives one, with the labels.
+
+        Labelled scores are matched to the modes by their labels, and absent modes count as zero.
+        """
+        if hasattr(scores, "iloc"):
+            return self._raw_rows(
+                in_mode_order(scores.to_numpy(), list(scores.axes[-1]), self.rank)
+            )
         if not hasattr(scores, "coords"):
-            return self._raw_rows(scores.to_numpy() if hasattr(scores, "iloc") else scores)
-        mode = "mode" if "mode" in scores.dims else scores.dims[-1]
+            return self._raw_rows(scores)
+        mode = DatasetBuilder(self.labels).name("mode")
+        if mode not in scores.dims and mode in scores.coords:
+            scores = scores.expand_dims(mode)
+        mode = mode if mode in scores.dims else scores.dims[-1]
         scores = scores.transpose(..., mode)
-        rows = self._raw_rows(scores.values.reshape(-1, scores.shape[-1]))
+        values = scores.values.reshape(-1, scores.shape[-1])
+        if mode in scores.coords:
+            values = in_mode_order(values, scores[mode].values.tolist(), self.rank)
+        rows = self._raw_rows(values)
         columns = self.labels.columns
         builder = DatasetBuilder(self.labels._replace(rows=type(columns)((), ())))
         dims, shape = (*scores.dims[:-1], *columns.dims), (*scores.shape[:-1], *columns.shape)
@@ -136,38 +156,50 @@ class PCA(SVD):
         """Fill ``obsm["X_pca"]``, ``varm["PCs"]`` and ``uns["pca"]`` in place, as scanpy does.
 
         Cells and genes are matched by name where the source had names. Genes that the model was
-        not fitted on get loadings of zero, and cells that it has not seen are transformed.
+        not fitted on get loadings of zero, and cells that it has not seen are transformed, from
+        the layer that was fitted. So are cells whose names are only their positions.
         """
         positions = adata.var.assign(position=np.arange(adata.n_vars))["position"]
         genes = line_values(positions, self.labels, "columns", "adata").astype(np.int64)
         loadings = np.zeros((adata.n_vars, self.rank), self.dtype)
         loadings[genes] = np.asarray(self.components).T
-        if self._has_the_rows_of(adata):
-            scores = np.array(self.scores)
-        else:
-            scores = self.transform(adata).to_numpy()
-        adata.obsm["X_pca"], adata.varm["PCs"] = scores, loadings
+        adata.obsm["X_pca"], adata.varm["PCs"] = self._scores_of_cells(adata), loadings
         adata.uns["pca"] = {
             "params": {"zero_center": self._fitted.centered},
             "variance": self.explained_variance,
             "variance_ratio": self.explained_variance_ratio,
         }
 
-    def _has_the_rows_of(self, adata: Any) -> bool:
-        rows = self.labels.rows
+    def _scores_of_cells(self, adata: Any) -> Array:
+        rows, theirs = self.labels.rows, np.asarray(adata.obs_names, str)
         names = rows.coords.get(rows.dims[0])
-        if names is None:
-            return bool(adata.n_obs == self.shape[0])
-        return np.array_equal(names.values.astype(str), np.asarray(adata.obs_names, str))
+        ours = theirs if names is None else names.values.astype(str)
+        if adata.n_obs != self.shape[0] or not np.array_equal(ours, theirs):
+            return np.asarray(self.transform(adata))
+        named = names is not None and not np.char.isdigit(ours).all()
+        if named or not (adata.isbacked or adata.X is not None or len(adata.layers)):
+            return np.array(self.scores)
+        scores = np.asarray(self.transform(adata))
+        if self._fitted.layer is None:
+            change = np.nan_to_num(scores - np.asarray(self.scores))
+            if norm(change) > _SAME_SCORES * norm(self.s):
+                raise ValueError(
+                    "adata has as many cells as were fitted, but its X is not the fitted matrix, "
+                    "and no names say whether the cells are the same; fit on "
+                    "as_oracle(adata, variable=...), or fill obsm from scores or transform"
+                )
+        return scores
 
     def _layout(self) -> Layout:
         layout, fitted = super()._layout(), self._fitted
         facts = {"norm": fitted.norm, "samples": fitted.samples, "centered": fitted.centered}
+        named = {"layer": fitted.layer} if fitted.layer else {}
         small = {**layout.small, **self._preprocessing._asdict()}
-        return layout._replace(header={"kind": "pca", "pca": facts}, small=small)
+        return layout._replace(header={"kind": "pca", "pca": {**facts, **named}}, small=small)
 
     def _add_factors(self, builder: DatasetBuilder) -> None:
         mode, columns = builder.name("mode"), self.labels.columns
+        builder.number(mode, self.rank)
         builder.add_right("components", self.components, mode)
         builder.add_left("scores", self.scores, mode)
         for name in ("s", "explained_variance", "explained_variance_ratio"):

@@ -161,3 +161,55 @@ def test_the_single_cell_example_tells_the_types_apart(tmp_path, monkeypatch):
     scores = pd.DataFrame(data.obsm["X_pca"][:, :4])
     assert (scores.groupby(data.obs["type"].values).var().mean() < 0.2 * scores.var()).all()
     assert Path("cells.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("variable", ["log", "raw"])
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_new_cells_are_taken_from_the_layer_that_was_fitted(variable, on_disk, tmp_path):
+    logs, path = np.log1p(abs(MATRIX)), tmp_path / "cells.h5ad"
+    data = anndata.AnnData(MATRIX, layers={"log": logs}, raw={"X": logs})
+    data.write_h5ad(path)
+    source = lc.as_oracle(path if on_disk else data, variable=variable)
+    lc.pca(source.select(rows=slice(60)), 3).save(tmp_path / "model")
+    model = lc.load(tmp_path / "model")
+    model.to_anndata(data)
+    for scores in (data.obsm["X_pca"], model.transform(data), model.transform(path)):
+        np.testing.assert_allclose(scores, model.transform(logs), atol=1e-10)
+    with pytest.raises(ValueError, match="was fitted on"):
+        model.transform(anndata.AnnData(MATRIX))
+
+
+def test_default_names_do_not_make_cells_the_same():
+    model, others = lc.pca(anndata.AnnData(MATRIX[:45]), 3), anndata.AnnData(MATRIX[45:])
+    model.to_anndata(others)
+    np.testing.assert_allclose(others.obsm["X_pca"], model.transform(MATRIX[45:]))
+    with pytest.raises(ValueError, match="not the fitted matrix"):
+        lc.pca(MATRIX[:45], 3).to_anndata(others)
+    model = lc.pca(MATRIX[45:], 3)
+    model.to_anndata(others)
+    np.testing.assert_allclose(others.obsm["X_pca"], model.scores, atol=1e-10)
+
+
+def test_scores_are_matched_to_the_modes_by_their_labels(model):
+    undo = model.inverse_transform
+    for scores in (model.transform(FIELD), model.to_xarray().scores):
+        xr.testing.assert_allclose(undo(scores.sortby("mode", ascending=False)), undo(scores))
+        xr.testing.assert_allclose(undo(scores.sel(mode=2)), undo(scores * [0, 0, 1, 0]))
+    with pytest.raises(ValueError, match="0 to 3"):
+        undo(scores.assign_coords(mode=[1, 2, 3, 4]))
+    model = lc.pca(frame := pd.DataFrame(MATRIX), 12)
+    undo, scores = model.inverse_transform, model.transform(frame)
+    np.testing.assert_allclose(undo(scores.sort_index(axis=1)), undo(scores.to_numpy()))
+    np.testing.assert_allclose(undo(scores.iloc[0, ::-1]), undo(scores.to_numpy()[0]))
+
+
+def test_a_large_mean_in_single_precision_does_not_make_a_column_constant():
+    steps = np.random.default_rng(0).integers(3, size=(200, 6)) / 16
+    matrix = (1e6 + steps).astype(np.float32)
+    found, exact = lc.pca(matrix, 3, scale=True), lc.pca(steps, 3, scale=True)
+    np.testing.assert_allclose(found.scale, steps.std(axis=0), rtol=1e-5)
+    np.testing.assert_allclose(found.s, exact.s, rtol=1e-4)
+    np.testing.assert_allclose(found.transform(matrix), exact.scores, atol=1e-3)
+    standardized = lc.standardize(matrix, center="pass", scale="pass").rows(slice(None))
+    np.testing.assert_allclose(standardized.std(axis=0), 1, rtol=1e-5)
+    np.testing.assert_allclose(standardized.mean(axis=0), 0, atol=1e-5)
