@@ -35,7 +35,7 @@ _FIELD_POWER = 2
 _WEAK_SIGNAL_POWER = 1.5  # a weak signal shows suddenly, once the sample lifts it above the noise
 #: Strips this much closer to the rank than the fit is to the matrix hold too few directions to show
 #: any noise. So it is with clusters and smooth kernels, whose error then collapses all at once.
-_STARVED = 0.02
+STARVED = 0.02
 _COLLAPSE = 2.5  # a fall of the error in one round that no field with noise shows
 _LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
 _MOST_GROWTH_BY_ENTRY = 4.0  # single lines are independent, so the forecast can be trusted further
@@ -100,14 +100,14 @@ def _by_trend(before: Point, last: Point) -> float:
 def _is_collapsing(points: Sequence[Point]) -> bool:
     last = points[-1]
     fell = any(_COLLAPSE * last.error <= earlier.error for earlier in points[-3:-1])
-    return fell or last.floor < _STARVED * last.error
+    return fell or last.floor < STARVED * last.error
 
 
 def _needed_share(points: Sequence[Point]) -> float:
     """Forecast the share that the strips will make up when the goal is met."""
     last = points[-1]
     if _is_collapsing(points):
-        trends = (_by_trend(earlier, last) for earlier in points[-3:-1])
+        trends = (_by_trend(earlier, last) for earlier in points[:-1])
         return min(trends, default=math.inf)
     return last.share * max(last.growth, 1)
 
@@ -117,7 +117,8 @@ def _least_next_share(share: float, economy: Economy) -> float:
 
 
 def _most_share(points: Sequence[Point], economy: Economy) -> float:
-    if points[-1].growth <= 1:  # all but met, so the work so far would be thrown away for little
+    # Where the goal is all but met, the work so far would be thrown away for little.
+    if points[-1].growth <= 1 or points[-1].error < STARVED * points[0].error:
         return economy.most_share
     return min(economy.most_share, _MOST_WORK - (len(points) + 1) * economy.round_work)
 
@@ -147,7 +148,7 @@ def is_worth_going_on(points: Sequence[Point], economy: Economy, step_share: flo
 
 def growth_beyond_miniature(last: Point, met: bool) -> float:
     """Return how many times as many strips as its miniature has read a whole matrix would need."""
-    if last.floor < _STARVED**2 * last.error:  # so little of each strip starves even a field
+    if last.floor < STARVED**2 * last.error:  # so little of each strip starves even a field
         return 1.0 if met else _MOST_GROWTH
     # Only what is unread of the miniature can show an error, and in the whole nearly all is unread.
     growth = last.growth / math.sqrt(1 - min(last.share, 1) / 2)

@@ -20,6 +20,7 @@ from lazycur._streaming.width import Width
 from lazycur._types import Array
 from lazycur.methods._strips.choosing import next_strips, sampling_weights
 from lazycur.methods._strips.forecast import (
+    STARVED,
     Economy,
     Point,
     growth_beyond_miniature,
@@ -40,7 +41,7 @@ _PATIENCE_LINES, _PATIENCE_STRIPS = 1024, 12  # an error can stay flat for this 
 _LEAST_GROWTH_FOR_A_CUR = 1.6  # a choice among more lines gains slowly, and each trial is dear
 _FAR = 1.2  # times what is promised; an interval that reaches beyond rests on a few odd tiles
 _TEST_SHARE = 1 / 8  # of the strips' cost: the most for a harder look
-_STALE_GROWTH = 3  # once the strips have grown so much, the tiles are aimed at the wrong places
+_STALE_GROWTH, _STALE_FOR_A_STOP = 10, 2.5  # of the strips, since tiles were last drawn
 _MOST_WANT = 3  # a logarithm; beyond it, both sides need strips however they compare
 _FLAT_ROUNDS = 2  # far from a ``tol`` each round doubles the strips, so these span a factor of four
 #: For a ``tol``, the rank is near the least once the whole fit is this far below it, or the
@@ -155,7 +156,7 @@ class Search:
         while True:
             validation = self._validate()
             met, refuted = not refuted and self._is_met(validation, check), False
-            if met and self._found_an_outage():
+            if met and (self._renewed_tiles(_STALE_FOR_A_STOP) or self._found_an_outage()):
                 continue
             outcome = Outcome.MET if met else self._extend(validation)
             if outcome is None:
@@ -285,11 +286,17 @@ class Search:
             return Outcome.OUT_OF_BUDGET
         self.reader.expect(self.reader.spent + _cost(self.reader, step) + self._test_cost.usual)
         self._read(step, validation.blind_spots())
-        spare = self.reader.remaining - self._test_cost.usual - self._test_cost.least
-        if self.share >= _STALE_GROWTH * self._share_at_draw and spare > 0:
-            self._tiles = self._tiles.joined(self._draw(_VALIDATION, self._test_cost.usual))
-            self._share_at_draw = self.share
+        self._renewed_tiles(_STALE_GROWTH)
         return None
+
+    def _renewed_tiles(self, growth: float) -> bool:
+        """Add tiles if the strips have grown so much since the last, whose aim is then stale."""
+        spare = self.reader.remaining - self._test_cost.usual - self._test_cost.least
+        if self.share < growth * self._share_at_draw or spare <= 0:
+            return False
+        self._tiles = self._tiles.joined(self._draw(_VALIDATION, self._test_cost.usual))
+        self._share_at_draw = self.share
+        return True
 
     def _cut(self, step: Array, room: float) -> Array:
         """Return a step less as many strips, of its dearer side first, as it takes to fit."""
@@ -307,7 +314,7 @@ class Search:
         else:
             target = _WELL_BELOW_TOL * goal.tol
             growth = (validation.full_error.value / target) ** (2 if by_entry else 1)
-        self._points.append(Point(self.share, error, target, growth, validation.floor))
+        self._points.append(Point(self.share, error, target, growth, validation.lowest_floor))
         self._rounds.append(Round(validation.rank, validation.full_error))
 
     def _has_stalled(self) -> bool:
@@ -356,6 +363,8 @@ class Search:
         error, best = validation.error.value, validation.least_best
         unexplained = 2 * math.log(error / best) - wants.sum() if best else math.inf
         wants = np.minimum(wants + max(unexplained, 0) / 2, _MOST_WANT) + np.finfo(float).eps
+        if (lacking := validation.lacks_clusters) and validation.lowest_floor < STARVED * error:
+            wants *= [sample is lacking for sample in samples]
         shares = np.maximum(
             np.sqrt(wants * spent) / np.sqrt(wants * spent).sum(), _LEAST_SIDE_SHARE
         )

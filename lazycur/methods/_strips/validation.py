@@ -16,7 +16,7 @@ from lazycur._estimation.promise import best_from_fuller, overshoot
 from lazycur._goal import Goal
 from lazycur._linalg.dense import adjoint, energy, rank_for, rounding_level, squared
 from lazycur._linalg.lowrank import LowRank, Singular
-from lazycur._linalg.qr import r_only
+from lazycur._linalg.qr import invert_triangular, r_only
 from lazycur._linalg.tall import Product, Tall
 from lazycur._results.report import ErrorEstimate, no_indices
 from lazycur._skeleton.ridge import CrossFit, Sketch, fit_cross
@@ -30,6 +30,7 @@ _OPTIMISM = 1.3
 _MOST_FLATTERY = 1.3  # of a tail, in squares; beyond it the correction is itself unsure
 _LEAST_CAUGHT = 0.5  # of the energy; with less, the strips tell the total better than the model
 _ONLY_ROUNDING = 8  # rounding levels, summed over the strips, the fit and the test
+_PLAINLY_FEWER = 2  # directions; one may just be near the threshold
 _BLIND = 10  # times the energy that the model foresaw, or that it misses elsewhere
 _LEAST_BLIND = 0.05  # of the worst misfit
 
@@ -68,8 +69,8 @@ def _residual(sample: StripSample, left: Array, right: Tall) -> float:
 
 def _in_basis(basis: Tall, factor: Tall) -> Array:
     """Return a factor's coordinates in an orthonormal basis, and then beyond it."""
-    signs, inside, beyond = project_onto(basis, factor)
-    return np.vstack([adjoint(signs) @ inside, beyond])
+    triangle, inside, beyond = project_onto(basis, factor)
+    return np.vstack([invert_triangular(triangle) @ inside, beyond])
 
 
 class Validation:
@@ -191,6 +192,23 @@ class Validation:
             # A sample's own SVD fits its noise, and so flatters by about what it costs the rest.
             estimates.append(share * min(1 + own_want, _MOST_FLATTERY))
         return math.sqrt(max(estimates))
+
+    @property
+    def lacks_clusters(self) -> StripSample | None:
+        """The sample, if any, that shows plainly less signal above its noise than the other."""
+        rows, columns = self._samples
+        if rows.signal_rank is None or columns.signal_rank is None:
+            return None
+        if abs(rows.signal_rank - columns.signal_rank) < _PLAINLY_FEWER:
+            return None
+        return rows if rows.signal_rank < columns.signal_rank else columns
+
+    @property
+    def lowest_floor(self) -> float:
+        """The same as `floor`, or the bare noise while there are clusters to find."""
+        if (sample := self.lacks_clusters) is None:
+            return self.floor
+        return math.sqrt(sample.tail(sample.signal_rank or 0) / sample.energy)
 
     def _by_shortfalls(self, optimism: float) -> float:
         avoidable = float(np.prod(1 + self.shortfalls)) - 1
