@@ -75,7 +75,9 @@ def wide_chunks():
 def test_wide_chunks_need_one_strip_each_way(decompose, kept, factor):
     matrix, array, best = wide_chunks()
     array, store = watched(array)
-    result = decompose(array, 20, rng=0, **({"n_rows": kept, "n_columns": kept} if kept else {}))
+    # Here a pass would choose among all lines, which makes a CUR with no spare ones a fifth better.
+    options = {"n_rows": kept, "n_columns": kept, "within": 1.25} if kept else {}
+    result = decompose(array, 20, rng=0, **options)
     truth = true_error(result, matrix)
     assert truth <= factor * best and covers(result, truth) and result.method == "strips"
     assert result.reads.chunks == len(store.served) == len(set(store.served)) <= 23 + 16

@@ -38,13 +38,13 @@ def test_a_store_is_read_and_a_result_saved_without_leaking_credentials(options,
     caplog.set_level(logging.INFO)
     oracle = lc.as_oracle("s3://bucket/group", storage_options=options)
     caplog.clear()
-    result = lc.cur(oracle, 3, rng=0, workdir=tmp_path)
+    result = lc.cur(oracle, 3, within=2, rng=0, workdir=tmp_path)
     requests = [
         record for record in caplog.records if "GET /bucket/group/a/c/" in record.getMessage()
     ]
     assert result.reads.chunks == len(requests) < 128
     np.testing.assert_array_equal(
-        result.row_indices, lc.cur(stored(MATRIX, (25, 25)), 3, rng=0).row_indices
+        result.row_indices, lc.cur(stored(MATRIX, (25, 25)), 3, within=2, rng=0).row_indices
     )
     result.save("s3://bucket/out", storage_options=options)
     np.testing.assert_array_equal(lc.load("s3://bucket/out", storage_options=options).C, result.C)

@@ -131,7 +131,7 @@ def test_an_interrupted_run_resumes_without_reading_again(chunks, options, tmp_p
 
 def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
     array = stored(MATRIX, (25, 25), tmp_path / "a")
-    call = {"source": array, "rank": 8, "rng": 0, "workdir": tmp_path / "w"}
+    call = {"source": array, "rank": 8, "rng": 0, "workdir": tmp_path / "w", "method": "strips"}
     with pytest.raises(KeyboardInterrupt):
         lc.cur(**call, progress=stop_after(50))
     other = stored(2 * MATRIX, (25, 25), tmp_path / "b")
@@ -144,15 +144,16 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
     }.items():
         with pytest.raises(ValueError, match=rf"different .*{name}.*delete the checkpoint"):
             lc.cur(**call | {name: value})
-    assert lc.cur(**call).reads.chunks < lc.cur(array, 8, rng=0).reads.chunks
+    assert lc.cur(**call).reads.chunks < lc.cur(array, 8, method="strips", rng=0).reads.chunks
 
 
 def test_a_checkpoint_tells_functions_apart_by_their_values(tmp_path):
+    call = {"rank": 8, "within": 2, "workdir": tmp_path}
     with pytest.raises(KeyboardInterrupt):
-        lc.svd(Counted(MATRIX).oracle(), 8, workdir=tmp_path, progress=stop_after(20_000))
+        lc.svd(Counted(MATRIX).oracle(), **call, progress=stop_after(20_000))
     with pytest.raises(ValueError, match="different source"):
-        lc.svd(Counted(MATRIX + 1).oracle(), 8, workdir=tmp_path)
-    resumed = lc.svd(Counted(MATRIX).oracle(), 8, workdir=tmp_path)  # with the first run's own seed
+        lc.svd(Counted(MATRIX + 1).oracle(), **call)
+    resumed = lc.svd(Counted(MATRIX).oracle(), **call)  # with the first run's own seed
     assert resumed.error.value < 1e-2 and resumed.reads.fraction < 0.11
 
 
