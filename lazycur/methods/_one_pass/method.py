@@ -60,6 +60,7 @@ def fits_whole(reader: Reader) -> bool:
 def _streamed_width(reader: Reader, goal: Goal) -> Width:
     width = width_for(reader, goal, reader.shape[1])
     left_room = _LEFT_FACTOR_SHARE * reader.memory / (reader.shape[0] * reader.dtype.itemsize)
+    left_room = max(left_room, 2 * width.first)  # even if it must go to disk
     return replace(width, if_noisy=int(min(_WIDER_IF_NOISY * width.first, width.most, left_room)))
 
 
