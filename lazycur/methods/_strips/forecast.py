@@ -16,7 +16,7 @@ from lazycur._streaming.width import Width
 _PER_CHUNK = 5e4  # finding, checking and placing it
 _PER_ENTRY_READ, _PER_ENTRY_COMPUTED = 1.0, 5.0
 _PER_MULTIPLY_ADD = 0.07
-_PER_ROUND = 8e6  # the small factorisations and the interpreter
+_PER_ROUND = 1e7  # the small factorisations and the interpreter
 _PASS_PRODUCTS = 3  # with each entry, for each direction
 _ROUND_PRODUCTS = 8  # with each entry of the two bases, for each direction
 
@@ -24,8 +24,9 @@ _ROUND_PRODUCTS = 8  # with each entry of the two bases, for each direction
 _MOST_SHARE = 0.25
 #: The same, where the pass finds the search's chunks in the cache.
 _MOST_CACHED_SHARE = 0.4
-#: The most work that a search may take, in passes, so that a run never costs two.
-_MOST_WORK = 0.6
+#: The most work that a search may take, in passes, so that a run seldom costs two;
+#: and the same where the goal is all but met, and giving up would save little.
+_MOST_WORK, _MOST_WORK_WHEN_NEAR = 0.5, 0.65
 _USUAL_ROUNDS = 4
 #: A search goes on, whatever its prospects, while it has cost less than this share of a pass.
 _NEGLIGIBLE = 0.05
@@ -117,10 +118,11 @@ def _least_next_share(share: float, economy: Economy) -> float:
 
 
 def _most_share(points: Sequence[Point], economy: Economy) -> float:
-    # Where the goal is all but met, the work so far would be thrown away for little.
-    if points[-1].growth <= 1 or points[-1].error < STARVED * points[0].error:
-        return economy.most_share
-    return min(economy.most_share, _MOST_WORK - (len(points) + 1) * economy.round_work)
+    """Return the most that the strips may make up, given the algebra so far."""
+    if _is_collapsing(points) or points[-1].error < STARVED * points[0].error:
+        return economy.most_share  # such a search is nearly sure to end well
+    work = _MOST_WORK_WHEN_NEAR if points[-1].growth <= 1 else _MOST_WORK
+    return min(economy.most_share, work - (len(points) + 1) * economy.round_work)
 
 
 def next_share(points: Sequence[Point], economy: Economy, may_pass: bool) -> float:
