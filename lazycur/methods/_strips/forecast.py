@@ -16,7 +16,7 @@ from lazycur._streaming.width import Width
 _PER_CHUNK = 5e4  # finding, checking and placing it
 _PER_ENTRY_READ, _PER_ENTRY_COMPUTED = 1.0, 5.0
 _PER_MULTIPLY_ADD = 0.07
-_PER_ROUND = 1e7  # the small factorisations and the interpreter
+_PER_ROUND = 8e6  # the small factorisations and the interpreter
 _PASS_PRODUCTS = 3  # with each entry, for each direction
 _ROUND_PRODUCTS = 8  # with each entry of the two bases, for each direction
 
@@ -26,8 +26,8 @@ _MOST_SHARE = 0.25
 _MOST_CACHED_SHARE = 0.4
 #: The most work that a search may take, in passes, so that a run seldom costs two;
 #: and the same where the goal is all but met, and giving up would save little.
-_MOST_WORK, _MOST_WORK_WHEN_NEAR = 0.5, 0.65
-_USUAL_ROUNDS = 4
+_MOST_WORK, _MOST_WORK_WHEN_NEAR = 0.55, 0.7
+_USUAL_ROUNDS = 3  # of a search that ends well
 #: A search goes on, whatever its prospects, while it has cost less than this share of a pass.
 _NEGLIGIBLE = 0.05
 #: The avoidable error falls as one over the number of independent lines. On real fields, whose
