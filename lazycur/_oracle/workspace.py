@@ -61,11 +61,17 @@ class Stored:
 
     def __getitem__(self, rows: Index) -> Array:
         try:
-            return np.asarray(
-                self.array[rows] if isinstance(rows, slice) else self.array.oindex[rows]
-            )
+            return np.asarray(self.array[rows]) if isinstance(rows, slice) else self._gather(rows)
         finally:
             self._require_whole(self._bands(rows))
+
+    def _gather(self, rows: Array) -> Array:
+        """Read scattered rows a chunk at a time; zarr would hold ten chunks at once."""
+        out, height = np.empty((len(rows), self.shape[1]), self.dtype), self.stored_height
+        for band in self._bands(rows):
+            here = rows // height == band
+            out[here] = self.array[band * height : (band + 1) * height][rows[here] % height]
+        return out
 
     def __setitem__(self, rows: Index, values: Array) -> None:
         bands = self._bands(rows)
