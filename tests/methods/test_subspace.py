@@ -114,7 +114,8 @@ def test_the_default_reads_two_strips_a_rank_or_what_the_budget_allows():
 @pytest.mark.parametrize("algorithm", ["columns_rows", "rows_columns"])
 def test_a_sample_of_strips_meets_every_cluster(algorithm, second, seeds):
     matrix = clustered(900, 900, clusters=6, rank=1)
-    oracle, limit = lc.as_oracle(matrix, chunks=(25, 25)), 2.5 * best_error(matrix, 6)
+    # A random second multiplier reaches 2.6 times the best; a missed cluster, hundreds of times.
+    oracle, limit = lc.as_oracle(matrix, chunks=(25, 25)), 4 * best_error(matrix, 6)
     for seed in seeds(20):
         result = lc.svd(oracle, 6, method=Subspace(algorithm=algorithm, second=second), rng=seed)
         assert error_of(result, matrix) < limit
