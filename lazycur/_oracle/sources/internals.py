@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 
 def h5py_node(node: Any) -> Any:
     """Return the h5py object behind a file, group or variable of h5netcdf."""
@@ -21,6 +23,8 @@ def anndata_subset(data: Any) -> Subset:
     owner = data if hasattr(data, "layers") else data._adata
     if not owner.is_view:
         return Subset(data, slice(None), slice(None))
+    # Newer versions wrap an index array in an object that only converts to one.
+    obs, var = (i if isinstance(i, slice) else np.asarray(i) for i in (owner._oidx, owner._vidx))
     if owner is data:
-        return Subset(owner._adata_ref, owner._oidx, owner._vidx)
-    return Subset(owner._adata_ref.raw, owner._oidx, slice(None))
+        return Subset(owner._adata_ref, obs, var)
+    return Subset(owner._adata_ref.raw, obs, slice(None))

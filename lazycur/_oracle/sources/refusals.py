@@ -33,6 +33,7 @@ _BY_SIGNATURE = {
 _NO_FILTER = re.compile(
     r"can't find plugin|can't open directory[^)]*plugin|required filter[^)]*not registered"
     r"|undefined filter|codec not available: [^)]*|Unknown codec: [^)]*"
+    r"|codec '[^']*' is not available"
 )
 _JOIN = (
     "a source is one array, so join them first, with xarray.concat or "
