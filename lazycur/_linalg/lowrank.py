@@ -75,11 +75,6 @@ class Singular(NamedTuple):
             some_columns(self.left, first), self.s[first], some_columns(self.right, first)
         )
 
-    def beyond(self, rank: int) -> "Singular":
-        """Return the terms that truncating at ``rank`` discards."""
-        rest = slice(rank, len(self.s))
-        return Singular(some_columns(self.left, rest), self.s[rest], some_columns(self.right, rest))
-
     def product(self) -> LowRank:
         """Return the same matrix with ``s`` folded into the left factor."""
         if isinstance(self.left, Product):
