@@ -8,6 +8,7 @@ from lazycur._types import Array, Block, DType
 
 #: A difference of two energies is trusted down to so many roundings of the larger: four digits.
 TRUSTED_ROUNDINGS = 1e4
+_SUMMED_AT_ONCE = 1 << 13  # BLAS sums in the working precision, which a longer sum would outgrow
 
 
 def adjoint(a: Array) -> Array:
@@ -35,14 +36,13 @@ def squared(a: Array) -> Array:
 def energy(a: Array) -> float:
     """Return the squared Frobenius norm."""
     flat = a.ravel(order="K")
-    step = 1 << 18  # BLAS sums in the working precision, which long single-precision sums outgrow
-    return sum(
-        (
-            float(np.vdot(flat[i : i + step], flat[i : i + step]).real)
-            for i in range(0, a.size, step)
-        ),
-        0.0,
-    )
+    whole = a.size - a.size % _SUMMED_AT_ONCE
+    total = float(np.vdot(flat[whole:], flat[whole:]).real)
+    if whole:
+        runs = flat[:whole].reshape(-1, _SUMMED_AT_ONCE)
+        with np.errstate(all="ignore"):
+            total += float(np.vecdot(runs, runs).real.sum(dtype=float))
+    return total
 
 
 def block_energy(block: Block) -> float:
