@@ -9,6 +9,7 @@ import numpy as np
 
 from lazycur._errors import BudgetError
 from lazycur._linalg.lowrank import LowRank
+from lazycur._linalg.threads import cores
 from lazycur._oracle.cache import ChunkCache
 from lazycur._oracle.coverage import Coverage
 from lazycur._oracle.executors import Executor, Local, Started
@@ -121,9 +122,9 @@ class Session:
         fetching = self.source.held_bytes(math.ceil(sum(p.cost for p in pending)))
         if not self._executor.local:
             return held < self.memory / 2
-        # Large chunks still overlap, one with the next, where memory allows.
+        # Large jobs still fill the cores while one more is read, where memory allows.
         load = max(held, fetching)
-        return load < room or (len(pending) < 3 and load < self.memory / 8)
+        return load < room or (len(pending) <= cores() and load < self.memory / 8)
 
     def _start(self, job: Job, view: View, alone: bool) -> _Pending:
         order = self._order(job, view)
