@@ -94,12 +94,20 @@ class ZarrSource(StoredSource):
 
     def read_region(self, region: tuple[slice, ...]) -> Any:
         """Read a slice."""
-        if self._files:  # then the region is one chunk
-            chunk = self._files.read(self._stored_key(region))
-            if chunk is not None:
-                self._array.store.check_unchanged()
-                return chunk[tuple(slice(s.stop - s.start) for s in region)]
         return self._array[region]
+
+    def read_chunks(self, keys: Sequence[ChunkKey]) -> tuple[dict[ChunkKey, Block], int]:
+        """Read chunks the short way if there is one; zarr retries or names any that fail there."""
+        if self._files is None:
+            return super().read_chunks(keys)
+        blocks = {}
+        for key in keys:
+            raw = self._files.read(self.chunk_position(key))
+            blocks[key] = self.read_chunk(key) if raw is None else self.finish(key, raw)
+        if keys:
+            name = partial(self.name_chunk, keys[0])
+            with_retries(self._array.store.check_unchanged, name, secrets=self.secrets)
+        return blocks, len(keys)
 
     def runs(self, keys: Sequence[ChunkKey]) -> list[list[ChunkKey]]:
         """Group the chunks that fill a box within one shard, since each call fetches its index."""

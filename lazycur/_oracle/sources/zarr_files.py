@@ -2,7 +2,7 @@
 
 zarr spends three times as long on a chunk as it takes to read and decompress it, much of that
 holding the interpreter lock. So plain chunk files are decoded here, by the same codecs. Anything
-less usual is left to zarr: shards, filters, checksums, absent chunks, and any other kind of store.
+less usual is left to zarr: shards, filters, checksums, absent or damaged chunks, and other stores.
 """
 
 from dataclasses import dataclass
@@ -24,21 +24,29 @@ class ChunkFiles:
     """How to turn the file of one chunk into an array."""
 
     folder: Path
-    shape: tuple[int, ...]
+    metadata: Any  #: the array's
+    chunks: tuple[int, ...]
     dtype: DType
     order: Any
     compressor: Any
 
-    def read(self, key: str) -> Array | None:
-        """Return a whole chunk, with any padding, or None if it has no file."""
+    def read(self, position: tuple[int, ...]) -> Array | None:
+        """Return a chunk, or None if its file is absent or anything is wrong with it."""
         try:
-            data = (self.folder / key).read_bytes()
-        except FileNotFoundError:
+            # Joining paths would cost as much as reading a small chunk.
+            name = f"{self.folder}/{self.metadata.encode_chunk_key(position)}"
+            with open(name, "rb", buffering=0) as file:  # noqa: PTH123
+                data = file.read()
+            if isinstance(self.compressor, numcodecs.Blosc):
+                check_blosc(data)
+            decoded = self.compressor.decode(data) if self.compressor else data
+            padded = np.frombuffer(decoded, self.dtype).reshape(self.chunks, order=self.order)
+        except MemoryError:
+            raise
+        except Exception:  # each codec has its own
             return None
-        if isinstance(self.compressor, numcodecs.Blosc):
-            check_blosc(data)
-        decoded = self.compressor.decode(data) if self.compressor else data
-        return np.frombuffer(decoded, self.dtype).reshape(self.shape, order=self.order)
+        extents = zip(self.metadata.shape, position, self.chunks, strict=True)
+        return padded[tuple(slice(size - at * chunk) for size, at, chunk in extents)]
 
 
 def chunk_files(array: Any, folder: Path | None, chunks: Any) -> ChunkFiles | None:
@@ -53,7 +61,7 @@ def chunk_files(array: Any, folder: Path | None, chunks: Any) -> ChunkFiles | No
             and getattr(metadata.compressor, "codec_id", "zstd") in _COMPRESSORS
         )
         return (
-            ChunkFiles(folder, chunks, array.dtype, metadata.order, metadata.compressor)
+            ChunkFiles(folder, metadata, chunks, array.dtype, metadata.order, metadata.compressor)
             if plain
             else None
         )
@@ -66,6 +74,5 @@ def chunk_files(array: Any, folder: Path | None, chunks: Any) -> ChunkFiles | No
         return None
     big_endian = (serializer.get("configuration") or {}).get("endian") == "big"
     compressor = _COMPRESSORS[rest[0]["name"]]() if rest else None
-    return ChunkFiles(
-        folder, chunks, array.dtype.newbyteorder(">" if big_endian else "<"), "C", compressor
-    )
+    dtype = array.dtype.newbyteorder(">" if big_endian else "<")
+    return ChunkFiles(folder, metadata, chunks, dtype, "C", compressor)
