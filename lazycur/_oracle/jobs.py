@@ -2,18 +2,18 @@
 
 import math
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from lazycur._linalg.dense import energy
 from lazycur._linalg.threads import cores, single_threaded_blas
+from lazycur._oracle.assembly import assemble
 from lazycur._oracle.grid import ChunkKey, Piece
-from lazycur._oracle.indices import as_array, length, outer
+from lazycur._oracle.indices import as_array, length
 from lazycur._oracle.source import Source, dense
 from lazycur._types import Array, Block, DType, Index
 
@@ -22,6 +22,7 @@ Reducer = Callable[[Block], tuple[Any, ...]]
 
 # Many jobs wait for their chunks at once, but only as many compute as there are cores.
 _computing = threading.Semaphore(cores())
+_BATCH_BYTES = 1 << 20  # of chunks that are read before they are assembled: a core's cache
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Job:
     asked: int | None = None  #: entries wanted, where fewer than the block's
     sparse: bool = False  #: whether the reducer takes SciPy sparse blocks too
     cache: bool = True  #: False where the chunks will not be wanted again
+    single: bool = False  #: whether the reducer takes small integers in single precision too
 
     @property
     def size(self) -> int:
@@ -97,36 +99,44 @@ class Order:
             block = source.read_entries(as_array(job.rows), as_array(job.columns))
         elif source.reads_blocks:
             block = source.read_block(job.rows, job.columns)
-        elif raw is None:
-            fetched, calls = source.read_chunks(self.wanted)
         else:
-            fetched = {k: source.finish(k, r) for k, r in zip(self.wanted, raw, strict=True)}
+            block, fetched, calls = self._from_chunks(raw)
         with _computing if job.reduce else nullcontext():
-            if not source.reads_blocks:
-                block = self._assemble(self.held | fetched)
-            self.held, fetched = {}, fetched if self.return_chunks else {}
             block = block if job.sparse else dense(block)
             magnitude, gaps = self._inspect(block)
             scale = self.scale or scale_for(magnitude, self.safe, source.dtype)
             values = self._reduce(block, scale, gaps) if magnitude * scale <= self.safe else None
         return Outcome(values, magnitude, scale, gaps, calls, fetched)
 
-    def _assemble(self, chunks: Mapping[ChunkKey, Block]) -> Block:
-        row_pieces, column_pieces = self.pieces
-        parts = [
-            [_part(chunks[r.group, c.group], r.offsets, c.offsets) for c in column_pieces]
-            for r in row_pieces
-        ]
-        if len(row_pieces) == len(column_pieces) == 1:
-            return parts[0][0]
-        if self.job.sparse and all(scipy.sparse.issparse(p) for row in parts for p in row):
-            stacked = scipy.sparse.block_array(parts, format="csr")
-            return _in_asked_order(_in_asked_order(stacked, row_pieces).T, column_pieces).T
-        block = np.empty((length(self.job.rows), length(self.job.columns)), self.source.dtype)
-        for r, row in zip(row_pieces, parts, strict=True):
-            for c, part in zip(column_pieces, row, strict=True):
-                block[outer(r.positions, c.positions)] = dense(part)
-        return block
+    def _from_chunks(self, raw: list[Any] | None) -> tuple[Block, dict[ChunkKey, Block], int]:
+        """Return the block, the chunks that the cache wants, and the number of requests."""
+        source, job, fetched, calls = self.source, self.job, {}, 0
+        held, self.held = self.held, {}
+
+        def chunks() -> Iterator[tuple[ChunkKey, Block]]:
+            nonlocal calls
+            yield from held.items()
+            for batch, made in self._fetch(raw):
+                calls += made
+                if self.return_chunks:
+                    fetched.update(batch)
+                yield from batch.items()
+
+        dtype = np.dtype(np.float32) if job.single and source.small_integers else source.dtype
+        block = assemble(chunks(), self.pieces, dtype, job.sparse)
+        return block, fetched, calls
+
+    def _fetch(self, raw: list[Any] | None) -> Iterator[tuple[dict[ChunkKey, Block], int]]:
+        source, wanted = self.source, self.wanted
+        if raw is not None:
+            yield {key: source.finish(key, r) for key, r in zip(wanted, raw, strict=True)}, 1
+        elif source.waits:
+            yield source.read_chunks(wanted)
+        else:
+            step = max(1, _BATCH_BYTES // math.ceil(source.grid.chunk_size * source.itemsize))
+            yield from (
+                source.read_chunks(wanted[i : i + step]) for i in range(0, len(wanted), step)
+            )
 
     def _inspect(self, block: Block) -> tuple[float, int]:
         """Return the block's magnitude and its number of missing entries; refuse bad values."""
@@ -164,20 +174,6 @@ class Order:
         if self.job.reduce is None:
             return (block,)
         return tuple(np.asarray(value) for value in self.job.reduce(block))
-
-
-def _part(chunk: Block, rows: Index, columns: Index) -> Block:
-    if isinstance(chunk, np.ndarray):
-        return chunk[outer(rows, columns)]
-    if not (isinstance(rows, slice) and length(rows) == chunk.shape[0]):
-        chunk = chunk[rows, :]
-    whole = isinstance(columns, slice) and length(columns) == chunk.shape[1]
-    return chunk if whole else chunk[:, columns]
-
-
-def _in_asked_order(stacked: Block, pieces: list[Piece]) -> Block:
-    positions = np.concatenate([as_array(piece.positions) for piece in pieces])
-    return stacked if (np.diff(positions) > 0).all() else stacked[np.argsort(positions)]
 
 
 def _filled(block: Block, left: Array, right: Array) -> Block:

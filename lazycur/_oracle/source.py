@@ -48,7 +48,7 @@ class Source:
     """A matrix's shape, type and cost, and the means to get its values. It counts nothing.
 
     A source whose grid is by entry implements `read_block`; a chunked one `read_chunk`.
-    Values come back in `dtype`, with NaN for missing ones.
+    Values come back in `dtype`, with NaN for missing ones; chunks of `small_integers` may stay so.
     """
 
     #: Whether `read_block` is the way in; otherwise `read_chunks` is.
@@ -63,6 +63,8 @@ class Source:
     waits = True
     #: The share of entries that blocks hold in memory; below 1 where they come back sparse.
     density = 1.0
+    #: Whether the values are integers of up to 16 bits, which single precision holds exactly.
+    small_integers = False
     #: Whether the matrix is declared Hermitian positive semidefinite.
     psd = False
     #: Whether the entries come from a formula, and so are free of noise.

@@ -21,10 +21,10 @@ class AffineSource(DerivedSource):
     ) -> None:
         super().__init__(base, base.grid)
         self._shift, self._column_factors, self._row_factors = shift, column_factors, row_factors
-        self.density = 1.0
+        self.density, self.small_integers = 1.0, False
 
     def _apply(self, block: Block, rows: Index, columns: Index) -> Array:
-        values = np.array(dense(block))
+        values = np.array(dense(block), self.dtype)
         if self._shift is not None:
             values -= self._shift[columns]
         if self._column_factors is not None:

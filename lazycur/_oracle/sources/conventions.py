@@ -191,6 +191,11 @@ class Decoding:
         """Whether the stored numbers are scaled or shifted."""
         return (self.scale, self.offset) != (1, 0)
 
+    @property
+    def changes_nothing(self) -> bool:
+        """Whether every stored number stands for itself."""
+        return not (self.sentinels or self.packed) and self.recast is None and self.valid is None
+
     def signed(self, raw: Any) -> Array:
         """Return stored numbers with the sign that they stand for."""
         return np.asarray(raw) if self.recast is None else np.asarray(raw).astype(self.recast)

@@ -18,6 +18,7 @@ class DerivedSource(Source):
         self.reads_blocks, self.pointwise = base.reads_blocks, base.pointwise
         self.computed, self.layer = base.computed, base.layer
         self.threads, self.missing, self.remedy = base.threads, base.missing, base.remedy
+        self.waits, self.small_integers = base.waits, base.small_integers
 
     def base_key(self, key: ChunkKey) -> ChunkKey:
         """Return the base's chunk that this one is made from."""

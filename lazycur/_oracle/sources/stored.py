@@ -68,10 +68,17 @@ class StoredSource(Source):
         self.unfolding = Unfolding(shape, options.row_dims, metadata.dims)
         super().__init__(self.unfolding.grid(chunks), dtype)
         attrs = metadata.attrs if options.decode else {}
-        self.decode = Decoding.of(np.dtype(dtype), attrs, options.sentinel)
+        self._stored = np.dtype(dtype)
+        self.decode = Decoding.of(self._stored, attrs, options.sentinel)
         self.read_coords, self.as_written = metadata.coords, metadata.as_written
         self.layer, self.units = metadata.layer, text(metadata.attrs.get("units", "")).strip()
         self.declared_range = {name: attrs[name] for name in RANGE_ATTRIBUTES if name in attrs}
+
+    @property
+    def small_integers(self) -> bool:  # type: ignore[override]
+        """Whether the stored numbers are such integers, and stand for themselves."""
+        stored = self._stored
+        return stored.kind in "biu" and stored.itemsize <= 2 and self.decode.changes_nothing
 
     def read_region(self, region: tuple[slice, ...]) -> Any:
         """Return part of the array as it is stored."""
@@ -87,7 +94,10 @@ class StoredSource(Source):
 
     def finish(self, key: ChunkKey, raw: Any) -> Block:
         """Unfold and decode a chunk."""
-        return self.decode(self.unfolding.flatten(raw))
+        matrix = self.unfolding.flatten(raw)
+        # Assembly converts them for nothing, and the cache holds up to eight times as many.
+        as_stored = self.small_integers and type(raw) is np.ndarray and raw.dtype == self._stored
+        return matrix if as_stored else self.decode(matrix)
 
     def chunk_position(self, key: ChunkKey) -> tuple[int, ...]:
         """Return a chunk's number along each dimension of the array."""
