@@ -11,10 +11,15 @@ from lazycur._linalg.dense import adjoint, energy
 from lazycur._linalg.qr import right_singular
 from lazycur._linalg.tall import SideBySide, Tall, WritableTall
 from lazycur._linalg.threads import parallel_map
+from lazycur._oracle.indices import length
 from lazycur._oracle.reader import Reader
 from lazycur._streaming.panels import Compressed, leading_rows
 from lazycur._streaming.width import Width
 from lazycur._types import Array, Index
+
+#: Where panels have so many rows for each direction, merges keep so many times the width. What is
+#: weak at first and strong in the end is then not lost on the way.
+_CHEAP_HEIGHT, _CHEAP_DEPTH = 40, 2
 
 
 class _Panel(NamedTuple):
@@ -36,6 +41,7 @@ class Merger:
         self._waiting: list[_Panel] = []
         self._merges: list[_Merge] = []
         self._stores: list[WritableTall] = []
+        self._is_deep = False  # whether the merged rows are more than the width needs
         self.discarded = 0.0
 
     def _store(self, rows: Index, left: Array) -> None:
@@ -59,20 +65,28 @@ class Merger:
         if sum(waiting.width for waiting in self._waiting) >= 2 * self._width.first:
             self._merge()
 
-    def _merge(self) -> None:
+    def _merge(self, last: bool = False) -> None:
         stacked = np.vstack(self._stacked)
         accurate = len(stacked) if self._width.tol else self._width.first_rank
         s, vectors = right_singular(stacked.T, accurate)
-        count = min(self._width.needed(s, self.discarded, stacked.dtype), *stacked.shape)
+        count = self._width.needed(s, self.discarded, stacked.dtype)
+        self._is_deep = not last and self._is_cheap()
+        if self._is_deep:
+            count = max(count, min(_CHEAP_DEPTH * self._width.first, self._width.most))
+        count = min(count, *stacked.shape)
         rotation = vectors[:, :count].conj().astype(stacked.dtype)
         self.discarded += energy(s[count:])
         self._merges.append(_Merge(rotation, self._waiting))
         self._stacked, self._waiting = [adjoint(rotation) @ stacked], []
 
+    def _is_cheap(self) -> bool:
+        """Tell whether the panels are so tall that merging costs next to nothing beside them."""
+        return length(self._waiting[0].rows) >= _CHEAP_HEIGHT * self._width.first
+
     def finish(self) -> tuple[Tall, Array, Array]:
         """Return the SVD of all that was kept."""
-        if self._waiting:
-            self._merge()
+        if self._waiting or self._is_deep:
+            self._merge(last=True)
         (merged,) = self._stacked
         s, vectors = leading_rows(merged)
         carry = merged @ vectors
