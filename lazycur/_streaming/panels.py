@@ -1,5 +1,6 @@
 """The leading subspace of one panel. This is the work done beside each read."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,21 @@ from lazycur._linalg.dense import (
     double,
     energy,
     gaussian,
+    numerical_rank,
     rounding_level,
     row_energies,
     svd,
 )
 from lazycur._linalg.qr import right_singular, thin_qr
+from lazycur._linalg.sampling import spread
 from lazycur._skeleton.selection import Candidates
 from lazycur._streaming.width import Width
 from lazycur._types import Array, Block, DType
 
+#: So many rows show a subspace well, and merging them costs little beside compressing them.
+ROWS_PER_DIRECTION = 10
+_REHEARSED_SHARE, _MOST_REHEARSED_SHARE = 1 / 16, 1 / 4  # of a block's rows
+_SLACK_IN_ERROR = 3  # the error is the root of the energy left, and `within` allows it far more
 _FRESH_COLUMNS = 3  # random ones, so that a start from other rows is blind to nothing
 _RESIDUAL_ENTRIES = 1 << 17  # at a time, so that it stays in the processor's cache
 _RESIDUAL_HEIGHT = 128  # tall enough for a matrix product to run at speed
@@ -28,7 +35,7 @@ _RESIDUAL_HEIGHT = 128  # tall enough for a matrix product to run at speed
 class Effort(NamedTuple):
     """How far to pursue a block's leading subspace."""
 
-    #: Steps end once they promise less than this share of the energy caught, and of that left.
+    #: Steps end once they promise less than this share of the energy caught, and of the error's.
     gain: float
     most_steps: int
     #: Up to this many times the width, a side's Gram matrix costs less than the steps would.
@@ -93,7 +100,7 @@ def compress(
         leading = _by_gram(block, count, rank) if _suits_gram(block, count, effort) else None
         if leading is None:
             start = widened(start, block.shape[1], count, block.dtype, rng)
-            leading = _by_lanczos(block, total, start, rank, effort)
+            leading = _by_lanczos(block, total, _rehearsed(block, start, rng), rank, effort)
         found = _with_discarded(block, total, *leading)
         if width.tol is None and width.if_noisy <= count:
             return found
@@ -103,6 +110,27 @@ def compress(
             return found
         count, rank = wanted, min(wanted, width.rank_of(s, found.discarded, block.dtype))
     return _whole(block)
+
+
+def suits_single(found: Compressed) -> bool:
+    """Tell whether what was left out dwarfs the rounding of single precision."""
+    total = found.discarded + energy(found.b)
+    return _trusted(math.sqrt(found.discarded), math.sqrt(total), np.dtype(np.float32))
+
+
+def compress_as_double(
+    block: Block, start: Array, width: Width, effort: Effort, rng: np.random.Generator
+) -> Compressed:
+    """Compress a single-precision block for a result in double; in single, if nothing is lost."""
+    found = compress(block, start.astype(block.dtype), width, effort, rng)
+    if not suits_single(found):
+        return compress(block.astype(start.dtype), start, width, effort, rng)
+    # Only the lengths of q's columns round the same way in every entry, so they are mended.
+    q, r = thin_qr(found.q.astype(start.dtype))
+    b = np.linalg.solve(r.T, found.b)
+    total = found.discarded + energy(found.b)
+    by_subtraction = _trusted(found.discarded, total, block.dtype)
+    return Compressed(q, b, total - energy(b) if by_subtraction else found.discarded)
 
 
 def _suits_gram(block: Block, count: int, effort: Effort) -> bool:
@@ -119,6 +147,21 @@ def _by_gram(block: Array, count: int, rank: int) -> tuple[Array, Array] | None:
     vectors = np.ascontiguousarray(vectors[:, : -count - 1 : -1])
     q = vectors if wide else thin_qr(block @ vectors)[0]
     return q, adjoint(q) @ block
+
+
+def _rehearsed(block: Block, start: Array, rng: np.random.Generator) -> Array:
+    """Improve a start by one step on a few of a tall block's rows, to save a step on all of them."""
+    height = block.shape[0]
+    count = max(int(_REHEARSED_SHARE * height), ROWS_PER_DIRECTION * start.shape[1])
+    if not isinstance(block, np.ndarray) or count > _MOST_REHEARSED_SHARE * height:
+        return start
+    rows = spread(height, count, rng)
+    some = block.T.take(rows, axis=1).T if np.isfortran(block) else block[rows]
+    q = thin_qr(some @ start)[0]
+    b = adjoint(q) @ some
+    # Rows with fewer directions than the start would replace the others by arbitrary ones.
+    s = np.linalg.svd(b @ start, compute_uv=False)
+    return thin_qr(adjoint(b))[0] if numerical_rank(s, block.dtype) == len(s) else start
 
 
 def _by_lanczos(
@@ -140,7 +183,8 @@ def _by_lanczos(
         promised = float(gains @ (s[count - 1] / leading) ** 2)
         caught = energy(leading)
         left = total - caught if _trusted(total - caught, total, b.dtype) else energy(s[rank:])
-        if not steps_left or promised <= effort.gain * min(caught, left) + rounding**2 * total:
+        worthwhile = effort.gain * min(caught, _SLACK_IN_ERROR * left) + rounding**2 * total
+        if not steps_left or promised <= worthwhile:
             break
         q, b, before = q @ rotation, adjoint(rotation) @ b, s**2
         added = orthogonal_to(q, np.asarray(block @ thin_qr(adjoint(b[:count]))[0]))

@@ -23,13 +23,16 @@ from lazycur._results.report import no_indices
 from lazycur._streaming.gaps import GapTally, fill_gaps, model_of
 from lazycur._streaming.merging import Merger
 from lazycur._streaming.panels import (
+    ROWS_PER_DIRECTION,
     STREAMED,
     Compressed,
     Effort,
     column_candidates,
     compress,
+    compress_as_double,
     leading_rows,
     start_from,
+    suits_single,
 )
 from lazycur._streaming.width import Width
 from lazycur._types import Array, Block, Index
@@ -37,7 +40,6 @@ from lazycur._types import Array, Block, Index
 _MOST_PANEL_BYTES = 64 << 20
 _PANELS_IN_MEMORY = 24  # several are under way, each with its chunks, its assembly and a residual
 _SPARSE_OVERHEAD = 3  # a stored entry's indices and working copies, in units of its value
-_ROWS_PER_DIRECTION = 10  # of a panel, so that merging it costs little beside compressing it
 _MERGE_COPIES = 16  # of the right factor: those stacked, waiting, and in double precision
 _LATE_SHARE = 0.01  # of the columns; where more seemed missing at first and are not, start again
 _RESTART_BUDGET = 3  # sweeps that must be affordable, so that a restart leaves some for the rest
@@ -79,6 +81,7 @@ class _Recipe:
     kept: Array | None = None
     start: Array | None = None
     model: RowModel | None = None
+    single: bool = False  #: whether small integers may come in single precision
 
 
 class _Reduced(NamedTuple):
@@ -96,11 +99,18 @@ class _Reduced(NamedTuple):
     model_factors: Array = no_indices()
     model_noise: float = 0.0
 
+    @property
+    def compressed(self) -> Compressed:
+        return Compressed(self.q, self.b, float(self.discarded))
+
 
 def _reduce(recipe: _Recipe, block: Block) -> _Reduced:
     rng = np.random.default_rng(recipe.seed)
     filled = fill_gaps(block, recipe.model, recipe.width, rng)
-    found = compress(filled.block, recipe.start, recipe.width, recipe.effort, rng)
+    if recipe.start is not None and recipe.start.dtype != block.dtype:
+        found = compress_as_double(filled.block, recipe.start, recipe.width, recipe.effort, rng)
+    else:
+        found = compress(filled.block, recipe.start, recipe.width, recipe.effort, rng)
     if recipe.kept is not None:
         return _Reduced(*found, dense(filled.block[:, recipe.kept]), *filled.report())
     s, vectors = leading_rows(found.b)
@@ -143,7 +153,7 @@ def sweep(
     The first panel takes in the row groups ``at_hand`` where it can. A panel has ``step`` groups.
     """
     reader, partition = reader.with_gaps(), reader.grid.rows
-    step = step or groups_per_panel(reader, columns, _ROWS_PER_DIRECTION * width.first)
+    step = step or groups_per_panel(reader, columns, ROWS_PER_DIRECTION * width.first)
     first = np.union1d(at_hand[:step], spread(partition.count, max(0, step - len(at_hand)), rng))
     if not reader.grid.by_entry and reader.density < 1:
         first = np.arange(min(step, partition.count))  # neighbouring strips are one read
@@ -168,7 +178,10 @@ class _Sweep:
         self._merger, self._gaps = Merger(reader, recipe.width), GapTally(length(columns))
         ((rows, panel),) = self._reduced([reader.grid.rows.members(first)])
         model = RowModel(panel.model_factors, float(panel.model_noise))
-        self._recipe = replace(recipe, kept=panel.kept, start=panel.start, model=model)
+        single = recipe.width.tol is None and suits_single(panel.compressed)
+        self._recipe = replace(
+            recipe, kept=panel.kept, start=panel.start, model=model, single=single
+        )
         self._kept = panel.kept
         self._kept_values = reader.allocate((reader.shape[0], len(panel.kept)), reader.dtype)
         self._take_in(rows, panel)
@@ -176,11 +189,12 @@ class _Sweep:
     def _reduced(self, panels: Iterable[Index]) -> Iterator[tuple[Index, _Reduced]]:
         reduce = partial(_reduce, self._recipe)
         wanted_again = length(self._columns) < self._reader.shape[1]
-        jobs = (Job(r, self._columns, reduce, sparse=True, cache=wanted_again) for r in panels)
+        job = partial(Job, sparse=True, cache=wanted_again, single=self._recipe.single)
+        jobs = (job(rows, self._columns, reduce) for rows in panels)
         return ((job.rows, _Reduced._make(values)) for job, values in self._reader.map(jobs))
 
     def _take_in(self, rows: Index, panel: _Reduced) -> None:
-        self._merger.add(rows, Compressed(panel.q, panel.b, float(panel.discarded)))
+        self._merger.add(rows, panel.compressed)
         if panel.kept_values.size:
             self._kept_values[rows] = panel.kept_values
         self._gaps.add(rows, panel.missing_rows, panel.missing_columns, panel.filled)
