@@ -2,13 +2,15 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
-from lazycur._oracle.jobs import Order, Outcome
+from lazycur._oracle.jobs import Order, Outcome, Reducer, combined
 from lazycur._oracle.source import Source
 
 
@@ -65,17 +67,43 @@ class Cluster:
     def __init__(self, client: Any, portable: Source) -> None:
         self._client, self._portable = client, portable
         self.slots = 4 * max(2, sum(client.nthreads().values()))
+        self._last_reducer: Reducer | None = None
+        self._shared: Any = None  # a future of it
 
     def start(self, order: Order, alone: bool) -> Started:
-        """Start an order."""
-        raw = order.source.start_on_cluster(self._client, order.wanted)
-        sent = replace(order, source=self._portable, job=replace(order.job, tag=None))
-        future = self._client.submit(sent.on_worker, raw, pure=False)
+        """Start an order. Only the outcome of the whole comes back, not those of any parts."""
+        if order.job.combine is None:
+            future = self._submit(order)
+        else:
+            parts = [self._submit(part) for part in order.parts]
+            future = self._client.submit(partial(combined, order.job.combine), *parts, pure=False)
 
         def abandon() -> None:
             future.cancel()
 
         return Started(future.result, abandon)
+
+    def _submit(self, order: Order) -> Any:
+        raw = order.source.start_on_cluster(self._client, order.wanted)
+        job = replace(order.job, tag=None, reduce=None)
+        sent = replace(order, source=self._portable, job=job)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # at most twice a sweep
+            reduce = self._reducer(order.job.reduce)
+            return self._client.submit(sent.on_worker, raw, reduce, pure=False)
+
+    def _reducer(self, reduce: Reducer | None) -> Any:
+        """Return a reducer, or a future of it once jobs share it, so that it travels once."""
+        if reduce is None or reduce is not self._last_reducer:
+            self._last_reducer, self._shared = reduce, None
+            return reduce
+        if self._shared is None:  # a task, as scattered data would be lost with their worker
+            self._shared = self._client.submit(partial(_same, reduce), pure=False)
+        return self._shared
+
+
+def _same(reduce: Reducer) -> Reducer:
+    return reduce
 
 
 def executor_for(source: Source) -> Executor:

@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from lazycur._types import Array, Block, DType, Index
 
 #: Takes a block, which it must not write to, and returns small arrays. It must pickle.
 Reducer = Callable[[Block], tuple[Any, ...]]
+#: Takes what a reducer made of each of some blocks, and returns the like for all of them together.
+Combiner = Callable[[list[tuple[Array, ...]]], tuple[Any, ...]]
 
 # Many jobs wait for their chunks at once, but only as many compute as there are cores.
 _computing = threading.Semaphore(cores())
@@ -38,6 +40,9 @@ class Job:
     sparse: bool = False  #: whether the reducer takes SciPy sparse blocks too
     cache: bool = True  #: False where the chunks will not be wanted again
     single: bool = False  #: whether the reducer takes small integers in single precision too
+    #: Sets of rows that make up ``rows``. Each is reduced alone, and ``combine`` gets their values.
+    parts: tuple[Index, ...] = ()
+    combine: Combiner | None = None
 
     @property
     def size(self) -> int:
@@ -54,6 +59,21 @@ class Outcome(NamedTuple):
     gaps: int
     calls: int
     fetched: Mapping[ChunkKey, Block]
+
+
+def combined(combine: Combiner, *outcomes: Outcome) -> Outcome:
+    """Return the outcome of a job in parts, given theirs, which share a scale."""
+    values = [outcome.values for outcome in outcomes if outcome.values is not None]
+    with single_threaded_blas():
+        whole = tuple(map(np.asarray, combine(values))) if len(values) == len(outcomes) else None
+    return Outcome(
+        whole,
+        max(outcome.magnitude for outcome in outcomes),
+        outcomes[0].scale,
+        sum(outcome.gaps for outcome in outcomes),
+        sum(outcome.calls for outcome in outcomes),
+        {},
+    )
 
 
 def scale_for(magnitude: float, safe: float, dtype: DType) -> float:
@@ -84,11 +104,12 @@ class Order:
     pieces: tuple[list[Piece], list[Piece]] = field(default_factory=lambda: ([], []))
     wanted: list[ChunkKey] = field(default_factory=list)
     held: dict[ChunkKey, Block] = field(default_factory=dict)
+    parts: list["Order"] = field(default_factory=list)  #: one for each of the job's
 
-    def on_worker(self, raw: list[Any] | None) -> Outcome:
-        """Carry out the order in another process."""
+    def on_worker(self, raw: list[Any] | None, reduce: Reducer | None) -> Outcome:
+        """Carry out the order in another process, to which its reducer travels apart."""
         with single_threaded_blas():
-            return self.carry_out(raw)
+            return replace(self, job=replace(self.job, reduce=reduce)).carry_out(raw)
 
     def carry_out(self, raw: list[Any] | None = None) -> Outcome:
         """Fetch, check and reduce."""

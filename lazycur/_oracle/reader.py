@@ -1,5 +1,6 @@
 """The matrix as an algorithm sees it during one run."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -10,8 +11,8 @@ import numpy as np
 from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.tall import Mapped, Tall, WritableTall, block_height
 from lazycur._oracle.grid import Grid
-from lazycur._oracle.indices import compact, distinct_positions, length, outer, take
-from lazycur._oracle.jobs import Job, Reducer
+from lazycur._oracle.indices import as_array, compact, distinct_positions, length, outer, take
+from lazycur._oracle.jobs import Combiner, Job, Reducer
 from lazycur._oracle.reads import Ledger
 from lazycur._oracle.session import Session, View
 from lazycur._oracle.source import Source
@@ -147,6 +148,17 @@ class Reader:
     def map(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, tuple[Array, ...]]]:
         """Run jobs concurrently, and yield each with its values in order."""
         return self._session.run(jobs, self._view)
+
+    def grouped(self, jobs: Iterable[Job], count: int, combine: Combiner) -> Iterator[Job]:
+        """On a cluster, join so many jobs that differ only in their rows, so that less returns."""
+        queue = iter(jobs)
+        while group := list(itertools.islice(queue, count if self._session.combines else 1)):
+            if len(group) == 1:
+                yield group[0]
+            else:
+                parts = tuple(job.rows for job in group)
+                rows = compact(np.concatenate([as_array(part) for part in parts]))
+                yield replace(group[0], rows=rows, parts=parts, combine=combine)
 
     def job_entries(self, sparse: bool = False) -> int:
         """Return the entries that one job should fetch."""

@@ -89,6 +89,11 @@ class Session:
         return self._budget * self.source.grid.size * (1 + 1e-12) - self.spent
 
     @property
+    def combines(self) -> bool:
+        """Whether to give jobs in parts: on a cluster, once the parts are sure to share a scale."""
+        return not self._executor.local and bool(self.peak)
+
+    @property
     def cache_room(self) -> float:
         """The entries that the cache can hold."""
         if self.source.reads_blocks:
@@ -121,7 +126,8 @@ class Session:
         held = self.source.held_bytes(sum(p.order.job.size for p in pending))
         fetching = self.source.held_bytes(math.ceil(sum(p.cost for p in pending)))
         if not self._executor.local:
-            return held < self.memory / 2
+            # The parts of a job wait their turn on the workers, and hold nothing until then.
+            return held < self.memory / 2 or (len(pending) == 1 and bool(pending[0].job.parts))
         # Large jobs still fill the cores while one more is read, where memory allows.
         load = max(held, fetching)
         return load < room or (len(pending) <= cores() and load < self.memory / 8)
@@ -136,6 +142,9 @@ class Session:
                 f"of {format_passes(self._budget)}; raise budget="
             )
         self.spent += cost
+        for rows in job.parts:
+            order.parts.append(self._order(replace(job, rows=rows, parts=(), combine=None), view))
+            self._plan(order.parts[-1])
         if self._journal and (outcome := self._journal.replay(order.job)):
             return _Pending(job, order, cost, None, outcome)
         return _Pending(job, order, cost, self._executor.start(order, alone), None)

@@ -1,6 +1,8 @@
 """Missing entries in streamed panels: filling them, and keeping count of what was filled."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +35,20 @@ class Filled(NamedTuple):
         """Return what a panel sends back for `GapTally.add`."""
         rows, columns = np.flatnonzero(self.missing_rows), np.flatnonzero(self.missing_columns)
         return rows, columns, np.array([self.imputed, self.gaps])
+
+
+def joined_reports(
+    reports: Sequence[tuple[Array, Array, Array]], heights: Sequence[int]
+) -> tuple[Array, Array, Array]:
+    """Return the `Filled.report` of panels stacked, given theirs."""
+    rows, columns, filled = zip(*reports, strict=True)
+    return in_stack(rows, heights), reduce(np.intersect1d, columns), np.sum(filled, axis=0)
+
+
+def in_stack(positions: Sequence[Array], heights: Sequence[int]) -> Array:
+    """Return positions in each of some panels as positions in their stack."""
+    starts = np.cumsum([0, *heights[:-1]])
+    return np.concatenate([at + start for at, start in zip(positions, starts, strict=True)])
 
 
 def model_of(filled: Filled, s: Array, vectors: Array, discarded: float) -> RowModel:

@@ -32,6 +32,22 @@ class _Merge(NamedTuple):
     panels: list[_Panel]  #: those that it took in
 
 
+def _leading(stacked: Array, discarded: float, width: Width, least: int = 0) -> tuple[Array, float]:
+    """Return the left vectors to keep of stacked rows, and all the energy then discarded."""
+    s, vectors = right_singular(stacked.T, len(stacked) if width.tol else width.first_rank)
+    count = min(max(width.needed(s, discarded, stacked.dtype), least), *stacked.shape)
+    return vectors[:, :count].conj().astype(stacked.dtype), discarded + energy(s[count:])
+
+
+def merged_at_once(panels: list[Compressed], width: Width) -> Compressed:
+    """Return a few panels as one."""
+    stacked = np.vstack([panel.b for panel in panels])
+    rotation, discarded = _leading(stacked, sum(panel.discarded for panel in panels), width)
+    mixes = np.vsplit(rotation, np.cumsum([len(panel.b) for panel in panels[:-1]]))
+    q = np.vstack([panel.q @ mix for panel, mix in zip(panels, mixes, strict=True)])
+    return Compressed(q, adjoint(rotation) @ stacked, discarded)
+
+
 class Merger:
     """Merges the panels' right factors, and carries their left ones to the final basis."""
 
@@ -67,15 +83,9 @@ class Merger:
 
     def _merge(self, last: bool = False) -> None:
         stacked = np.vstack(self._stacked)
-        accurate = len(stacked) if self._width.tol else self._width.first_rank
-        s, vectors = right_singular(stacked.T, accurate)
-        count = self._width.needed(s, self.discarded, stacked.dtype)
         self._is_deep = not last and self._is_cheap()
-        if self._is_deep:
-            count = max(count, min(_CHEAP_DEPTH * self._width.first, self._width.most))
-        count = min(count, *stacked.shape)
-        rotation = vectors[:, :count].conj().astype(stacked.dtype)
-        self.discarded += energy(s[count:])
+        least = min(_CHEAP_DEPTH * self._width.first, self._width.most) if self._is_deep else 0
+        rotation, self.discarded = _leading(stacked, self.discarded, self._width, least)
         self._merges.append(_Merge(rotation, self._waiting))
         self._stacked, self._waiting = [adjoint(rotation) @ stacked], []
 

@@ -150,7 +150,7 @@ def _by_gram(block: Array, count: int, rank: int) -> tuple[Array, Array] | None:
 
 
 def _rehearsed(block: Block, start: Array, rng: np.random.Generator) -> Array:
-    """Improve a start by one step on a few of a tall block's rows, to save a step on all of them."""
+    """Improve a start by one step on a few of a tall block's rows, to save one on them all."""
     height = block.shape[0]
     count = max(int(_REHEARSED_SHARE * height), ROWS_PER_DIRECTION * start.shape[1])
     if not isinstance(block, np.ndarray) or count > _MOST_REHEARSED_SHARE * height:

@@ -4,6 +4,7 @@ The first panel is spread along the rows. It gives the others a start for their 
 for their gaps, and the columns to keep as they are. Each is compressed beside its read, and merged.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,8 +21,8 @@ from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.source import dense
 from lazycur._results.report import no_indices
-from lazycur._streaming.gaps import GapTally, fill_gaps, model_of
-from lazycur._streaming.merging import Merger
+from lazycur._streaming.gaps import GapTally, fill_gaps, joined_reports, model_of
+from lazycur._streaming.merging import Merger, merged_at_once
 from lazycur._streaming.panels import (
     ROWS_PER_DIRECTION,
     STREAMED,
@@ -41,6 +42,8 @@ _MOST_PANEL_BYTES = 64 << 20
 _PANELS_IN_MEMORY = 24  # several are under way, each with its chunks, its assembly and a residual
 _SPARSE_OVERHEAD = 3  # a stored entry's indices and working copies, in units of its value
 _MERGE_COPIES = 16  # of the right factor: those stacked, waiting, and in double precision
+_RETURNED_SHARE = 0.01  # of the entries that a cluster reads in a pass
+_MOST_COMBINED = 1024  # rows that a worker merges at once; the cost grows as their square
 _LATE_SHARE = 0.01  # of the columns; where more seemed missing at first and are not, start again
 _RESTART_BUDGET = 3  # sweeps that must be affordable, so that a restart leaves some for the rest
 
@@ -58,6 +61,13 @@ def groups_per_panel(reader: Reader, columns: Index, least_rows: int) -> int:
     fitting = min(reader.memory / _PANELS_IN_MEMORY, _MOST_PANEL_BYTES) / row_bytes
     height = min(max(reader.job_entries(sparse=True) / fetched, least_rows), fitting)
     return max(1, int(height // reader.grid.rows.largest))
+
+
+def panels_per_answer(reader: Reader, step: int, directions: int) -> int:
+    """Return how many panels a cluster should combine, if each is reduced to so many rows."""
+    height = step * reader.grid.rows.largest
+    wanted = math.ceil(directions / (_RETURNED_SHARE * height))
+    return max(1, min(wanted, _MOST_COMBINED // directions))
 
 
 def panels(reader: Reader, step: int, skipped: Array) -> Iterator[Index]:
@@ -98,6 +108,7 @@ class _Reduced(NamedTuple):
     start: Array = no_indices()
     model_factors: Array = no_indices()
     model_noise: float = 0.0
+    fullest: int = 0  #: of panels that were combined, the one with the fewest missing columns
 
     @property
     def compressed(self) -> Compressed:
@@ -124,6 +135,17 @@ def _reduce(recipe: _Recipe, block: Block) -> _Reduced:
         kept = np.concatenate([kept, others[spread(len(others), count - len(kept), rng)]])
     model = model_of(filled, s, vectors, found.discarded)
     return _Reduced(*found, dense(filled.block[:, kept]), *filled.report(), kept, start, *model)
+
+
+def _combine(width: Width, values: list[tuple[Array, ...]]) -> _Reduced:
+    parts = [_Reduced._make(part) for part in values]
+    reports = [(part.missing_rows, part.missing_columns, part.filled) for part in parts]
+    return _Reduced(
+        *merged_at_once([part.compressed for part in parts], width),
+        np.vstack([part.kept_values for part in parts]),
+        *joined_reports(reports, [len(part.q) for part in parts]),
+        fullest=int(np.argmin([len(part.missing_columns) for part in parts])),
+    )
 
 
 class Swept(NamedTuple):
@@ -161,12 +183,15 @@ def sweep(
     cost = reader.grid.cost(slice(0, reader.shape[0]), columns)
     may_restart = reader.remaining > _RESTART_BUDGET * cost
     state = _Sweep(reader, columns, recipe, first)
-    late = state.read(panels(reader, step, first), may_restart)
+    # Strips are merged as a local run merges them, so that the search chooses as it would there.
+    is_pass = length(columns) == reader.shape[1]
+    together = panels_per_answer(reader, step, width.first) if is_pass else 1
+    late = state.read(panels(reader, step, first), together, may_restart)
     if late is not None:
         first = np.union1d(first, late)
         del state  # its factors make room for the next one's
         state = _Sweep(reader, columns, recipe, first)
-        state.read(panels(reader, step, first), may_stop=False)
+        state.read(panels(reader, step, first), together, may_stop=False)
     return state.finish()
 
 
@@ -176,7 +201,7 @@ class _Sweep:
     def __init__(self, reader: Reader, columns: Index, recipe: _Recipe, first: Array) -> None:
         self._reader, self._columns, self._recipe = reader, columns, recipe
         self._merger, self._gaps = Merger(reader, recipe.width), GapTally(length(columns))
-        ((rows, panel),) = self._reduced([reader.grid.rows.members(first)])
+        ((job, panel),) = self._reduced([reader.grid.rows.members(first)], 1)
         model = RowModel(panel.model_factors, float(panel.model_noise))
         single = recipe.width.tol is None and suits_single(panel.compressed)
         self._recipe = replace(
@@ -184,14 +209,15 @@ class _Sweep:
         )
         self._kept = panel.kept
         self._kept_values = reader.allocate((reader.shape[0], len(panel.kept)), reader.dtype)
-        self._take_in(rows, panel)
+        self._take_in(job.rows, panel)
 
-    def _reduced(self, panels: Iterable[Index]) -> Iterator[tuple[Index, _Reduced]]:
+    def _reduced(self, panels: Iterable[Index], together: int) -> Iterator[tuple[Job, _Reduced]]:
         reduce = partial(_reduce, self._recipe)
         wanted_again = length(self._columns) < self._reader.shape[1]
         job = partial(Job, sparse=True, cache=wanted_again, single=self._recipe.single)
         jobs = (job(rows, self._columns, reduce) for rows in panels)
-        return ((job.rows, _Reduced._make(values)) for job, values in self._reader.map(jobs))
+        grouped = self._reader.grouped(jobs, together, partial(_combine, self._recipe.width))
+        return ((job, _Reduced._make(values)) for job, values in self._reader.map(grouped))
 
     def _take_in(self, rows: Index, panel: _Reduced) -> None:
         self._merger.add(rows, panel.compressed)
@@ -199,12 +225,12 @@ class _Sweep:
             self._kept_values[rows] = panel.kept_values
         self._gaps.add(rows, panel.missing_rows, panel.missing_columns, panel.filled)
 
-    def read(self, panels: Iterable[Index], may_stop: bool) -> Array | None:
+    def read(self, panels: Iterable[Index], together: int, may_stop: bool) -> Array | None:
         """Merge panels. If one has values in many columns that seemed missing, name its groups."""
-        for rows, panel in self._reduced(panels):
-            self._take_in(rows, panel)
+        for job, panel in self._reduced(panels, together):
+            self._take_in(job.rows, panel)
             if may_stop and self._gaps.late_columns > _LATE_SHARE * length(self._columns):
-                return self._reader.grid.rows.touched(rows)
+                return self._reader.grid.rows.touched((job.parts or [job.rows])[int(panel.fullest)])
         return None
 
     def finish(self) -> Swept:

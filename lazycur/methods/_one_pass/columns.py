@@ -13,7 +13,7 @@ from lazycur._linalg.sampling import spread
 from lazycur._linalg.selection import pivoted_qr
 from lazycur._oracle.source import dense
 from lazycur._skeleton.selection import Candidates, pick_lines, prefix_errors
-from lazycur._streaming.gaps import Filled, fill_gaps, model_of
+from lazycur._streaming.gaps import Filled, fill_gaps, in_stack, joined_reports, model_of
 from lazycur._streaming.panels import (
     STREAMED,
     column_candidates,
@@ -130,6 +130,33 @@ def project_filled(model: ColumnModel, filled: Filled, watch: bool) -> Projected
         unusual = pivoted_qr(q.T, len(b))
     values = dense(block[unusual])
     return ProjectedPanel(columns, r, b, discarded, unusual, values, *filled.report())
+
+
+def stacked_projections(rs: list[Array], bs: list[Array]) -> tuple[Array, Array, float]:
+    """Return the r and b of projected panels stacked, and the energy that they lose together."""
+    q, r = np.linalg.qr(np.vstack(rs), mode="complete")
+    rotated, count = adjoint(q) @ np.vstack(bs), r.shape[1]
+    return r[:count], rotated[:count], energy(rotated[count:])
+
+
+def combine_projected(values: list[tuple[Array, ...]]) -> ProjectedPanel:
+    """Return projected panels as one."""
+    parts = [ProjectedPanel._make(part) for part in values]
+    r, b, discarded = parts[0].r, parts[0].b, sum(float(part.discarded) for part in parts)
+    for part in parts[1:]:
+        r, b, lost = stacked_projections([r, part.r], [b, part.b])
+        discarded += lost
+    heights = [len(part.columns) for part in parts]
+    reports = [(part.missing_rows, part.missing_columns, part.filled) for part in parts]
+    return ProjectedPanel(
+        np.vstack([part.columns for part in parts]),
+        r,
+        b,
+        discarded,
+        in_stack([part.unusual for part in parts], heights),
+        np.vstack([part.unusual_values for part in parts]),
+        *joined_reports(reports, heights),
+    )
 
 
 def _is_unusual(model: ColumnModel, b: Array, relative_height: float) -> bool:

@@ -20,11 +20,16 @@ from lazycur._results.cur import Skeleton
 from lazycur._results.report import Status, no_indices
 from lazycur._streaming.gaps import Filled, GapTally, fill_gaps
 from lazycur._streaming.panels import EXACT
-from lazycur._streaming.sweep import groups_per_panel, panels, sweep, width_for
+from lazycur._streaming.sweep import groups_per_panel, panels, panels_per_answer, sweep, width_for
 from lazycur._streaming.width import Width
 from lazycur._types import Array, Index
 from lazycur.methods._base import Method
-from lazycur.methods._one_pass.columns import ProjectedPanel, choose_columns, project_panel
+from lazycur.methods._one_pass.columns import (
+    ProjectedPanel,
+    choose_columns,
+    combine_projected,
+    project_panel,
+)
 from lazycur.methods._one_pass.lazy import lazy_cost, select_lazily
 from lazycur.methods._one_pass.projection import SHARE_OF_TOL, Projection
 
@@ -224,10 +229,12 @@ class OnePass(Method):
 
         step = groups_per_panel(reader, everything, _PANEL_ROWS_PER_COLUMN * len(model.columns))
         reduce = partial(project_panel, model)
-        for job, values in reader.map(
+        jobs = (
             Job(rows, everything, reduce, sparse=True, cache=False)
             for rows in panels(reader, step, read)
-        ):
+        )
+        together = panels_per_answer(reader, step, max(len(model.columns), 1))
+        for job, values in reader.map(reader.grouped(jobs, together, combine_projected)):
             panel = ProjectedPanel._make(values)
             C[job.rows] = panel.columns
             projection.add(job.rows, panel)

@@ -20,7 +20,12 @@ from lazycur._skeleton.selection import Candidates, core_from, pick_lines, prefi
 from lazycur._streaming.gaps import Filled
 from lazycur._streaming.panels import leading_rows, project
 from lazycur._types import Array, Index
-from lazycur.methods._one_pass.columns import ColumnModel, ProjectedPanel, project_filled
+from lazycur.methods._one_pass.columns import (
+    ColumnModel,
+    ProjectedPanel,
+    project_filled,
+    stacked_projections,
+)
 
 #: The share of the squared ``tol`` that a pass aims for, so that rounding cannot tip it over.
 SHARE_OF_TOL = 0.99
@@ -63,11 +68,8 @@ class Projection:
 
     def add(self, rows: Index, panel: ProjectedPanel) -> None:
         """Take in a panel."""
-        count = panel.r.shape[1]
-        q, r = np.linalg.qr(np.vstack([self._r, panel.r]), mode="complete")
-        rotated = adjoint(q) @ np.vstack([self._b, panel.b])
-        self._r, self._b = r[:count], rotated[:count]
-        self._discarded += float(panel.discarded) + energy(rotated[count:])
+        self._r, self._b, lost = stacked_projections([self._r, panel.r], [self._b, panel.b])
+        self._discarded += float(panel.discarded) + lost
         if len(panel.unusual):
             self._unusual.append(_Pool(as_array(rows)[panel.unusual], panel.unusual_values))
             self._thin_unusual()
