@@ -1,6 +1,8 @@
 """Cross approximation on whole strips: the default wherever sampling pays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -10,7 +12,8 @@ from lazycur._oracle.reader import Reader
 from lazycur._results.report import SAMPLED_FIRST, ErrorEstimate, Status
 from lazycur.methods._base import Method
 from lazycur.methods._one_pass.method import OnePass, fits_whole
-from lazycur.methods._strips.forecast import Economy
+from lazycur.methods._strips.forecast import Economy, is_too_dear_for_a_field
+from lazycur.methods._strips.screening import SCREENED_CHUNKS, is_field
 from lazycur.methods._strips.search import Outcome, Search, search_cost
 from lazycur.methods._strips.skeleton import SkeletonCheck, choose_skeleton, judged
 
@@ -50,8 +53,7 @@ class Strips(Method):
         outcome, validation = search.run()
         if outcome is Outcome.PASS_IS_CHEAPER:
             del search, validation
-            sampled = _announce_pass(reader)
-            return _after_sample(OnePass()._factorise(reader, goal, rng), sampled)
+            return _by_a_pass(reader, partial(OnePass()._factorise, reader, goal, rng))
         factors = validation.model.truncated(validation.rank)
         return Factorisation(factors, _diagnostics(search, outcome, validation.error))
 
@@ -61,8 +63,7 @@ class Strips(Method):
         outcome, validation = search.run(check if goal.tol is None else None)
         if outcome is Outcome.PASS_IS_CHEAPER:
             del search, validation, check
-            sampled = _announce_pass(reader)
-            return _after_sample(OnePass()._select(reader, goal, rng), sampled)
+            return _by_a_pass(reader, partial(OnePass()._select, reader, goal, rng))
         if outcome is Outcome.MET and check.passed is not None:
             skeleton, core, error = judged(check.passed, validation)
         else:
@@ -86,16 +87,30 @@ class StripsThenPass(Strips):
     def _search(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Search:
         return Search(reader, goal, rng, Economy.of(reader, goal), fits_whole(reader))
 
+    def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
+        if _is_hopeless(reader, goal, rng):
+            return _by_a_pass(reader, partial(OnePass()._factorise, reader, goal, rng))
+        return super()._factorise(reader, goal, rng)
 
-def _announce_pass(reader: Reader) -> float:
-    """Tell the progress of the pass to come, and return the share read so far."""
-    total = reader.spent + reader.grid.size - reader.cached
+    def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
+        if _is_hopeless(reader, goal, rng):
+            return _by_a_pass(reader, partial(OnePass()._select, reader, goal, rng))
+        return super()._select(reader, goal, rng)
+
+
+def _is_hopeless(reader: Reader, goal: Goal, rng: np.random.Generator) -> bool:
+    """Tell, from a few chunks at most, that a search for a rank would end with a pass."""
+    # The pass must still be affordable, should it have to read those chunks again.
+    affordable = reader.remaining >= reader.grid.size + SCREENED_CHUNKS * reader.grid.chunk_size
+    doubtful = goal.tol is None and affordable and is_too_dear_for_a_field(reader, goal)
+    return doubtful and is_field(reader, rng)
+
+
+def _by_a_pass(reader: Reader, make_pass: Callable[[], Found]) -> Found:
+    """Tell the progress of a pass, make it, and note what was read before it."""
+    total, share = reader.spent + reader.grid.size - reader.cached, reader.spent / reader.grid.size
     reader.expect(total, "sampling will not pay, so one pass is made")
-    return reader.spent / reader.grid.size
-
-
-def _after_sample(found: Found, share: float) -> Found:
-    return with_diagnostics(found, method=OnePass.name, figures={SAMPLED_FIRST: share})
+    return with_diagnostics(make_pass(), method=OnePass.name, figures={SAMPLED_FIRST: share})
 
 
 def _diagnostics(search: Search, outcome: Outcome, error: ErrorEstimate) -> Diagnostics:
