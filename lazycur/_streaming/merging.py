@@ -39,12 +39,15 @@ def _leading(stacked: Array, discarded: float, width: Width, least: int = 0) -> 
     return vectors[:, :count].conj().astype(stacked.dtype), discarded + energy(s[count:])
 
 
-def merged_at_once(panels: list[Compressed], width: Width) -> Compressed:
-    """Return a few panels as one."""
-    stacked = np.vstack([panel.b for panel in panels])
-    rotation, discarded = _leading(stacked, sum(panel.discarded for panel in panels), width)
-    mixes = np.vsplit(rotation, np.cumsum([len(panel.b) for panel in panels[:-1]]))
-    q = np.vstack([panel.q @ mix for panel, mix in zip(panels, mixes, strict=True)])
+def merged_by_halves(panels: list[Compressed], width: Width) -> Compressed:
+    """Return some panels as one."""
+    if len(panels) == 1:
+        return panels[0]
+    half = len(panels) // 2
+    top, bottom = (merged_by_halves(part, width) for part in (panels[:half], panels[half:]))
+    stacked = np.vstack([top.b, bottom.b])
+    rotation, discarded = _leading(stacked, top.discarded + bottom.discarded, width)
+    q = np.vstack([top.q @ rotation[: len(top.b)], bottom.q @ rotation[len(top.b) :]])
     return Compressed(q, adjoint(rotation) @ stacked, discarded)
 
 

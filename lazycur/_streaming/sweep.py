@@ -22,7 +22,7 @@ from lazycur._oracle.reader import Reader
 from lazycur._oracle.source import dense
 from lazycur._results.report import no_indices
 from lazycur._streaming.gaps import GapTally, fill_gaps, joined_reports, model_of
-from lazycur._streaming.merging import Merger, merged_at_once
+from lazycur._streaming.merging import Merger, merged_by_halves
 from lazycur._streaming.panels import (
     ROWS_PER_DIRECTION,
     STREAMED,
@@ -43,7 +43,7 @@ _PANELS_IN_MEMORY = 24  # several are under way, each with its chunks, its assem
 _SPARSE_OVERHEAD = 3  # a stored entry's indices and working copies, in units of its value
 _MERGE_COPIES = 16  # of the right factor: those stacked, waiting, and in double precision
 _RETURNED_SHARE = 0.01  # of the entries that a cluster reads in a pass
-_MOST_COMBINED = 1024  # rows that a worker merges at once; the cost grows as their square
+_MOST_COMBINED = 1024  # rows, which one worker must hold
 _LATE_SHARE = 0.01  # of the columns; where more seemed missing at first and are not, start again
 _RESTART_BUDGET = 3  # sweeps that must be affordable, so that a restart leaves some for the rest
 
@@ -141,7 +141,7 @@ def _combine(width: Width, values: list[tuple[Array, ...]]) -> _Reduced:
     parts = [_Reduced._make(part) for part in values]
     reports = [(part.missing_rows, part.missing_columns, part.filled) for part in parts]
     return _Reduced(
-        *merged_at_once([part.compressed for part in parts], width),
+        *merged_by_halves([part.compressed for part in parts], width),
         np.vstack([part.kept_values for part in parts]),
         *joined_reports(reports, [len(part.q) for part in parts]),
         fullest=int(np.argmin([len(part.missing_columns) for part in parts])),
