@@ -1,8 +1,9 @@
 """One unit of reading: fetch a block, check it, and reduce it. It runs on a thread or a worker."""
 
+import itertools
 import math
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -24,7 +25,6 @@ Combiner = Callable[[list[tuple[Array, ...]]], tuple[Any, ...]]
 
 # Many jobs wait for their chunks at once, but only as many compute as there are cores.
 _computing = threading.Semaphore(cores())
-_BATCH_BYTES = 1 << 20  # of chunks that are read before they are assembled: a core's cache
 
 
 @dataclass(frozen=True)
@@ -131,33 +131,20 @@ class Order:
 
     def _from_chunks(self, raw: list[Any] | None) -> tuple[Block, dict[ChunkKey, Block], int]:
         """Return the block, the chunks that the cache wants, and the number of requests."""
-        source, job, fetched, calls = self.source, self.job, {}, 0
+        source, job, wanted = self.source, self.job, self.wanted
         held, self.held = self.held, {}
-
-        def chunks() -> Iterator[tuple[ChunkKey, Block]]:
-            nonlocal calls
-            yield from held.items()
-            for batch, made in self._fetch(raw):
-                calls += made
-                if self.return_chunks:
-                    fetched.update(batch)
-                yield from batch.items()
-
-        dtype = np.dtype(np.float32) if job.single and source.small_integers else source.dtype
-        block = assemble(chunks(), self.pieces, dtype, job.sparse)
-        return block, fetched, calls
-
-    def _fetch(self, raw: list[Any] | None) -> Iterator[tuple[dict[ChunkKey, Block], int]]:
-        source, wanted = self.source, self.wanted
+        fetched: dict[ChunkKey, Block] = {}
+        lent: Iterable[tuple[ChunkKey, Block]] = ()
         if raw is not None:
-            yield {key: source.finish(key, r) for key, r in zip(wanted, raw, strict=True)}, 1
-        elif source.waits:
-            yield source.read_chunks(wanted)
+            fetched, calls = {k: source.finish(k, r) for k, r in zip(wanted, raw, strict=True)}, 1
+        elif source.lends and not self.return_chunks:
+            lent, calls = zip(wanted, source.lend_chunks(wanted), strict=True), len(wanted)
         else:
-            step = max(1, _BATCH_BYTES // math.ceil(source.grid.chunk_size * source.itemsize))
-            yield from (
-                source.read_chunks(wanted[i : i + step]) for i in range(0, len(wanted), step)
-            )
+            fetched, calls = source.read_chunks(wanted)
+        chunks = itertools.chain(held.items(), fetched.items(), lent)
+        dtype = np.dtype(np.float32) if job.single and source.small_integers else source.dtype
+        block = assemble(chunks, self.pieces, dtype, job.sparse)
+        return block, fetched if self.return_chunks else {}, calls
 
     def _inspect(self, block: Block) -> tuple[float, int]:
         """Return the block's magnitude and its number of missing entries; refuse bad values."""

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -61,6 +61,8 @@ class Source:
     threads = 1
     #: Whether a read mostly waits, so that the chunks of one job are worth asking for together.
     waits = True
+    #: Whether `lend_chunks` serves chunks, one request each, for less than `read_chunks` does.
+    lends = False
     #: The share of entries that blocks hold in memory; below 1 where they come back sparse.
     density = 1.0
     #: Whether the values are integers of up to 16 bits, which single precision holds exactly.
@@ -120,6 +122,10 @@ class Source:
         for run, values in zip(runs, fetched, strict=True):
             blocks.update(zip(run, values, strict=True))
         return blocks, len(runs)
+
+    def lend_chunks(self, keys: Sequence[ChunkKey]) -> Iterator[Block]:
+        """Yield dense chunks in turn. Each may be overwritten when the next is asked for."""
+        raise NotImplementedError
 
     def refuse_absent_chunks(self) -> None:
         """Make it an error to read a chunk that was never written, or has been lost."""

@@ -62,9 +62,12 @@ def residual_energy(block: Block, left: Array, right: Array) -> float:
         block, left, right = block.T, right.T, left.T
     width = min(block.shape[1], _RESIDUAL_ENTRIES // min(block.shape[0], _RESIDUAL_HEIGHT))
     height, total = _RESIDUAL_ENTRIES // width, 0.0
+    buffer = np.empty(min(height, block.shape[0]) * width, np.result_type(left, right))
     for i in range(0, block.shape[0], height):
         for j in range(0, block.shape[1], width):
-            difference = left[i : i + height] @ right[:, j : j + width]
+            down, across = left[i : i + height], right[:, j : j + width]
+            difference = buffer[: len(down) * across.shape[1]].reshape(len(down), -1)
+            np.matmul(down, across, out=difference)
             difference -= block[i : i + height, j : j + width]
             total += energy(np.asarray(difference))
     return total

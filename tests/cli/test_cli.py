@@ -126,8 +126,8 @@ def test_neither_the_import_nor_the_help_loads_heavy_packages():
 @pytest.mark.parametrize("options", ["--center pass", "--scale sample", "--lazy"])
 def test_the_budget_and_the_reads_cover_the_whole_command(run, options, monkeypatch):
     stored(low_rank(4000, 20, 3, 1e-3), (100, 20), "tall.zarr")
-    opened, read = [], ChunkFiles.read
-    monkeypatch.setattr(ChunkFiles, "read", lambda *given: opened.append(1) or read(*given))
+    opened, read = [], ChunkFiles._decode
+    monkeypatch.setattr(ChunkFiles, "_decode", lambda *given: opened.append(1) or read(*given))
     command = f"cur tall.zarr -k 3 {options} -o out --json --budget"
     status, _, err = run(command, "0.9")
     assert status == 1 and not opened

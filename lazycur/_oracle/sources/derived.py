@@ -1,7 +1,7 @@
 """The base of sources that are a view of another."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from lazycur._oracle.grid import ChunkKey, Grid
@@ -18,7 +18,7 @@ class DerivedSource(Source):
         self.reads_blocks, self.pointwise = base.reads_blocks, base.pointwise
         self.computed, self.layer = base.computed, base.layer
         self.threads, self.missing, self.remedy = base.threads, base.missing, base.remedy
-        self.waits, self.small_integers = base.waits, base.small_integers
+        self.lends, self.small_integers = base.lends, base.small_integers
 
     def base_key(self, key: ChunkKey) -> ChunkKey:
         """Return the base's chunk that this one is made from."""
@@ -32,6 +32,11 @@ class DerivedSource(Source):
         """Read the base's chunks and change them."""
         blocks, calls = self.base.read_chunks([self.base_key(key) for key in keys])
         return {key: self.derive(key, blocks[self.base_key(key)]) for key in keys}, calls
+
+    def lend_chunks(self, keys: Sequence[ChunkKey]) -> Iterator[Block]:
+        """Borrow the base's chunks and change them."""
+        lent = self.base.lend_chunks([self.base_key(key) for key in keys])
+        return (self.derive(key, block) for key, block in zip(keys, lent, strict=True))
 
     def for_workers(self) -> Source | None:
         """Return the same view of the base's portable copy."""

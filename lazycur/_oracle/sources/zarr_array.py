@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -86,7 +86,7 @@ class ZarrSource(StoredSource):
         self.versioned = is_versioned(store.array)
         self._files = chunk_files(store.array, store.folder, _chunks(array))
         if self._files:
-            self.threads, self.waits = _FILE_THREADS_PER_CORE * cores(), False
+            self.threads, self.lends = _FILE_THREADS_PER_CORE * cores(), True
 
     def refuse_absent_chunks(self) -> None:
         """Make an absent chunk an error from now on."""
@@ -97,17 +97,24 @@ class ZarrSource(StoredSource):
         return self._array[region]
 
     def read_chunks(self, keys: Sequence[ChunkKey]) -> tuple[dict[ChunkKey, Block], int]:
-        """Read chunks the short way if there is one; zarr retries or names any that fail there."""
+        """Read chunks, the short way if there is one."""
         if self._files is None:
             return super().read_chunks(keys)
-        blocks = {}
-        for key in keys:
-            raw = self._files.read(self.chunk_position(key))
-            blocks[key] = self.read_chunk(key) if raw is None else self.finish(key, raw)
+        return dict(zip(keys, self._from_files(keys, False), strict=True)), len(keys)
+
+    def lend_chunks(self, keys: Sequence[ChunkKey]) -> Iterator[Block]:
+        """Read chunks the short way, all into one buffer."""
+        return self._from_files(keys, True)
+
+    def _from_files(self, keys: Sequence[ChunkKey], lent: bool) -> Iterator[Block]:
+        """Yield chunks; zarr retries or names any that the short way does not give."""
+        assert self._files is not None
+        raws = self._files.read(map(self.chunk_position, keys), lent)
+        for key, raw in zip(keys, raws, strict=True):
+            yield self.read_chunk(key) if raw is None else self.finish(key, raw)
         if keys:
             name = partial(self.name_chunk, keys[0])
             with_retries(self._array.store.check_unchanged, name, secrets=self.secrets)
-        return blocks, len(keys)
 
     def runs(self, keys: Sequence[ChunkKey]) -> list[list[ChunkKey]]:
         """Group the chunks that fill a box within one shard, since each call fetches its index."""

@@ -5,6 +5,8 @@ holding the interpreter lock. So plain chunk files are decoded here, by the same
 less usual is left to zarr: shards, filters, checksums, absent or damaged chunks, and other stores.
 """
 
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,9 @@ from lazycur._oracle.sources.zarr_checks import check_blosc
 from lazycur._types import Array, DType
 
 _COMPRESSORS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
+#: Noise grows in compression by less than one part in so many, and a header.
+_EXPANSION, _HEADER_BYTES = 64, 1024
+_MARKS = (0xA5, 0x5A)  # any two bytes; a chunk cannot end in both
 
 
 @dataclass(frozen=True)
@@ -30,23 +35,45 @@ class ChunkFiles:
     order: Any
     compressor: Any
 
-    def read(self, position: tuple[int, ...]) -> Array | None:
-        """Return a chunk, or None if its file is absent or anything is wrong with it."""
-        try:
-            # Joining paths would cost as much as reading a small chunk.
-            name = f"{self.folder}/{self.metadata.encode_chunk_key(position)}"
-            with open(name, "rb", buffering=0) as file:  # noqa: PTH123
-                data = file.read()
-            if isinstance(self.compressor, numcodecs.Blosc):
-                check_blosc(data)
-            decoded = self.compressor.decode(data) if self.compressor else data
-            padded = np.frombuffer(decoded, self.dtype).reshape(self.chunks, order=self.order)
-        except MemoryError:
-            raise
-        except Exception:  # each codec has its own
-            return None
-        extents = zip(self.metadata.shape, position, self.chunks, strict=True)
-        return padded[tuple(slice(size - at * chunk) for size, at, chunk in extents)]
+    def read(self, positions: Iterable[tuple[int, ...]], lent: bool) -> Iterator[Array | None]:
+        """Yield chunks, with None for one whose file is absent or has anything wrong with it.
+
+        Those that are ``lent`` share their memory. Fresh pages can cost as much as decoding does.
+        """
+        size = math.prod(self.chunks) * self.dtype.itemsize
+        stored, decoded = np.empty(size + size // _EXPANSION + _HEADER_BYTES, np.uint8), None
+        for position in positions:
+            if decoded is None or not lent:
+                decoded = np.empty(size, np.uint8)
+            try:
+                whole = self._decode(position, stored, decoded)
+            except MemoryError:
+                raise
+            except Exception:  # each codec has its own
+                whole = False
+            padded = decoded.view(self.dtype).reshape(self.chunks, order=self.order)
+            extents = zip(self.metadata.shape, position, self.chunks, strict=True)
+            yield padded[tuple(slice(n - at * step) for n, at, step in extents)] if whole else None
+
+    def _decode(self, position: tuple[int, ...], stored: Array, decoded: Array) -> bool:
+        """Fill ``decoded``, by way of ``stored``; tell whether the file held exactly that much."""
+        # Joining paths would cost as much as reading a small chunk.
+        name = f"{self.folder}/{self.metadata.encode_chunk_key(position)}"
+        with open(name, "rb", buffering=0) as file:  # noqa: PTH123
+            if self.compressor is None:
+                return file.readinto(decoded.data) == len(decoded) and not file.read(1)
+            data = stored[: file.readinto(stored.data)]
+        if len(data) == len(stored):
+            return False
+        if isinstance(self.compressor, numcodecs.Blosc):
+            check_blosc(data)
+        # Codecs refuse to write too much, but do not say when they have written too little.
+        for mark in _MARKS:
+            decoded[-1] = mark
+            self.compressor.decode(data, decoded)
+            if decoded[-1] != mark:
+                return True
+        return False
 
 
 def chunk_files(array: Any, folder: Path | None, chunks: Any) -> ChunkFiles | None:
