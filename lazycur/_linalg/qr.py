@@ -22,7 +22,7 @@ _LEAST_PIVOT = 0.05  # of a column that should have length 1
 # Cholesky QR loses the square of the condition number in roundings. Once is enough where that is
 # within the rounding allowed, or within single precision; twice is, up to the third limit.
 _ROUNDINGS_ALLOWED = 64
-_ONCE, _ONCE_IN_SINGLE, _TWICE = _ROUNDINGS_ALLOWED**0.5, 1e3, 1e5
+_ONCE, _ONCE_IN_SINGLE, _TWICE = _ROUNDINGS_ALLOWED**0.5, 2e4, 1e5
 _LEAST_SQUARE = 1e-10  # of the largest; a Gram matrix's eigenvalues keep six digits down to here
 _MOST_LOSS = 1e-3  # of orthogonality in a first Cholesky QR, for a second to mend it
 

@@ -1,5 +1,7 @@
 """Choosing columns by how well they span a target."""
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg
 
@@ -13,11 +15,13 @@ from lazycur._linalg.dense import (
     truncated_svd,
 )
 from lazycur._linalg.qr import invert_triangular
+from lazycur._linalg.threads import parallel_map
 from lazycur._types import Array
 
 _SWAPS_PER_PICK = 3
 _WORTH_A_SWAP = 1e-3  # of the squared error
 _BELOW_ROUNDING = 1 / 4  # of the usual level, since interpolation gains from every digit
+_WORTH_A_THREAD = 1 << 16  # coordinates; with fewer, the interpreter does most of the work
 _TIE = 1e-6  # gains this close differ by rounding, or by nothing that matters
 _REFRESH = 1e-4  # after such a fall in energy, downdates have lost too many digits
 
@@ -157,6 +161,7 @@ def best_columns(
         pivots = pivoted_qr(adjoint(u) @ candidates / s[:, None], len(s))
         if len(forward_selection(candidates[:, pivots], target, count, outside[pivots])) == len(s):
             starts.append(pivots)
-    improved = (exchange(candidates, target, start, outside, base_error) for start in starts)
+    improve = partial(exchange, candidates, target, outside=outside, base_error=base_error)
+    improved = (parallel_map if candidates.size > _WORTH_A_THREAD else map)(improve, starts)
     picked, _ = min(improved, key=lambda selection: selection[1])
     return picked[forward_selection(candidates[:, picked], target, count, outside[picked])]

@@ -19,7 +19,7 @@ from lazycur._types import Array, Index
 
 #: Where panels have so many rows for each direction, merges keep so many times the width. What is
 #: weak at first and strong in the end is then not lost on the way.
-_CHEAP_HEIGHT, _CHEAP_DEPTH = 40, 2
+_CHEAP_HEIGHT, _CHEAP_DEPTH = 100, 2
 
 
 class _Panel(NamedTuple):

@@ -25,7 +25,7 @@ from lazycur._types import Array, Block, DType
 
 #: So many rows show a subspace well, and merging them costs little beside compressing them.
 ROWS_PER_DIRECTION = 10
-_REHEARSED_SHARE, _MOST_REHEARSED_SHARE = 1 / 16, 1 / 4  # of a block's rows
+_REHEARSED_SHARE, _MOST_REHEARSED_SHARE = 1 / 16, 1 / 8  # of a block's rows
 _SLACK_IN_ERROR = 3  # the error is the root of the energy left, and `within` allows it far more
 _FRESH_COLUMNS = 3  # random ones, so that a start from other rows is blind to nothing
 _RESIDUAL_ENTRIES = 1 << 17  # at a time, so that it stays in the processor's cache

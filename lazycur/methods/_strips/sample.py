@@ -25,7 +25,7 @@ from lazycur._linalg.tall import (
     some_columns,
     total_energy,
 )
-from lazycur._oracle.indices import as_array
+from lazycur._oracle.indices import as_array, compact
 from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._results.factors import blanked
@@ -153,7 +153,7 @@ class StripSample:
             return _Batch(values, None, 0.0, bool(np.isnan(total_energy(values))))
         settled = goal.tol is None or goal.n_columns is not None
         keep = 0 if not goal.skeleton else goal.columns if settled else None
-        swept = sweep(self.reader, lines, self._width, keep, self._rng, crossing)
+        swept = sweep(self.reader, compact(lines), self._width, keep, self._rng, crossing)
         missing = swept.gaps.missing_rows
         if goal.skeleton:
             self._held.append(Held(lines[swept.kept], blanked(swept.kept_values, missing)))
