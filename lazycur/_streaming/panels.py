@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from lazycur._linalg.dense import (
     TRUSTED_ROUNDINGS,
@@ -27,6 +28,7 @@ from lazycur._types import Array, Block, DType
 ROWS_PER_DIRECTION = 10
 _REHEARSED_SHARE, _MOST_REHEARSED_SHARE = 1 / 16, 1 / 8  # of a block's rows
 _SLACK_IN_ERROR = 3  # the error is the root of the energy left, and `within` allows it far more
+_FEW_VECTORS = 1 / 5  # of all the eigenvectors; up to here it is faster to find only those
 _FRESH_COLUMNS = 3  # random ones, so that a start from other rows is blind to nothing
 _RESIDUAL_ENTRIES = 1 << 17  # at a time, so that it stays in the processor's cache
 _RESIDUAL_HEIGHT = 128  # tall enough for a matrix product to run at speed
@@ -40,6 +42,8 @@ class Effort(NamedTuple):
     most_steps: int
     #: Up to this many times the width, a side's Gram matrix costs less than the steps would.
     gram_side: int
+    #: Whether directions beyond a rank are wanted even where they do not help to find it.
+    spare: bool = True
 
 
 #: For one panel of many, whose flaws the spare directions absorb.
@@ -100,7 +104,8 @@ def compress(
     count, rank = max(width.first, 0 if start is None else start.shape[1]), width.first_rank
     total = block_energy(block)
     while count < min(block.shape):
-        leading = _by_gram(block, count, rank) if _suits_gram(block, count, effort) else None
+        kept = count if effort.spare or width.tol else rank
+        leading = _by_gram(block, kept, rank) if _suits_gram(block, count, effort) else None
         if leading is None:
             start = widened(start, block.shape[1], count, block.dtype, rng)
             leading = _by_lanczos(block, total, _rehearsed(block, start, rng), rank, effort)
@@ -144,8 +149,13 @@ def _by_gram(block: Array, count: int, rank: int) -> tuple[Array, Array] | None:
     """Return q and b from the shorter side's Gram matrix, unless squaring loses their digits."""
     wide = block.shape[0] <= block.shape[1]
     gram = block @ adjoint(block) if wide else adjoint(block) @ block
-    values, vectors = np.linalg.eigh(gram)
-    if not _trusted(values[:-rank].sum(), values.sum(), block.dtype):
+    size, total = len(gram), float(gram.trace().real)
+    if count == rank <= _FEW_VECTORS * size:  # not for panels, as SciPy holds the interpreter
+        last = (size - count, size - 1)
+        values, vectors = scipy.linalg.eigh(gram, subset_by_index=last, check_finite=False)
+    else:
+        values, vectors = np.linalg.eigh(gram)
+    if len(values) < count or not _trusted(total - values[-rank:].sum(), total, block.dtype):
         return None
     vectors = np.ascontiguousarray(vectors[:, : -count - 1 : -1])
     q = vectors if wide else thin_qr(block @ vectors)[0]

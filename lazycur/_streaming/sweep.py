@@ -1,4 +1,4 @@
-"""Compressing some whole columns, or a whole matrix, as their panels stream past.
+"""Compressing some whole columns, or all of them, as their panels stream past.
 
 The first panel is spread along the rows. It gives the others a start for their subspace, a model
 for their gaps, and the columns to keep as they are. Each is compressed beside its read, and merged.
@@ -168,14 +168,13 @@ def sweep(
     rng: np.random.Generator,
     at_hand: Array = no_indices(),  # noqa: B008 (it is never changed)
     effort: Effort = STREAMED,
-    step: int | None = None,
 ) -> Swept:
     """Read whole columns once, keeping their leading subspace and ``keep`` of them as they are.
 
-    The first panel takes in the row groups ``at_hand`` where it can. A panel has ``step`` groups.
+    The first panel takes in the row groups ``at_hand`` where it can.
     """
     reader, partition = reader.with_gaps(), reader.grid.rows
-    step = step or groups_per_panel(reader, columns, ROWS_PER_DIRECTION * width.first)
+    step = groups_per_panel(reader, columns, ROWS_PER_DIRECTION * width.first)
     first = np.union1d(at_hand[:step], spread(partition.count, max(0, step - len(at_hand)), rng))
     if not reader.grid.by_entry and reader.density < 1:
         first = np.arange(min(step, partition.count))  # neighbouring strips are one read

@@ -19,8 +19,8 @@ from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
 from lazycur._results.report import Status, no_indices
 from lazycur._streaming.gaps import Filled, GapTally, fill_gaps
-from lazycur._streaming.panels import EXACT
 from lazycur._streaming.sweep import groups_per_panel, panels, panels_per_answer, sweep, width_for
+from lazycur._streaming.whole import take_whole
 from lazycur._streaming.width import Width
 from lazycur._types import Array, Index
 from lazycur.methods._base import Method
@@ -192,12 +192,10 @@ class OnePass(Method):
     def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
         if _by_columns(reader):
             return self._factorise(reader.T, goal.T, rng).T
-        everything = slice(0, reader.shape[1])
         if fits_whole(reader):
-            width, step = Width(goal.rank, goal.tol), reader.grid.rows.count
-            swept = sweep(reader, everything, width, 0, rng, effort=EXACT, step=step)
+            swept = take_whole(reader, Width(goal.rank, goal.tol), False, rng)
         else:
-            swept = sweep(reader, everything, _streamed_width(reader, goal), 0, rng)
+            swept = sweep(reader, slice(0, reader.shape[1]), _streamed_width(reader, goal), 0, rng)
         s, gaps, total = swept.s, swept.gaps, energy(swept.s) + swept.discarded
         rank = min(len(s), goal.rank or len(s))
         if goal.tol is not None:

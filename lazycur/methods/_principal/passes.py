@@ -11,8 +11,9 @@ from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.tall import materialise
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import ErrorEstimate, exact_error
-from lazycur._streaming.panels import EXACT, STREAMED, widened
+from lazycur._streaming.panels import STREAMED, widened
 from lazycur._streaming.sweep import sweep, width_for
+from lazycur._streaming.whole import take_whole
 from lazycur._streaming.width import Width
 from lazycur._types import Array
 from lazycur.methods._one_pass.method import fits_whole
@@ -106,8 +107,7 @@ class Passes:
         whole = fits_whole(reader) and not self._may_pass(2)
         everything = slice(0, reader.shape[1])
         if whole:
-            step = reader.grid.rows.count
-            swept = sweep(surveyor, everything, self._width, 0, self.rng, effort=EXACT, step=step)
+            swept = take_whole(surveyor, self._width, True, self.rng)
         else:
             width = width_for(reader, self.goal, reader.shape[1])
             effort = _AS_A_START if self._may_pass(3) else STREAMED
