@@ -21,9 +21,12 @@ from lazycur._run.principal import column_weights, pca_request, svd_request
 from lazycur._run.probe import forecast
 from lazycur._units import format_bytes, format_passes, round_up
 from lazycur.methods import Method, Strips
+from lazycur.methods._auto import Auto
+from lazycur.methods._one_pass.method import OnePass, fits_whole
 from lazycur.methods._principal.method import Principal
 from lazycur.methods._strips.method import StripsThenPass
 
+_SMALL_ARRAY = 1 << 18  # entries; their exact SVD takes as long as two rounds of a search
 _SMALL_MATRICES = 40  # of the rank squared, in double precision, that a method may hold at once
 
 
@@ -131,6 +134,13 @@ def _choose(reader: Reader, request: Request) -> tuple[Method, Cost]:
     return min(options, key=lambda option: option[1].least)
 
 
+def _is_too_small_to_sample(reader: Reader, request: Request) -> bool:
+    """Tell whether an array's exact SVD takes less time than the default's search would."""
+    goal, size = request.goal, reader.grid.size
+    by_default = isinstance(request.method, Auto) and not (goal.skeleton or goal.tol or goal.lazy)
+    return by_default and size <= min(_SMALL_ARRAY, reader.remaining) and fits_whole(reader)
+
+
 def _planning_reader(resources: Resources) -> Reader:
     oracle = resources.oracle
     session = Session(oracle._source, oracle._ledger, resources.memory, budget=resources.budget)
@@ -148,6 +158,8 @@ def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
     oracle, goal = resources.oracle, request.goal
     source, reader = oracle._source, _planning_reader(resources)
     request.core._check(reader)
+    if resources.at_hand and _is_too_small_to_sample(reader, request):
+        request = replace(request, method=OnePass())
     method, cost = _choose(reader, request)
     rows, columns = method._counts(reader, goal)
     small = _SMALL_MATRICES * 8 * min(rows * columns, source.grid.size // 8)

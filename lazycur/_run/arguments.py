@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from lazycur import cores, methods
 from lazycur._checks import check_above, check_count
 from lazycur._goal import Goal
@@ -47,6 +49,7 @@ class Resources:
     budget: float  #: in passes
     memory: int
     workdir: Path | None
+    at_hand: bool = False  #: whether the source was given as a NumPy array, whose reads are free
 
     @classmethod
     def checked(
@@ -67,6 +70,7 @@ class Resources:
             math.inf if budget is None else parse_passes(budget, oracle._source.pass_bytes),
             default_memory() if memory is None else parse_bytes(memory, "memory"),
             folder,
+            type(source) is np.ndarray,
         )
 
 
