@@ -135,13 +135,14 @@ def canonical_core(
     ), s[:kept]
 
 
-def project_onto(columns: Tall, target: Tall) -> tuple[Array, Array, Array]:
+def project_onto(columns: Tall, target: Tall, loss: float) -> tuple[Array, Array, Array]:
     """Return the R of ``columns = Q R``, ``Q^H target``, and the target's part beyond, as rows.
 
-    One QR of both keeps the second accurate however ill-conditioned the columns are.
+    One QR of both keeps the second accurate however ill-conditioned the columns are. ``loss`` is a
+    relative error that may be added to save time.
     """
     count = columns.shape[1]
-    r = triangular_factor(SideBySide([columns, target]))
+    r = triangular_factor(SideBySide([columns, target]), loss)
     return r[:count, :count], r[:count, count:], r[count:, count:]
 
 

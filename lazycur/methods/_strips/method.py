@@ -65,9 +65,9 @@ class Strips(Method):
             del search, validation, check
             return _by_a_pass(reader, partial(OnePass()._select, reader, goal, rng))
         if outcome is Outcome.MET and check.passed is not None:
-            skeleton, core, error = judged(check.passed, validation)
+            skeleton, core, error, _ = judged(check.passed, validation)
         else:
-            skeleton, core, error = choose_skeleton(search, validation, rng)
+            skeleton, core, error, _ = choose_skeleton(search, validation, rng)
         return Selection(skeleton, core, "auto", _diagnostics(search, outcome, error))
 
 

@@ -27,7 +27,7 @@ from lazycur._types import Array
 from lazycur.methods._one_pass.method import choice_of_a_pass
 from lazycur.methods._strips.sample import Held, StripSample
 from lazycur.methods._strips.search import Search
-from lazycur.methods._strips.validation import Validation
+from lazycur.methods._strips.validation import Placed, Validation
 
 _MEMORY_PER_COORDINATE = 1024  # bytes; the copies made in choosing then take a tenth of the memory
 
@@ -38,6 +38,7 @@ class Chosen(NamedTuple):
     skeleton: Skeleton
     core: Core
     error: ErrorEstimate
+    placed: Placed
 
 
 class _Rivals(NamedTuple):
@@ -50,7 +51,7 @@ class _Rivals(NamedTuple):
 def choose_skeleton(search: Search, validation: Validation, rng: np.random.Generator) -> Chosen:
     """Choose the columns, then the rows, and for a ``tol`` as few of them as meet it."""
     goal, (left, s, right) = search.goal, validation.model
-    total = energy(s)
+    total, loss = energy(s), validation.harmless_loss
     unexplained = validation.full_error.value**2 * total
 
     def choose(sample: StripSample, basis: Tall, target: Array, asked: int | None) -> Held:
@@ -59,11 +60,11 @@ def choose_skeleton(search: Search, validation: Validation, rng: np.random.Gener
         return Held(indices[chosen], Picked(values, chosen))
 
     columns, C = choose(search.samples.columns, left, np.diag(s), goal.n_columns)
-    column_r, on_columns, beyond_columns = project_onto(C, Product(left, np.diag(s)))
+    column_r, on_columns, beyond_columns = project_onto(C, Product(left, np.diag(s)), loss)
     # The rows need only span what the columns have kept of the model.
     kept = np.diag(s) if goal.tol is not None else _principal(on_columns.T)
     rows, R = choose(search.samples.rows, right, kept, goal.n_rows)
-    row_r, on_rows, beyond_rows = project_onto(R, right)
+    row_r, on_rows, beyond_rows = project_onto(R, right, loss)
     middle = on_columns @ on_rows.T
     left_out = energy(beyond_columns) + energy(on_columns @ beyond_rows.T)
     allowed = ((goal.tol or 0) ** 2 - validation.full_error.high**2) * total - left_out
@@ -76,7 +77,8 @@ def choose_skeleton(search: Search, validation: Validation, rng: np.random.Gener
             column_r[:c, :c], middle[:c, :r], row_r[:r, :r], goal.rank, C.dtype, trimmed
         )
         skeleton = Skeleton(rows[:r], columns[:c], Picked(C, np.arange(c)), Picked(R, np.arange(r)))
-        return judged(Chosen(skeleton, core, validation.error), validation)
+        placed = validation.placed(skeleton.with_core(core))
+        return judged(Chosen(skeleton, core, validation.error, placed), validation)
 
     most = max(len(columns), len(rows))
     met = prefix_errors(middle) <= allowed
@@ -89,7 +91,7 @@ def choose_skeleton(search: Search, validation: Validation, rng: np.random.Gener
 
 def judged(chosen: Chosen, validation: Validation) -> Chosen:
     """Return a CUR with its error on the tiles of ``validation``."""
-    error = validation.error_of(chosen.skeleton.with_core(chosen.core))
+    error = validation.error_of(chosen.placed)
     best = validation.error.best if chosen.core.left.shape[1] == validation.rank else None
     return chosen._replace(error=replace(error, best=best and min(best, error.value)))
 

@@ -30,6 +30,7 @@ _OPTIMISM = 1.3
 _MOST_FLATTERY = 1.3  # of a tail, in squares; beyond it the correction is itself unsure
 _LEAST_CAUGHT = 0.5  # of the energy; with less, the strips tell the total better than the model
 _ONLY_ROUNDING = 8  # rounding levels, summed over the strips, the fit and the test
+_HARMLESS = 1e-3  # of an error, which is far inside its interval
 _PLAINLY_FEWER = 2  # directions; one may just be near the threshold
 _BLIND = 10  # times the energy that the model foresaw, or that it misses elsewhere
 _LEAST_BLIND = 0.05  # of the worst misfit
@@ -53,7 +54,7 @@ class Samples(NamedTuple):
         return fit_cross(down, across, intersection, self.unseen(tiles))
 
 
-class _Model(NamedTuple):
+class Placed(NamedTuple):
     """A product, and its factors' coordinates: in the samples' bases first, then beyond those."""
 
     product: LowRank
@@ -67,9 +68,9 @@ def _residual(sample: StripSample, left: Array, right: Tall) -> float:
     return energy(difference) + sample.discarded
 
 
-def _in_basis(basis: Tall, factor: Tall) -> Array:
+def _in_basis(basis: Tall, factor: Tall, loss: float) -> Array:
     """Return a factor's coordinates in an orthonormal basis, and then beyond it."""
-    triangle, inside, beyond = project_onto(basis, factor)
+    triangle, inside, beyond = project_onto(basis, factor, loss)
     return np.vstack([invert_triangular(triangle) @ inside, beyond])
 
 
@@ -102,38 +103,52 @@ class Validation:
             self.rank = least_that(lambda rank: self._error_at(rank).high <= tol, guess, self.rank)
         self._at_rank = self._error_at(self.rank)
 
-    def _terms(self, terms: slice) -> _Model:
+    def _terms(self, terms: slice) -> Placed:
         (rows, columns), (left, s, right) = self._samples, self.fit
         coordinates = LowRank(left[:, terms] * s[terms], right[:, terms])
         factors = Product(columns.basis, coordinates.left[:]), Product(rows.basis, right[:, terms])
-        return _Model(LowRank(*factors), coordinates)
+        return Placed(LowRank(*factors), coordinates)
 
     def _error_at(self, rank: int) -> ErrorEstimate:
         if rank == len(self.fit.s):
             return self.full_error
         return self._error(self._terms(slice(rank)), self._terms(slice(rank, None)))
 
-    def error_of(self, product: LowRank) -> ErrorEstimate:
-        """Estimate the error of any product that is near the model."""
-        rows, columns = self._samples
-        left, right = _in_basis(columns.basis, product.left), _in_basis(rows.basis, product.right)
-        beyond = self.model.product().minus(product)
-        return self._error(_Model(product, LowRank(left, right)), _Model(beyond, beyond))
+    @property
+    def harmless_loss(self) -> float:
+        """A relative error that would not show beside the fit's."""
+        return _HARMLESS * self.full_error.value
 
-    def _error(self, model: _Model, beyond: _Model | None = None) -> ErrorEstimate:
+    def placed(self, product: LowRank) -> Placed:
+        """Return any product that is near the model, with its coordinates."""
+        (rows, columns), loss = self._samples, self.harmless_loss
+        left = _in_basis(columns.basis, product.left, loss)
+        return Placed(product, LowRank(left, _in_basis(rows.basis, product.right, loss)))
+
+    def error_of(self, other: Placed) -> ErrorEstimate:
+        """Estimate the error of a product that was placed among the same strips."""
+        own = self._terms(slice(None))
+        padded = (
+            np.pad(mine[:], ((0, theirs.shape[0] - mine.shape[0]), (0, 0)))
+            for mine, theirs in zip(own.coordinates, other.coordinates, strict=True)
+        )
+        beyond = Placed(own.product.minus(other.product), LowRank(*padded).minus(other.coordinates))
+        return self._error(other, beyond)
+
+    def _error(self, model: Placed, beyond: Placed | None = None) -> ErrorEstimate:
         """Estimate a model's error; ``beyond`` is what a better model adds to it."""
         known = self._on_strips(model)
         control = beyond and control_of(beyond.product, self._tiles, known, beyond.coordinates)
         predicted = self._tiles.predict(model.product)
         return estimate_error(self._tiles, predicted, known, self._total, control)
 
-    def _residuals(self, model: _Model) -> Array:
+    def _residuals(self, model: Placed) -> Array:
         """Return a model's squared error on the row strips, and on the column strips."""
         (rows, columns), (left, right) = self._samples, model.coordinates
         on_rows = _residual(rows, right[:], model.product.left)
         return np.array([on_rows, _residual(columns, left[:], model.product.right)])
 
-    def _on_strips(self, model: _Model) -> Known:
+    def _on_strips(self, model: Placed) -> Known:
         """Return the sums over both ways' strips, with what they share counted once."""
         rows, columns = self._samples
         read = columns.basis[rows.lines] * columns.s
