@@ -4,6 +4,7 @@ A factor may be a NumPy array, a file, or a recipe. All that is asked of it is i
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -131,12 +132,19 @@ def materialise(tall: Tall, allocate: Allocate = np.empty) -> WritableTall:
     """Compute all the rows and store them."""
     stored = allocate((tall.shape[0], tall.shape[1]), tall.dtype)
     if isinstance(stored, np.ndarray):
-        for _ in map_blocks(lambda rows: stored.__setitem__(rows, tall[rows]), tall):
+        for _ in map_blocks(partial(_compute_into, stored, tall), tall):
             pass
     else:  # a file takes one writer
         for rows, block in map_blocks(lambda rows: (rows, tall[rows]), tall):
             stored[rows] = block
     return stored
+
+
+def _compute_into(stored: Array, tall: Tall, rows: slice) -> None:
+    if isinstance(tall, Product):  # which saves a copy, and keeps to the layout of ``stored``
+        np.matmul(tall.tall[rows], tall.mix, out=stored[rows])
+    else:
+        stored[rows] = tall[rows]
 
 
 def inner(a: Tall, b: Tall) -> Array:

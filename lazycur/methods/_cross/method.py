@@ -12,9 +12,10 @@ from lazycur._estimation.holdout import holdout_cost
 from lazycur._estimation.stopping import Decision, Round, StoppingRule
 from lazycur._goal import Cost, Diagnostics, Factorisation, Goal, Selection
 from lazycur._linalg.dense import rounding_level
-from lazycur._linalg.lowrank import recompress
+from lazycur._linalg.lowrank import LowRank, recompress
 from lazycur._linalg.maxvol import dominant_rows
 from lazycur._linalg.qr import orthonormal
+from lazycur._linalg.tall import Product, Tall, materialise
 from lazycur._oracle.indices import checked_positions
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
@@ -193,9 +194,18 @@ class Cross(Method):
         outcome = self._approximate(reader, closer(goal, reader.shape), lines, rng)
         found = outcome.found
         product = lines.skeleton(found.rows, found.columns).with_core(found.core)
-        factors = recompress(product, loss=_RECOMPRESSION_LOSS * found.error.value)
+        factors = recompress(
+            LowRank(*map(_overwritten, product)), loss=_RECOMPRESSION_LOSS * found.error.value
+        )
         truncated, error = truncate_to_goal(factors, goal, found.holdout)
         return Factorisation(truncated, outcome.diagnostics(error))
+
+
+def _overwritten(factor: Tall) -> Tall:
+    """Compute a product of lines in their own memory, since it is wanted twice and they are not."""
+    if isinstance(factor, Product) and isinstance(lines := factor.tall, np.ndarray):
+        return materialise(factor, lambda shape, dtype: lines[:, : shape[1]])
+    return factor
 
 
 def _grows(goal: Goal, rows: Array, columns: Array) -> bool:
