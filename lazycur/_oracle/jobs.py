@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +45,7 @@ class Job:
     parts: tuple[Index, ...] = ()
     combine: Combiner | None = None
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The entries in the block."""
         return length(self.rows) * (1 if self.pointwise else length(self.columns))

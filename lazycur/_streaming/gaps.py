@@ -30,6 +30,7 @@ class Filled(NamedTuple):
     imputed: float  #: the energy of what was filled in
     gaps: int  #: entries filled in, outside all-missing lines
     model: RowModel | None
+    total: float | None = None  #: the block's energy, if it was found on the way
 
     def report(self) -> tuple[Array, Array, Array]:
         """Return what a panel sends back for `GapTally.add`."""
@@ -65,8 +66,8 @@ def fill_gaps(
 ) -> Filled:
     """Fill a block's gaps from ``model``, or from its own fit if that explains it much better."""
     height, length = block.shape
-    if not np.isnan(block_energy(block)):
-        return Filled(block, np.zeros(height, bool), np.zeros(length, bool), 0.0, 0, model)
+    if not np.isnan(total := block_energy(block)):
+        return Filled(block, np.zeros(height, bool), np.zeros(length, bool), 0.0, 0, model, total)
     if scipy.sparse.issparse(block):
         return _fill_sparse(scipy.sparse.csr_array(block), model, width, rng)
     gaps = np.isnan(block)

@@ -21,6 +21,7 @@ from lazycur._linalg.dense import (
 from lazycur._linalg.qr import right_singular, thin_qr
 from lazycur._linalg.sampling import spread
 from lazycur._skeleton.selection import Candidates
+from lazycur._streaming.gaps import Filled
 from lazycur._streaming.width import Width
 from lazycur._types import Array, Block, DType
 
@@ -89,20 +90,20 @@ def _with_discarded(block: Block, total: float, q: Array, b: Array) -> Compresse
     return Compressed(q, b, discarded)
 
 
-def project(block: Block, q: Array) -> Compressed:
-    """Project a block on orthonormal columns."""
-    return _with_discarded(block, block_energy(block), q, np.asarray(adjoint(q) @ block))
+def project(block: Block, q: Array, total: float | None = None) -> Compressed:
+    """Project a block, whose energy may be known as ``total``, on orthonormal columns."""
+    return _with_discarded(block, total or block_energy(block), q, np.asarray(adjoint(q) @ block))
 
 
 def compress(
-    block: Block, start: Array | None, width: Width, effort: Effort, rng: np.random.Generator
+    filled: Filled, start: Array | None, width: Width, effort: Effort, rng: np.random.Generator
 ) -> Compressed:
     """Project a block on its leading left singular vectors, as many as ``width`` says.
 
     ``start`` holds orthonormal guesses of the conjugated right vectors.
     """
     count, rank = max(width.first, 0 if start is None else start.shape[1]), width.first_rank
-    total = block_energy(block)
+    block, total = filled.block, filled.total or block_energy(filled.block)
     while count < min(block.shape):
         kept = count if effort.spare or width.tol else rank
         leading = _by_gram(block, kept, rank) if _suits_gram(block, count, effort) else None
@@ -127,12 +128,14 @@ def suits_single(found: Compressed) -> bool:
 
 
 def compress_as_double(
-    block: Block, start: Array, width: Width, effort: Effort, rng: np.random.Generator
+    filled: Filled, start: Array, width: Width, effort: Effort, rng: np.random.Generator
 ) -> Compressed:
     """Compress a single-precision block for a result in double; in single, if nothing is lost."""
-    found = compress(block, start.astype(block.dtype), width, effort, rng)
+    block = filled.block
+    found = compress(filled, start.astype(block.dtype), width, effort, rng)
     if not suits_single(found):
-        return compress(block.astype(start.dtype), start, width, effort, rng)
+        in_double = filled._replace(block=block.astype(start.dtype), total=None)
+        return compress(in_double, start, width, effort, rng)
     # Only the lengths of q's columns round the same way in every entry, so they are mended.
     q, r = thin_qr(found.q.astype(start.dtype))
     b = np.linalg.solve(r.T, found.b)

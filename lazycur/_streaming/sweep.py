@@ -41,6 +41,8 @@ from lazycur._types import Array, Block, Index
 _MOST_PANEL_BYTES = 64 << 20
 _PANELS_IN_MEMORY = 24  # several are under way, each with its chunks, its assembly and a residual
 _SPARSE_OVERHEAD = 3  # a stored entry's indices and working copies, in units of its value
+#: A panel's entries over the square of the width, so that its products outweigh its small algebra.
+_ENTRIES_PER_SQUARE = 1000
 _MERGE_COPIES = 16  # of the right factor: those stacked, waiting, and in double precision
 _RETURNED_SHARE = 0.01  # of the entries that a cluster reads in a pass
 _MOST_COMBINED = 1024  # rows, which one worker must hold
@@ -119,9 +121,9 @@ def _reduce(recipe: _Recipe, block: Block) -> _Reduced:
     rng = np.random.default_rng(recipe.seed)
     filled = fill_gaps(block, recipe.model, recipe.width, rng)
     if recipe.start is not None and recipe.start.dtype != block.dtype:
-        found = compress_as_double(filled.block, recipe.start, recipe.width, recipe.effort, rng)
+        found = compress_as_double(filled, recipe.start, recipe.width, recipe.effort, rng)
     else:
-        found = compress(filled.block, recipe.start, recipe.width, recipe.effort, rng)
+        found = compress(filled, recipe.start, recipe.width, recipe.effort, rng)
     if recipe.kept is not None:
         return _Reduced(*found, dense(filled.block[:, recipe.kept]), *filled.report())
     s, vectors = leading_rows(found.b)
@@ -174,7 +176,10 @@ def sweep(
     The first panel takes in the row groups ``at_hand`` where it can.
     """
     reader, partition = reader.with_gaps(), reader.grid.rows
-    step = groups_per_panel(reader, columns, ROWS_PER_DIRECTION * width.first)
+    rows_per_direction = max(
+        ROWS_PER_DIRECTION, _ENTRIES_PER_SQUARE * width.first // length(columns)
+    )
+    step = groups_per_panel(reader, columns, rows_per_direction * width.first)
     first = np.union1d(at_hand[:step], spread(partition.count, max(0, step - len(at_hand)), rng))
     if not reader.grid.by_entry and reader.density < 1:
         first = np.arange(min(step, partition.count))  # neighbouring strips are one read

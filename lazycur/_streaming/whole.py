@@ -18,7 +18,7 @@ from lazycur._types import Array, Block
 def _factorised(width: Width, spare: bool, seed: int, block: Block) -> tuple[Array | float, ...]:
     rng = np.random.default_rng(seed)
     filled = fill_gaps(block, None, width, rng)
-    q, b, discarded = compress(filled.block, None, width, EXACT._replace(spare=spare), rng)
+    q, b, discarded = compress(filled, None, width, EXACT._replace(spare=spare), rng)
     s, vectors = leading_rows(b)
     scores = b @ vectors
     discarded += energy(b - scores @ adjoint(vectors))

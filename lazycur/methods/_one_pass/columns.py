@@ -61,7 +61,7 @@ def choose_columns(
     """Choose the columns, and some to spare unless the sample is the ``whole`` matrix."""
     block, tol = filled.block, goal.tol and goal.tol * (1 if whole else SAMPLE_MARGIN)
     width = Width(goal.rank if tol else max(goal.first_rank, goal.columns // 2), tol)
-    found = compress(block, None, width, STREAMED, rng)
+    found = compress(filled, None, width, STREAMED, rng)
     s, vectors = leading_rows(found.b)
     candidates, target = column_candidates(block, found, len(s)), np.diag(s)
     columns = pick_lines(candidates, target, goal.n_columns, goal, rng, found.discarded)
@@ -124,7 +124,7 @@ def project_filled(model: ColumnModel, filled: Filled, watch: bool) -> Projected
     block = filled.block
     columns = dense(block[:, model.columns])
     q, r = thin_qr(columns)
-    _, b, discarded = project(block, q)
+    _, b, discarded = project(block, q, filled.total)
     unusual = np.empty(0, np.intp)
     if watch and len(b) and _is_unusual(model, b, block.shape[0] / model.height):
         unusual = pivoted_qr(q.T, len(b))

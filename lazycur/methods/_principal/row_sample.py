@@ -165,7 +165,7 @@ class RowSample:
     def _fit(self, sample: _Sample) -> _Fit:
         moments = None if self._by_variable else Moments.of(sample.values)
         filled = fill_gaps(self._treated(sample, moments), None, self._width, self._rng)
-        found = compress(filled.block, None, self._width, _EFFORT, self._rng)
+        found = compress(filled, None, self._width, _EFFORT, self._rng)
         s, vectors = leading_rows(found.b)
         goal = replace(self._goal, tol=self._goal.tol and self._goal.tol / _TOL_MARGIN)
         rank = rank_of(goal, s, found.discarded)
