@@ -1,10 +1,12 @@
 """Arrays in memory, where reading less buys least; and a large sparse matrix on disk."""
 
+import itertools
+
 import numpy as np
 import scipy.linalg.interpolative
 import scipy.sparse
 import zarr
-from harness import data_folder, measure, run_cases, scratch, table
+from harness import Contender, data_folder, measure, run_cases, scratch, side_by_side, table
 
 import lazycur as lc
 
@@ -77,14 +79,31 @@ def _compare(title, make, size, selectors=True):
             ("SciPy's ID, both sides", "interpolative", {}),
             ("scikit-matter's CUR, both sides", "skmatter", {}),
         ]
-    table(
-        title,
-        [
-            measure(label, contender, make, size, best, *rest, repeats=7)
-            for label, *rest in contenders
-        ],
-        0,
-    )
+    entries = (Contender(c[0], contender, make, size, best, *c[1:], repeats=7) for c in contenders)
+    table(title, side_by_side(*entries), 0)
+
+
+def default_svd(make, size, rank, peer):
+    from sklearn.utils.extmath import randomized_svd
+
+    matrix = make(size)
+    decompose, seed = (randomized_svd, "random_state") if peer else (lc.svd, "rng")
+    # Several in a row, as one alone would mostly time waking the processor.
+    return lambda: [decompose(matrix, rank, **{seed: number}) for number in range(5)], None
+
+
+def _over_the_peer(*case):
+    own, peer = side_by_side(*(Contender("", default_svd, *case, p, repeats=5) for p in (0, 1)))
+    return own.seconds / peer.seconds
+
+
+def array_sizes():
+    sizes = (200, 350, 500, 1000, 2000)
+    print("\n### Arrays in memory: the time of `svd` over that of `randomized_svd`, by default\n")
+    print(f"| | rank | {' | '.join(f'{size:,}' for size in sizes)} |\n|---|{'--:|' * 6}")
+    for make, rank in itertools.product((low_rank_with_noise, flat_spectrum), (5, 20)):
+        ratios = " | ".join(f"{_over_the_peer(make, size, rank):.2f}" for size in sizes)
+        print(f"| {make.__name__.replace('_', ' ')} | {rank} | {ratios} |", flush=True)
 
 
 def in_memory():
@@ -93,10 +112,6 @@ def in_memory():
 
 def in_memory_tenfold():
     _compare("3,200 x 3,200 in memory, rank 20 plus noise", low_rank_with_noise, 3200, False)
-
-
-def small():
-    _compare("200 x 200 in memory, rank 20 plus noise", low_rank_with_noise, 200, False)
 
 
 def flat():
@@ -159,7 +174,7 @@ def sparse():
     table("1,000,000 x 30,000 with 0.1% non-zeros, on disk in AnnData's layout", rows, 0, "error")
 
 
-CASES = [in_memory, in_memory_tenfold, small, flat, images, sparse]
+CASES = [array_sizes, in_memory, in_memory_tenfold, flat, images, sparse]
 
 if __name__ == "__main__":
     run_cases(CASES)

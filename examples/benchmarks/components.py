@@ -1,6 +1,5 @@
 """Principal components beside xeofs and scanpy. A peer that is not installed is left out."""
 
-import time
 import warnings
 from importlib.util import find_spec
 
@@ -8,33 +7,20 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 import simulated
-from harness import data_folder, measure, run_cases, scratch, table
+from harness import (
+    Contender,
+    data_folder,
+    if_installed,
+    measure,
+    run_cases,
+    scratch,
+    side_by_side,
+    table,
+)
 
 import lazycur as lc
 
 VALUES = "worst error of a value"
-
-
-def _beside(peer, name, *arguments, repeats=1):
-    """Return a peer's measurement in a list, which is empty where the peer is not installed."""
-    return [measure(name, *arguments, repeats=repeats)] if find_spec(peer) else []
-
-
-def _with_processor_time(work, judge):
-    """Add to a contender's note the processor time of all its threads."""
-    seconds = []
-
-    def timed():
-        start = time.process_time()
-        result = work()
-        seconds.append(time.process_time() - start)
-        return result
-
-    def noted(result):
-        found = judge(result)
-        return found | {"note": f"{min(seconds):.3g} s of processor time. {found.get('note', '')}"}
-
-    return timed, noted
 
 
 def _off(values, exact):
@@ -50,7 +36,7 @@ def ours(path, rank, exact, options):
         note = f"{model.diagnostics['passes']} passes, {model.method}"
         return {"read": model.reads.fraction, "error": _off(model.s, exact), "note": note}
 
-    return _with_processor_time(lambda: lc.pca(path, rank, rng=0, **options), judge)
+    return lambda: lc.pca(path, rank, rng=0, **options), judge
 
 
 def scanpy_pca(path, rank, exact, on_dask):
@@ -68,7 +54,11 @@ def scanpy_pca(path, rank, exact, on_dask):
         np.asarray(data.obsm["X_pca"])
         return np.sqrt(data.uns["pca"]["variance"] * (data.n_obs - 1))
 
-    return _with_processor_time(work, lambda s: {"error": _off(s, exact)})
+    return work, lambda s: {"error": _off(s, exact)}
+
+
+def _scanpy(name, *arguments):
+    return if_installed("scanpy", Contender(name, scanpy_pca, *arguments))
 
 
 def xeofs_on_dask(path, rank, exact):
@@ -80,10 +70,10 @@ def xeofs_on_dask(path, rank, exact):
         model.fit(xarray.open_zarr(path, consolidated=False).field, "time")
         return model.singular_values().values
 
-    return _with_processor_time(work, lambda s: {"error": _off(s, exact)})
+    return work, lambda s: {"error": _off(s, exact)}
 
 
-def _write_cells(matrix, path):
+def write_cells(matrix, path):
     import anndata
 
     anndata.AnnData(matrix).write_h5ad(path)
@@ -121,12 +111,12 @@ def many_cells():
         gram += centred.T @ centred
     exact = _exact_values(gram, rank)
     with scratch(0.3) as folder:
-        path = _write_cells(matrix, folder / "cells.h5ad")
-        found = [
-            measure("lazycur", ours, path, rank, exact, {}, repeats=2),
-            *_beside("scanpy", "scanpy on dask", scanpy_pca, path, rank, exact, True),
-            *_beside("scanpy", "scanpy in memory", scanpy_pca, path, rank, exact, False),
-        ]
+        path = write_cells(matrix, folder / "cells.h5ad")
+        found = side_by_side(
+            Contender("lazycur", ours, path, rank, exact, {}),
+            *_scanpy("scanpy on dask", path, rank, exact, True),
+            *_scanpy("scanpy in memory", path, rank, exact, False),
+        )
     table(f"100,000 x 2,000 counts, {matrix.nnz:,} stored, rank 50", found, 0, VALUES)
 
 
@@ -153,12 +143,12 @@ def many_genes():
     _, s, vh = scipy.sparse.linalg.svds(centred, 10, tol=1e-10, rng=0)
     exact = np.sort(s)[::-1]
     with scratch(0.3) as folder:
-        path = _write_cells(matrix, folder / "cells.h5ad")
+        path = write_cells(matrix, folder / "cells.h5ad")
         found = [
             measure(f"passes={passes}", ours_on_the_top, path, rank, exact, vh.T, passes, repeats=1)
             for passes in (3, 4, None)
         ]
-        found += _beside("scanpy", "scanpy in memory", scanpy_pca, path, rank, exact, False)
+        found += side_by_side(*_scanpy("scanpy in memory", path, rank, exact, False))
     title = f"16,000 x 20,000 counts, {matrix.nnz:,} stored, rank 50: the first 10"
     table(title, found, 1, VALUES)
 
@@ -181,11 +171,13 @@ def ocean_field():
         with scratch(0.5) as folder:
             path = folder / "ocean.zarr"
             data.to_zarr(path, encoding={"field": {"chunks": chunks}}, consolidated=False)
-            found = [
-                measure("lazycur", ours, path, rank, exact, {}, repeats=1),
-                measure("in 1 GB", ours, path, rank, exact, {"memory": "1GB"}, repeats=1),
-                *_beside("xeofs", "xeofs on dask", xeofs_on_dask, path, rank, exact),
-            ]
+            found = side_by_side(
+                Contender("lazycur", ours, path, rank, exact, {}),
+                Contender("in 1 GB", ours, path, rank, exact, {"memory": "1GB"}),
+                *if_installed(
+                    "xeofs", Contender("xeofs on dask", xeofs_on_dask, path, rank, exact)
+                ),
+            )
         table(f"A 460 MB ocean field in {name}, rank 10", found, 0, VALUES)
 
 

@@ -10,7 +10,7 @@ import lazycur as lc
 CHUNK = 200
 
 
-def _write(path, side, format):
+def write(path, side, format):
     import netCDF4
 
     rng = np.random.default_rng(0)
@@ -52,7 +52,7 @@ def netcdf(side=8000):
         raise Skipped("it needs netCDF4; install the 'netcdf' extra")
     for format in ("NETCDF4", "NETCDF3_64BIT_OFFSET"):
         with scratch(2 * side**2 / 1e9) as folder:
-            _write(path := folder / "a.nc", side, format)
+            write(path := folder / "a.nc", side, format)
             times = [measure("lazycur", ours, path), measure("netCDF4", by_netcdf4, path)]
         table(f"{format}, {side} x {side} packed integers", times, against=1)
 

@@ -206,12 +206,12 @@ def hierarchical_cholesky():
 
 def hierarchical_george():
     require("george")
-    _compare(40_000, measure("george", by_george, 40_000, repeats=1), repeats=2)
+    _compare(40_000, measure("george", by_george, 40_000, repeats=1), repeats=3)
 
 
 def hierarchical_scaling():
     sizes = (10_000, 40_000, 160_000)
-    rows = [measure(f"{n:,} points", by_lazycur, n, repeats=2 if n < 10**5 else 1) for n in sizes]
+    rows = [measure(f"{n:,} points", by_lazycur, n, repeats=3) for n in sizes]
     table("A at growing sizes: build, solve and determinant", rows, 0, "residual")
 
 
@@ -257,9 +257,9 @@ def hierarchical_bunny():
     require("fmm3dpy")
     data_folder()
     rows = [
-        measure("fmm3dpy's product", on_the_bunny, "fmm", repeats=2),
+        measure("fmm3dpy's product", on_the_bunny, "fmm", repeats=3),
         measure("`H @ x`", on_the_bunny, "product", repeats=10),
-        measure("`hierarchical` and `solve`", on_the_bunny, "solve", repeats=2),
+        measure("`hierarchical` and `solve`", on_the_bunny, "solve", repeats=3),
     ]
     table("B: 1 / r on the bunny's 35,947 points, tol 1e-6", rows, 0, "error / tol")
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
-from harness import data_folder, measure, run_cases, table
+from harness import Contender, data_folder, measure, run_cases, side_by_side, table
 from scipy.spatial.distance import cdist
 
 import lazycur as lc
@@ -44,12 +44,11 @@ def bare_evaluation(kernel, size, rank):
 
 
 def _far_field(name, kernel, size):
-    rows = [
-        measure(f"`{f}`", far_field, kernel, size, f, repeats=5 if size < 10**6 else 2)
-        for f in ("cur", "svd")
-    ]
-    rank = int(rows[0].note.split()[1].rstrip(";"))
-    rows.insert(0, measure("bare evaluation", bare_evaluation, kernel, size, rank, repeats=5))
+    rank = far_field(kernel, size, "cur")[0]().rank
+    rows = side_by_side(
+        Contender("bare evaluation", bare_evaluation, kernel, size, rank, repeats=7),
+        *(Contender(f"`{f}`", far_field, kernel, size, f, repeats=7) for f in ("cur", "svd")),
+    )
     table(f"{name} kernel, {size:,} points a side, tol 1e-8", rows, 0, "error / tol")
 
 

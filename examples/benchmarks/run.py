@@ -4,6 +4,7 @@ import arrays
 import calibration
 import components
 import files
+import growth
 import hierarchical
 import kernels
 import real
@@ -22,6 +23,7 @@ if __name__ == "__main__":
             *hierarchical.CASES,
             *arrays.CASES,
             *components.CASES,
+            *growth.CASES,
             calibration.calibration,
         ]
     )

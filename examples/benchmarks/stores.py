@@ -1,14 +1,11 @@
 """Zarr stores: on disk, generated, and slow to answer."""
 
 import asyncio
-import os
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import zarr
-from harness import measure, run_cases, scratch, table
+from harness import Contender, measure, run_cases, scratch, side_by_side, table, zarr_read
 from synthetic import RANK, Synthetic
-from threadpoolctl import threadpool_limits
 from zarr.storage import LocalStore
 
 import lazycur as lc
@@ -35,20 +32,10 @@ def ours(matrix, path, function, options, verified=False):
 
 
 def bare_read(matrix, path, fraction):
-    """The floor: fetch and decode as many chunks, on the number of threads that suits that."""
-    array = _open(matrix, path)
-    count = round(fraction * np.prod(matrix.grid))
-    drawn = np.sort(np.random.default_rng(0).choice(np.prod(matrix.grid), count, replace=False))
-
-    def read(number):
-        array.blocks[np.unravel_index(number, matrix.grid)]
-
-    def work():
-        with threadpool_limits(1), ThreadPoolExecutor(2 * os.cpu_count()) as threads:
-            for _ in threads.map(read, drawn):
-                pass
-
-    return work, lambda _: {"read": fraction}
+    chunks = np.prod(matrix.grid)
+    drawn = np.sort(np.random.default_rng(0).choice(chunks, round(fraction * chunks), False))
+    positions = np.transpose(np.unravel_index(drawn, matrix.grid)).tolist()
+    return zarr_read(_open(matrix, path), positions), lambda _: {"read": fraction}
 
 
 def _peer_judge(matrix, passes):
@@ -76,17 +63,23 @@ def sklearn_peer(matrix, path):
     ), _peer_judge(matrix, 1)
 
 
-def _with_floor(matrix, path, runs, repeats=3, verified=False):
-    rows = [
-        measure(name, ours, matrix, path, *run, verified, repeats=repeats) for name, *run in runs
-    ]
-    return [measure("bare read", bare_read, matrix, path, rows[0].read, repeats=repeats), *rows]
+def _with_floor(matrix, path, runs, peers=(), repeats=3, verified=False):
+    """Measure our runs and the peers beside a bare read of as many chunks as the first reads."""
+    _, function, options = runs[0]
+    fraction = 1.0
+    if matrix.grid[1] > 1:
+        fraction = getattr(lc, function)(_open(matrix, path), RANK, rng=0, **options).reads.fraction
+    return side_by_side(
+        Contender("bare read", bare_read, matrix, path, fraction, repeats=repeats),
+        *(Contender(name, ours, matrix, path, *r, verified, repeats=repeats) for name, *r in runs),
+        *peers,
+    )
 
 
 def _peers(matrix, path, chunks):
     return [
-        measure("dask `svd_compressed`", dask_peer, matrix, path, chunks, repeats=1),
-        measure("load, `randomized_svd`", sklearn_peer, matrix, path, repeats=1),
+        Contender("dask `svd_compressed`", dask_peer, matrix, path, chunks),
+        Contender("load, `randomized_svd`", sklearn_peer, matrix, path),
     ]
 
 
@@ -102,7 +95,7 @@ def square():
     matrix = Synthetic((32768, 32768), (512, 512), "float32")
     with scratch(4.3) as folder:
         path = matrix.write(folder / "a.zarr")
-        rows = _with_floor(matrix, path, _runs("512MB", 20, 80), 5) + _peers(matrix, path, 4096)
+        rows = _with_floor(matrix, path, _runs("512MB", 20, 80), _peers(matrix, path, 4096), 5)
     table("4 GiB on disk: 32,768 x 32,768 float32 in chunks 512 x 512", rows, 0)
 
 
@@ -110,7 +103,7 @@ def full_width():
     matrix = Synthetic((32768, 32768), (32, 32768), "float32")
     with scratch(4.3) as folder:
         path = matrix.write(folder / "a.zarr")
-        rows = _with_floor(matrix, path, _runs("512MB", 20), 2) + _peers(matrix, path, (512, 32768))
+        rows = _with_floor(matrix, path, _runs("512MB", 20), _peers(matrix, path, (512, 32768)))
     table("4 GiB on disk in full-width chunks, 32 x 32,768", rows, 0)
 
 
@@ -118,7 +111,7 @@ def full_width_tenfold():
     matrix = Synthetic((327680, 32768), (32, 32768), "float32")
     table(
         "43 GB, generated, in full-width chunks",
-        _with_floor(matrix, None, _runs("512MB", 20), 1),
+        _with_floor(matrix, None, _runs("512MB", 20), repeats=1),
         0,
     )
 
@@ -127,7 +120,7 @@ def beyond_memory():
     matrix = Synthetic((103936, 103936), (512, 512), "float32")
     with scratch(43.3) as folder:
         path = matrix.write(folder / "a.zarr")
-        rows = _with_floor(matrix, path, _runs("1GB", 40), 2, verified=True)
+        rows = _with_floor(matrix, path, _runs("1GB", 40), verified=True)
     table(
         "43 GB on disk: 103,936 x 103,936 float32 in chunks 512 x 512; errors by `verify`", rows, 0
     )
@@ -135,7 +128,7 @@ def beyond_memory():
 
 def terabyte():
     matrix = Synthetic((384000, 384000), (512, 512), "float64")
-    rows = _with_floor(matrix, None, _runs("1GB", 40), 2)
+    rows = _with_floor(matrix, None, _runs("1GB", 40))
     table("1.2 TB, generated: 384,000 x 384,000 float64 in chunks 512 x 512", rows, 0)
 
 
@@ -144,7 +137,7 @@ def tall():
     with scratch(11) as folder:
         options = {"memory": "512MB", "workdir": folder}
         runs = [("`cur`", "cur", options), ("`cur`, lazy", "cur", options | {"lazy": True})]
-        rows = _with_floor(matrix, None, runs, 1)
+        rows = _with_floor(matrix, None, runs, repeats=1)
     table("32 GB, generated: 20,000,000 x 200 float64 in full-width chunks", rows, 0)
 
 
@@ -176,31 +169,44 @@ def latency():
     table("50 ms added to every request: 16,384 x 16,384 float32 in chunks 256 x 256", rows, 0)
 
 
-def on_cluster(matrix, path, workers):
-    from distributed import Client
+def on_cluster(matrix, path, function):
+    import distributed
 
-    client = Client(
-        n_workers=workers, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
+    client = distributed.Client(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
-    work, judge = ours(matrix, path, "svd", {})
+    work, judge = ours(matrix, path, function, {"method": "pass"})
+    received, fetch = [], distributed.Future.result
+
+    def weighed(future):
+        outcome = fetch(future)
+        received.append(sum(values.nbytes for values in outcome.values))
+        return outcome
+
+    def counted():
+        received.clear()
+        return work()
 
     def judge_and_close(result):
-        client.shutdown()
-        return judge(result)
+        client.close()
+        share = sum(received) / result.reads.bytes
+        return judge(result) | {"note": f"the client received {share:.2%} of the bytes"}
 
-    return work, judge_and_close
+    distributed.Future.result = weighed
+    return counted, judge_and_close
 
 
 def cluster():
     matrix = Synthetic((32768, 32768), (512, 512), "float32")
     with scratch(4.3) as folder:
         path = matrix.write(folder / "a.zarr")
-        rows = [measure("local threads", ours, matrix, path, "svd", {})]
-        rows += [
-            measure(f"{n} worker process{'es' * (n > 1)}", on_cluster, matrix, path, n)
-            for n in (1, 2)
-        ]
-    table("The 4 GiB store on a `LocalCluster`, `svd`; memory is the client's", rows, 0)
+        for function in ("svd", "cur"):
+            rows = side_by_side(
+                Contender("local threads", ours, matrix, path, function, {"method": "pass"}),
+                Contender("two workers", on_cluster, matrix, path, function),
+            )
+            title = f"`{function}` by one pass over 4 GiB; memory and processor: the client's"
+            table(title, rows, 0)
 
 
 CASES = [square, full_width, full_width_tenfold, beyond_memory, terabyte, tall, latency, cluster]
