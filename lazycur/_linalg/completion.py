@@ -25,6 +25,7 @@ _FIRST_FACTORS = 8  # for a ``tol``; they double from there
 # Once there are so many factors, a doubling that leaves this share of the noise has met its floor.
 _MANY_FACTORS, _NO_BETTER = 32, 0.8
 _ONLY_ROUNDING = 4  # rounding levels
+_NEARLY_EXACT, _FAINT = 1e-5, 1e-3  # a fit's relative error; a factor's size beside the largest
 _SETTLED = 1e-3  # a step's relative fall in the noise, far below what the sample can tell
 
 
@@ -183,4 +184,9 @@ def _by_em(block: Array, width: int, exact: float, rng: np.random.Generator) -> 
         model, earlier = model.improved(block), model
         if model.noise <= exact or model.noise > (1 - _SETTLED) * earlier.noise:
             break
+    sizes = row_energies(model.factors.T)
+    strong = int(np.count_nonzero(sizes > _FAINT**2 * sizes.max()))
+    if 0 < strong < width and exact < model.noise < _NEARLY_EXACT**2 * sizes.sum() / len(basis):
+        # Spare factors stop dying at the rounding of the normal equations, and would fill the gaps.
+        return min(model, _by_em(block, strong, exact, rng), key=lambda fitted: fitted.noise)
     return model

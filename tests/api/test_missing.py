@@ -108,7 +108,7 @@ def test_an_outage_of_whole_chunks_is_bridged(chunks):
     for seed in range(4):
         assert (
             error_of(lc.svd(lc.as_oracle(gappy, chunks=chunks), 3, memory="64MB", rng=seed), matrix)
-            < 1e-6
+            < 1e-9
         )
 
 
