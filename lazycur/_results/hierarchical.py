@@ -171,6 +171,8 @@ class Hierarchical(LinearOperator):  # type: ignore[misc]
         """
         with single_threaded_blas():
             sign, logarithm = self._solver.accurate.determinant
+        if not self.residual < 1:
+            raise self._solver.failure()
         # The first-order term, trace(E / H), is a sum of random signs. The second-order one is not.
         self._warn_of(self.residual**2 / 2, "the log-determinant's error for each row is")
         return Determinant(sign, logarithm - self.shape[0] * math.log(self._held.scale))
