@@ -55,6 +55,8 @@ def forward_selection(
     wanted = np.zeros((residuals.shape[1], target.shape[1]), dtype)
     wanted[:depth] = target
     noise = np.zeros(len(residuals)) if outside is None else np.maximum(outside, 0.0)
+    # Noise that is only rounding would make a copy look like something new.
+    noise = noise * (noise > rounding_level(candidates.dtype) ** 2 * row_energies(residuals))
     norms = row_energies(residuals) + noise
     floor = level**2 * np.maximum(norms, level**2 * norms.max(initial=0))
     directions = np.zeros((count, residuals.shape[1]), dtype)
