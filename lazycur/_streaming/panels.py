@@ -193,10 +193,12 @@ def _by_lanczos(
         rotation = vectors[:, : 2 * count].conj().astype(block.dtype)
         if before is None:
             before = row_energies(adjoint(rotation) @ (b @ start))
-        # Each value's next gain is about its last, shrunk by its lead over the least value kept.
+        # Each value's next gain is about its last, shrunk by the lead that it had before over the
+        # least value kept. One that the start hardly held has so drawn in much of the noise.
         leading = np.maximum(s[:rank], np.finfo(float).tiny)
         gains = np.maximum(leading**2 - before[:rank] - rounding * s[0] * leading, 0)
-        promised = float(gains @ (s[count - 1] / leading) ** 2)
+        least = max(s[count - 1] ** 2, np.finfo(float).tiny)
+        promised = float(gains @ (least / np.maximum(before[:rank].astype(float), least)))
         caught = energy(leading)
         left = total - caught if _trusted(total - caught, total, b.dtype) else energy(s[rank:])
         worthwhile = effort.gain * min(caught, _SLACK_IN_ERROR * left) + rounding**2 * total
