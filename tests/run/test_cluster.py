@@ -43,24 +43,61 @@ def assert_same(first, second):
     assert first.error.value == pytest.approx(second.error.value, rel=1e-3)
 
 
-def test_workers_read_and_only_small_results_return(cluster, array, monkeypatch):
-    local, received, result = lc.cur(array, 10, rng=0), [], distributed.Future.result
+@pytest.fixture
+def received(monkeypatch):
+    """Note the bytes of each outcome that reaches the client."""
+    sizes, result = [], distributed.Future.result
 
     def weighed(future):
         outcome = result(future)
-        received.append(
-            sum(value.nbytes for value in outcome.values)
-            + sum(b.nbytes for b in outcome.fetched.values())
-        )
+        sizes.append(sum(a.nbytes for a in (*outcome.values, *outcome.fetched.values())))
         return outcome
 
     monkeypatch.setattr(distributed.Future, "result", weighed)
+    return sizes
+
+
+def test_workers_read_and_only_small_results_return(cluster, array, received):
+    local = lc.cur(array, 10, rng=0)
     with distributed.Client(cluster):
         remote = lc.cur(array, 10, rng=0)
     assert_same(local, remote)
     # Workers share no cache: of the crossing, or of a chunk that both tests happen to draw.
     assert 1 <= remote.reads.chunks - local.reads.chunks <= 4
     assert 0 < sum(received) - remote.C.nbytes - remote.R.nbytes < 0.1 * remote.reads.bytes
+
+
+def test_a_pass_combines_its_panels_on_the_workers(cluster, array, received):
+    with distributed.Client(cluster):
+        remote = lc.svd(array, 10, method="pass", memory="500MB", rng=0)
+    # The first of the twelve panels sends back its start and its model too.
+    assert sum(received[1:]) < 0.02 * remote.reads.bytes and remote.reads.fraction == 1
+    assert remote.error.value == pytest.approx(error_of(remote, MATRIX), rel=1e-4)
+
+
+@pytest.mark.parametrize("decompose", [lc.cur, lc.svd])
+@pytest.mark.parametrize("flipped", [False, True])
+@pytest.mark.parametrize("outage", [False, True])
+def test_combined_panels_keep_their_gaps_and_odd_rows(
+    cluster, decompose, flipped, outage, received, tmp_path, rng
+):
+    matrix = low_rank(3000, 600, 4, 1e-3)
+    matrix[1234] = 30 * rng.standard_normal(600)
+    matrix[[77, 2900]] = matrix[:, 5] = np.nan
+    if outage:
+        matrix[:2950, 100:130] = np.nan
+    matrix, chunks = (matrix.T, (600, 25)) if flipped else (matrix, (25, 600))
+    array, options = (
+        stored(matrix, chunks, tmp_path),
+        {"method": "pass", "memory": "12MB", "rng": 0},
+    )
+    local = decompose(array, 5, **options)
+    with distributed.Client(cluster):
+        remote = decompose(array, 5, **options)
+    assert len(received) < 20  # of over thirty panels
+    np.testing.assert_array_equal(remote.missing_rows, local.missing_rows)
+    np.testing.assert_array_equal(remote.missing_columns, local.missing_columns)
+    assert error_of(remote, matrix) == pytest.approx(error_of(local, matrix), rel=0.05)
 
 
 def test_a_worker_killed_midway_changes_nothing(cluster, array):

@@ -1,0 +1,83 @@
+"""Matrices with one long side, such as videos: screening, tall panels, and small integers."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import best_error, error_of, low_rank, real_array, stored, watched
+
+import lazycur as lc
+
+
+def streamed(source, rank, **options):
+    return lc.svd(source, rank, method="pass", memory="256MB", rng=0, **options)
+
+
+def wandering_blobs(frames=192, side=288):
+    """Return a film in bytes, each of whose frames is much like the one before."""
+    rng, axis = np.random.default_rng(0), np.linspace(0, 1, side)
+    paths = np.cumsum(rng.normal(0, 0.02, (2, frames, 60, 1)), axis=1) + rng.random((2, 1, 60, 1))
+    down, across = np.exp(-(((paths % 1 - axis) / 0.05) ** 2))
+    film = 60 + 50 * down.swapaxes(1, 2) @ across + rng.normal(0, 2, (frames, side, side))
+    return film.clip(0, 255).astype("u1")
+
+
+@pytest.mark.parametrize("decompose", [lc.cur, lc.svd])
+@pytest.mark.parametrize("row_dims", [0, (1, 2)])
+def test_a_few_chunks_of_a_field_send_it_to_a_pass(decompose, row_dims):
+    array, store = watched(stored(wandering_blobs(), (8, 36, 36)))
+    result = decompose(lc.as_oracle(array, row_dims=row_dims), 10, rng=0)
+    assert result.method == "pass" and 0 < result.diagnostics["sampled_first"] < 0.01
+    assert len(store.served) == len(set(store.served)) == 24 * 64
+
+
+@pytest.mark.parametrize("kind", ["noise", "smooth"])
+def test_a_long_matrix_that_is_no_field_is_still_sampled(kind):
+    if kind == "noise":
+        matrix = low_rank(1024, 100_000, 3, 1e-3, dtype="f4")
+    else:
+        matrix = 1 / np.add.outer(np.linspace(3, 4, 1024), np.linspace(0, 1, 100_000)).astype("f4")
+    result = lc.svd(lc.as_oracle(matrix, chunks=(32, 2000)), 3, rng=0)
+    assert result.method == "strips" and result.reads.fraction < 0.25
+
+
+def test_small_integers_keep_the_type_and_the_accuracy_of_doubles(tmp_path):
+    film = wandering_blobs()
+    stored(film, (8, 72, 72), tmp_path)
+    result = streamed(tmp_path, 10)
+    reference = streamed(lc.as_oracle(film.astype(float), chunks=(8, 72, 72)), 10)
+    assert result.U.dtype == result.s.dtype == result.Vh.dtype == np.float64
+    assert_allclose(result.Vh @ result.Vh.T, np.eye(10), atol=1e-13)
+    assert_allclose(result.s, reference.s, rtol=1e-6)
+    truth = error_of(result, film.reshape(len(film), -1))
+    assert result.error.exact and result.error.value == pytest.approx(truth, rel=1e-5)
+
+
+@pytest.mark.parametrize("noisy_rows", [0, 95_000])
+def test_integers_of_low_rank_are_recovered_to_the_last_digit(noisy_rows, rng):
+    matrix = rng.integers(-60, 60, (100_000, 4)) @ rng.integers(-60, 60, (4, 200))
+    noise = rng.integers(-300, 300, (noisy_rows, 200))
+    matrix = np.vstack([matrix[:noisy_rows] + noise, matrix[noisy_rows:]]).astype("i2")
+    result = streamed(lc.as_oracle(matrix, chunks=(5000, 200)), 4)
+    assert result.error.value == pytest.approx(error_of(result, matrix), rel=1e-4, abs=1e-14)
+    assert noisy_rows or result.error.value < 1e-14
+
+
+def test_a_real_video_streams_to_within_half_a_percent_of_the_best(data):
+    video = real_array(data, "street_video").round().astype("u1")
+    matrix = video.reshape(len(video), -1)
+    result = streamed(lc.as_oracle(video, chunks=(16, 72, 48)), 10)
+    assert error_of(result, matrix) < 1.005 * best_error(matrix, 10)
+
+
+def test_a_few_odd_rows_of_a_tall_panel_are_not_lost(rng):
+    matrix = low_rank(100_000, 300, 4, 1e-2)
+    matrix[rng.choice(100_000, 6)] = 100 * rng.standard_normal((6, 300))
+    result = streamed(lc.as_oracle(matrix, chunks=(5000, 300)), 10)
+    assert error_of(result, matrix) < 1.012 * best_error(matrix, 10)  # others drop 2% of noise
+
+
+def test_a_small_array_is_taken_whole_unless_its_reads_are_counted():
+    matrix = low_rank(500, 500, 3, 1e-3)
+    assert lc.svd(matrix, 3, rng=0).error.exact and lc.plan(matrix, 3, kind="svd").method == "pass"
+    assert lc.plan(lc.as_oracle(matrix), 3, kind="svd").method == "strips"
+    assert lc.svd(matrix, 3, budget=0.5, rng=0).method == "strips"
