@@ -8,8 +8,8 @@ from support import best_error, error_of, low_rank, real_array, stored, watched
 import lazycur as lc
 
 
-def streamed(source, rank, **options):
-    return lc.svd(source, rank, method="pass", memory="256MB", rng=0, **options)
+def streamed(source, rank):
+    return lc.svd(source, rank, method="pass", memory="256MB", rng=0)
 
 
 def wandering_blobs(frames=192, side=288):
@@ -42,9 +42,9 @@ def test_a_long_matrix_that_is_no_field_is_still_sampled(kind):
 
 def test_small_integers_keep_the_type_and_the_accuracy_of_doubles(tmp_path):
     film = wandering_blobs()
-    stored(film, (8, 72, 72), tmp_path)
+    stored(film, (32, 36, 36), tmp_path)
     result = streamed(tmp_path, 10)
-    reference = streamed(lc.as_oracle(film.astype(float), chunks=(8, 72, 72)), 10)
+    reference = streamed(lc.as_oracle(film.astype(float), chunks=(32, 36, 36)), 10)
     assert result.U.dtype == result.s.dtype == result.Vh.dtype == np.float64
     assert_allclose(result.Vh @ result.Vh.T, np.eye(10), atol=1e-13)
     assert_allclose(result.s, reference.s, rtol=1e-6)
@@ -65,7 +65,8 @@ def test_integers_of_low_rank_are_recovered_to_the_last_digit(noisy_rows, rng):
 def test_a_real_video_streams_to_within_half_a_percent_of_the_best(data):
     video = real_array(data, "street_video").round().astype("u1")
     matrix = video.reshape(len(video), -1)
-    result = streamed(lc.as_oracle(video, chunks=(16, 72, 48)), 10)
+    oracle = lc.as_oracle(video, chunks=(159, 48, 64))
+    result = lc.svd(oracle, 10, method="pass", memory="600MB", rng=0)
     assert error_of(result, matrix) < 1.005 * best_error(matrix, 10)
 
 
