@@ -8,6 +8,10 @@ from lazycur._types import Array, Block, DType
 
 #: A difference of two energies is trusted down to so many roundings of the larger: four digits.
 TRUSTED_ROUNDINGS = 1e4
+# In units of `rounding_level`:
+FIT_ROUNDING = 8  #: the error of an exact fit, summed over its sample, its algebra and its test
+MODEL_ROUNDING = 10  #: how far other rows may lie from an exact model of them
+BELOW_ROUNDING = 1 / 4  #: where interpolation stops, since it gains from every digit
 _SUMMED_AT_ONCE = 1 << 13  # BLAS sums in the working precision, which a longer sum would outgrow
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from lazycur._linalg.dense import (
+    BELOW_ROUNDING,
     adjoint,
     double,
     energy,
@@ -20,7 +21,6 @@ from lazycur._types import Array
 
 _SWAPS_PER_PICK = 3
 _WORTH_A_SWAP = 1e-3  # of the squared error
-_BELOW_ROUNDING = 1 / 4  # of the usual level, since interpolation gains from every digit
 _WORTH_A_THREAD = 1 << 16  # coordinates; with fewer, the interpreter does most of the work
 _TIE = 1e-6  # gains this close differ by rounding, or by nothing that matters
 _REFRESH = 1e-4  # after such a fall in energy, downdates have lost too many digits
@@ -45,7 +45,7 @@ def forward_selection(
     array
         Positions among the candidates, in the order picked: each prefix is a selection too.
     """
-    level = _BELOW_ROUNDING * rounding_level(candidates.dtype)
+    level = BELOW_ROUNDING * rounding_level(candidates.dtype)
     dtype = double(np.result_type(candidates, target))
     count = min(count, candidates.shape[1])
     depth = len(candidates)

@@ -1,6 +1,7 @@
 """Pointing to ``hierarchical`` when the rank of a square kernel keeps growing."""
 
 from lazycur._errors import warn_caller
+from lazycur._estimation.stopping import PERHAPS_ROUNDING
 from lazycur._linalg.dense import rounding_level
 from lazycur._oracle.reads import Reads
 from lazycur._oracle.sources.function import is_kernel_on_one_set
@@ -9,7 +10,6 @@ from lazycur._run.arguments import Request, Resources
 
 #: About what `hierarchical` reads for points in a plane, counted in whole rows, at any size.
 HIERARCHICAL_ROWS = 1600
-_PERHAPS_ROUNDING = 64  # times the rounding level; such an error is no fault of the rank
 _ADVICE = (
     "A kernel with a short length or a singularity is of low rank only between distant points: "
     "lc.hierarchical(source, tol=...) compresses it block by block"
@@ -22,7 +22,7 @@ class RankAdvice:
     def __init__(self, resources: Resources, request: Request | None) -> None:
         oracle, goal = resources.oracle, request.goal if request else None
         self._size = oracle.shape[0]
-        self._rounding = _PERHAPS_ROUNDING * rounding_level(oracle.dtype)
+        self._rounding = PERHAPS_ROUNDING * rounding_level(oracle.dtype)
         self._tol = goal.tol if goal and is_kernel_on_one_set(oracle._source) else None
         # A rank or a budget ends the search soon, and the advice then comes with the warning.
         self._unbounded = goal is not None and goal.rank is None and resources.budget >= 1

@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 
 from lazycur._goal import Goal
 from lazycur._linalg.dense import (
+    BELOW_ROUNDING,
     adjoint,
     double,
     energy,
@@ -128,8 +129,7 @@ def canonical_core(
     """
     down, across = scales or (np.ones(intersection.shape[0]), np.ones(intersection.shape[1]))
     u, s, vh = svd(intersection.astype(double(intersection.dtype)) * down[:, None] * across)
-    # Below the usual rounding level: interpolation gains from every digit.
-    kept = min(numerical_rank(s, intersection.dtype, 1 / 4), rank or len(s))
+    kept = min(numerical_rank(s, intersection.dtype, BELOW_ROUNDING), rank or len(s))
     return Core(
         across[:, None] * adjoint(vh[:kept]), down[:, None] * u[:, :kept].conj() / s[:kept]
     ), s[:kept]

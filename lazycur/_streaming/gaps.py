@@ -9,14 +9,13 @@ import numpy as np
 import scipy.sparse
 
 from lazycur._linalg.completion import RowModel, fit_rows, only_whole_lines
-from lazycur._linalg.dense import block_energy, energy, rounding_level
+from lazycur._linalg.dense import MODEL_ROUNDING, block_energy, energy, rounding_level
 from lazycur._oracle.indices import as_array
 from lazycur._results.report import ErrorEstimate, exact_error, no_indices
 from lazycur._streaming.width import Width
 from lazycur._types import Array, Block, Index
 
 _POOR_FIT = 2  # a model is refitted where it misses by so many times its own noise
-_ROUNDING_SLACK = 10  # rounding levels that an exact model may miss by
 _ROWS_TO_REFIT = 3  # for each unit of rank; fewer would fit any model
 _DENSE_ENTRIES = 1 << 22  # of a sparse panel that are made dense at a time
 
@@ -79,7 +78,7 @@ def fill_gaps(
     predicted = np.zeros(block.shape) if model is None else model.predict(block)
     misfit = energy(np.where(gaps, 0, filled - predicted))
     expected = _POOR_FIT**2 * model.noise * np.count_nonzero(~gaps) if model else 0
-    rounding = (_ROUNDING_SLACK * rounding_level(block.dtype)) ** 2 * energy(filled)
+    rounding = (MODEL_ROUNDING * rounding_level(block.dtype)) ** 2 * energy(filled)
     can_refit = height > _ROWS_TO_REFIT * width.first_rank + width.first / 2
     if model is None or (misfit > expected + rounding and can_refit):
         model = fit_rows(block, width.rank, width.tol, rng)

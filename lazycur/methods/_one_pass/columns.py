@@ -7,7 +7,7 @@ import numpy as np
 
 from lazycur._goal import Goal
 from lazycur._linalg.completion import RowModel
-from lazycur._linalg.dense import adjoint, energy, rounding_level
+from lazycur._linalg.dense import MODEL_ROUNDING, adjoint, energy, rounding_level
 from lazycur._linalg.qr import thin_qr
 from lazycur._linalg.sampling import spread
 from lazycur._linalg.selection import pivoted_qr
@@ -29,7 +29,6 @@ from lazycur._types import Array, Block
 SAMPLE_MARGIN = 0.8
 _SPARE_COLUMNS = 8  # and half as many again as the sample needs, for what other rows may hold
 _UNLIKE = 2  # times the sample's energy outside its own leading subspace
-_ROUNDING_SLACK = 10  # rounding levels that rows of an exact subspace may lie outside it
 _FAR_LARGER = 1e4  # in energy; the sample's rows could rebuild such rows only with huge weights
 
 
@@ -161,7 +160,7 @@ def combine_projected(values: list[tuple[Array, ...]]) -> ProjectedPanel:
 
 def _is_unusual(model: ColumnModel, b: Array, relative_height: float) -> bool:
     outside = residual_energy(b, b @ model.vectors, adjoint(model.vectors))
-    rounding = (_ROUNDING_SLACK * rounding_level(b.dtype)) ** 2 * energy(b)
+    rounding = (MODEL_ROUNDING * rounding_level(b.dtype)) ** 2 * energy(b)
     if outside > _UNLIKE * model.discarded * relative_height + rounding:
         return True
     return energy(b) > _FAR_LARGER * (energy(model.s) + model.discarded) * relative_height

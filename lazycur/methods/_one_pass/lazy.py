@@ -9,7 +9,7 @@ import numpy as np
 from lazycur._estimation.estimate import with_interval
 from lazycur._goal import Cost, Diagnostics, Goal, Selection
 from lazycur._linalg.completion import RowModel
-from lazycur._linalg.dense import energy, rounding_level
+from lazycur._linalg.dense import FIT_ROUNDING, energy, rounding_level
 from lazycur._linalg.sampling import spread
 from lazycur._linalg.tall import Mapped
 from lazycur._oracle.indices import as_array
@@ -29,7 +29,6 @@ _ROWS_PER_RANK = 10  # a fit to so many independent rows is within 5% of the bes
 _MOST_FIRST_STRIPS, _NEGLIGIBLE = 16, 1 / 200
 _SAMPLE_COPIES = 32  # a few rounds' rows, each copied several times while lines are chosen
 _LEAST_PARTS = 4  # of a test, to show its spread
-_ONLY_ROUNDING = 8  # rounding levels
 
 
 def _first_strips(reader: Reader, goal: Goal) -> tuple[int, int]:
@@ -144,7 +143,7 @@ def select_lazily(reader: Reader, goal: Goal, rng: np.random.Generator) -> Selec
         reader.report(error.value)
         # With so few strips, those that it was fitted to say something about the spread too.
         error = replace(error, low=min(error.low, own.low), high=max(error.high, own.high))
-        rounding = _ONLY_ROUNDING * rounding_level(reader.dtype)
+        rounding = FIT_ROUNDING * rounding_level(reader.dtype)
         agrees = error.value <= goal.within * own.value + rounding
         cut_short = None
         if agrees or (goal.tol is not None and error.high <= goal.tol):

@@ -17,7 +17,7 @@ from lazycur._estimation.promise import overshoot
 from lazycur._goal import Diagnostics, Factorisation, Goal
 from lazycur._linalg.columns import Moments
 from lazycur._linalg.completion import RowModel
-from lazycur._linalg.dense import adjoint, energy, rounding_level, row_energies
+from lazycur._linalg.dense import FIT_ROUNDING, adjoint, energy, rounding_level, row_energies
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.sampling import spread
 from lazycur._oracle.indices import as_array
@@ -41,7 +41,6 @@ _SAMPLE_SHARE = 1 / 10  # of memory: it is also held treated, filled, and being 
 _MOST_SAMPLE_BYTES = 256 << 20
 _ROWS_PER_DIRECTION = 200  # kept from the first round; more would add only time
 _EFFORT = Effort(gain=1e-4, most_steps=8, gram_side=16)
-_ONLY_ROUNDING = 8  # rounding levels
 _TOL_MARGIN = 1.05  # a sample is fitted so much closer than ``tol``, since other rows fare worse
 _INTERVAL_PARTS = 32  # the most that the strips are pooled into, for the interval
 
@@ -200,7 +199,7 @@ class RowSample:
             and own.residuals.sum() <= self._goal.tol**2 * own.totals.sum()
         ):
             return False
-        only_rounding = error <= _ONLY_ROUNDING * rounding_level(self._reader.dtype)
+        only_rounding = error <= FIT_ROUNDING * rounding_level(self._reader.dtype)
         return only_rounding or overshoot(error, best, self._goal.within) <= 1
 
     def _error(self, sample: _Sample, own: _Misfit, held_out: _Misfit) -> ErrorEstimate:

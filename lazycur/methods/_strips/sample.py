@@ -9,7 +9,7 @@ import numpy as np
 
 from lazycur._goal import Goal
 from lazycur._linalg.completion import fit_rows
-from lazycur._linalg.dense import double, energy, numerical_rank
+from lazycur._linalg.dense import BELOW_ROUNDING, double, energy, numerical_rank
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.qr import polished, right_singular
 from lazycur._linalg.sampling import spread
@@ -34,7 +34,6 @@ from lazycur._streaming.sweep import sweep, width_for
 from lazycur._types import Array
 
 _MOST_UNCOMPRESSED = 3  # times the width; so few columns cost less to merge than to compress first
-_BELOW_ROUNDING = 1 / 4  # of the usual level, since an exact smooth kernel gains from every digit
 _FAR_ABOVE_NOISE, _FLAT = 10, 2  # times the least singular value kept
 _ROWS_FITTED = 4096  # to model the gaps; far more than the model has factors
 _MOST_PROBES, _PROBES_PER_STRIP = 12, 4  # chunks read to tell an outage from rows all missing
@@ -171,7 +170,7 @@ class StripSample:
         together = SideBySide([batch.sketch for batch in batches])
         s, vectors = right_singular(together, together.shape[1] if width.tol else width.first)
         discarded = sum(batch.discarded for batch in batches)
-        count = min(width.needed(s, discarded, dtype), numerical_rank(s, dtype, _BELOW_ROUNDING))
+        count = min(width.needed(s, discarded, dtype), numerical_rank(s, dtype, BELOW_ROUNDING))
         scaled = Product(together, vectors[:, :count] / s[:count])
         self.basis, _ = polished(materialise(scaled, self.reader.allocate))
         count = self.basis.shape[1]

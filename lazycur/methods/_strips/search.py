@@ -182,7 +182,7 @@ class Search:
             step = self._cut(self._step(validation), (1 - self.share) * self.reader.grid.size)
             if growth == 1 or not step.any():
                 break
-            self._read(step, validation.blind_spots())
+            self._read(step, validation.blind_spots)
         lines = (len(sample.lines) for sample in self.samples)
         return growth * sum(count / side.size for count, side in zip(lines, whole, strict=True))
 
@@ -285,7 +285,7 @@ class Search:
         if not step.any():
             return Outcome.OUT_OF_BUDGET
         self.reader.expect(self.reader.spent + _cost(self.reader, step) + self._test_cost.usual)
-        self._read(step, validation.blind_spots())
+        self._read(step, validation.blind_spots)
         self._renewed_tiles(_STALE_GROWTH)
         return None
 
@@ -375,6 +375,6 @@ class Search:
         wanted = behind / behind.sum() * (total - spent.sum()) / [s.strip_cost for s in samples]
         step = self._cut(np.round(wanted).astype(int), _ROUNDING_UP * total - spent.sum())
         step[np.argmax(behind)] = max(1, step[np.argmax(behind)])
-        if len(validation.blind_spots()):
+        if len(validation.blind_spots):
             step = np.maximum(step, 1)
         return np.asarray(np.minimum(step, unread))

@@ -14,7 +14,7 @@ from lazycur._estimation.estimate import Known, control_of, estimate_error
 from lazycur._estimation.holdout import Holdout
 from lazycur._estimation.promise import best_from_fuller, overshoot
 from lazycur._goal import Goal
-from lazycur._linalg.dense import adjoint, energy, rank_for, rounding_level, squared
+from lazycur._linalg.dense import FIT_ROUNDING, adjoint, energy, rank_for, rounding_level, squared
 from lazycur._linalg.lowrank import LowRank, Singular
 from lazycur._linalg.qr import invert_triangular, r_only
 from lazycur._linalg.tall import Product, Tall
@@ -29,7 +29,6 @@ from lazycur.methods._strips.sample import StripSample
 _OPTIMISM = 1.3
 _MOST_FLATTERY = 1.3  # of a tail, in squares; beyond it the correction is itself unsure
 _LEAST_CAUGHT = 0.5  # of the energy; with less, the strips tell the total better than the model
-_ONLY_ROUNDING = 8  # rounding levels, summed over the strips, the fit and the test
 _HARMLESS = 1e-3  # of an error, which is far inside its interval
 _PLAINLY_FEWER = 2  # directions; one may just be near the threshold
 _BLIND = 10  # times the energy that the model foresaw, or that it misses elsewhere
@@ -166,7 +165,7 @@ class Validation:
     @property
     def at_rounding_level(self) -> bool:
         """Whether there are no more digits to be had."""
-        return self._at_rank.value <= _ONLY_ROUNDING * rounding_level(self.model.left.dtype)
+        return self._at_rank.value <= FIT_ROUNDING * rounding_level(self.model.left.dtype)
 
     @property
     def _judged_rank(self) -> int:
@@ -260,8 +259,9 @@ class Validation:
         """Return the avoidable error over what ``within`` allows."""
         return overshoot(self.error.value, self.least_best, within)
 
+    @cached_property
     def blind_spots(self) -> Array:
-        """Return column groups where the test found what the model has no hint of, worst first."""
+        """The column groups where the test found what the model has no hint of, worst first."""
         tiles, partition = self._tiles, self._samples.columns.partition
         if not tiles.values.size:
             return no_indices()
