@@ -15,7 +15,7 @@ from lazycur._linalg.dense import energy
 from lazycur._linalg.threads import cores, single_threaded_blas
 from lazycur._oracle.assembly import assemble
 from lazycur._oracle.grid import ChunkKey, Piece
-from lazycur._oracle.indices import as_array, length
+from lazycur._oracle.indices import as_array, compact, length
 from lazycur._oracle.source import Source, dense
 from lazycur._types import Array, Block, DType, Index
 
@@ -49,6 +49,15 @@ class Job:
     def size(self) -> int:
         """The entries in the block."""
         return length(self.rows) * (1 if self.pointwise else length(self.columns))
+
+
+def joined(jobs: list[Job], combine: Combiner) -> Job:
+    """Return one job whose parts are these, which differ only in their rows."""
+    if len(jobs) == 1:
+        return jobs[0]
+    parts = tuple(job.rows for job in jobs)
+    rows = compact(np.concatenate([as_array(part) for part in parts]))
+    return replace(jobs[0], rows=rows, parts=parts, combine=combine)
 
 
 class Outcome(NamedTuple):

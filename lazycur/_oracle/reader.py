@@ -4,20 +4,22 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.tall import Mapped, Tall, WritableTall, block_height
 from lazycur._oracle.grid import Grid
-from lazycur._oracle.indices import as_array, compact, distinct_positions, length, outer, take
-from lazycur._oracle.jobs import Combiner, Job, Reducer
+from lazycur._oracle.indices import compact, distinct_positions, length, outer, take
+from lazycur._oracle.jobs import Combiner, Job, Reducer, joined
 from lazycur._oracle.reads import Ledger
 from lazycur._oracle.session import Session, View
 from lazycur._oracle.source import Source
 from lazycur._oracle.workspace import Workspace
 from lazycur._types import Array, Index
+
+T = TypeVar("T")
 
 _ENTRIES_PER_CALL = 1 << 18  # the largest block that a function is asked for
 _DIRECT_MEMORY = 1 << 30  # for reads outside a run; an eighth of it is their cache
@@ -149,16 +151,25 @@ class Reader:
         """Run jobs concurrently, and yield each with its values in order."""
         return self._session.run(jobs, self._view)
 
-    def grouped(self, jobs: Iterable[Job], count: int, combine: Combiner) -> Iterator[Job]:
-        """On a cluster, join so many jobs that differ only in their rows, so that less returns."""
-        queue = iter(jobs)
-        while group := list(itertools.islice(queue, count if self._session.combines else 1)):
-            if len(group) == 1:
-                yield group[0]
-            else:
-                parts = tuple(job.rows for job in group)
-                rows = compact(np.concatenate([as_array(part) for part in parts]))
-                yield replace(group[0], rows=rows, parts=parts, combine=combine)
+    @property
+    def workers_combine(self) -> bool:
+        """Whether a cluster's workers can combine jobs, so that less returns."""
+        return self._session.combines
+
+    def map_combined(
+        self, jobs: Iterable[Job], count: int, combine: Combiner
+    ) -> Iterator[tuple[Job, tuple[Array, ...]]]:
+        """Run jobs that differ only in their rows, and yield each ``count`` of them as one.
+
+        A cluster combines their values on its workers. The outcome is the same without one.
+        """
+        if self.workers_combine:
+            yield from self.map(joined(group, combine) for group in _batches(jobs, count))
+            return
+        for batch in _batches(self.map(jobs), count):
+            values = [part for _, part in batch]
+            job = joined([job for job, _ in batch], combine)
+            yield job, combine(values) if job.parts else values[0]
 
     def job_entries(self, sparse: bool = False) -> int:
         """Return the entries that one job should fetch."""
@@ -306,3 +317,9 @@ class Unread:
     def __reduce__(self) -> tuple[Any, ...]:
         source, *others = self._arguments
         return Unread, (source.pickled(), *others)
+
+
+def _batches(items: Iterable[T], count: int) -> Iterator[list[T]]:
+    queue = iter(items)
+    while batch := list(itertools.islice(queue, count)):
+        yield batch

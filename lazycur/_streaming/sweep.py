@@ -46,6 +46,7 @@ _ENTRIES_PER_SQUARE = 1000
 _MERGE_COPIES = 16  # of the right factor: those stacked, waiting, and in double precision
 _RETURNED_SHARE = 0.01  # of the entries that a cluster reads in a pass
 _MOST_COMBINED = 1024  # rows, which one worker must hold
+_ANSWERS_IN_MEMORY = 8  # the parts of one, as many unusual rows, and the copies that join them
 _LATE_SHARE = 0.01  # of the columns; where more seemed missing at first and are not, start again
 _RESTART_BUDGET = 3  # sweeps that must be affordable, so that a restart leaves some for the rest
 
@@ -66,10 +67,11 @@ def groups_per_panel(reader: Reader, columns: Index, least_rows: int) -> int:
 
 
 def panels_per_answer(reader: Reader, step: int, directions: int) -> int:
-    """Return how many panels a cluster should combine, if each is reduced to so many rows."""
+    """Return how many panels to combine, if each is reduced to so many rows."""
     height = step * reader.grid.rows.largest
     wanted = math.ceil(directions / (_RETURNED_SHARE * height))
-    return max(1, min(wanted, _MOST_COMBINED // directions))
+    fitting = reader.memory // (_ANSWERS_IN_MEMORY * reader.shape[1] * reader.dtype.itemsize)
+    return max(1, min(wanted, min(_MOST_COMBINED, fitting) // directions))
 
 
 def panels(reader: Reader, step: int, skipped: Array) -> Iterator[Index]:
@@ -188,8 +190,8 @@ def sweep(
     may_restart = reader.remaining > _RESTART_BUDGET * cost
     state = _Sweep(reader, columns, recipe, first)
     # Strips are merged as a local run merges them, so that the search chooses as it would there.
-    is_pass = length(columns) == reader.shape[1]
-    together = panels_per_answer(reader, step, width.first) if is_pass else 1
+    combining = reader.workers_combine and length(columns) == reader.shape[1]
+    together = panels_per_answer(reader, step, width.first) if combining else 1
     late = state.read(panels(reader, step, first), together, may_restart)
     if late is not None:
         first = np.union1d(first, late)
@@ -220,8 +222,8 @@ class _Sweep:
         wanted_again = length(self._columns) < self._reader.shape[1]
         job = partial(Job, sparse=True, cache=wanted_again, single=self._recipe.single)
         jobs = (job(rows, self._columns, reduce) for rows in panels)
-        grouped = self._reader.grouped(jobs, together, partial(_combine, self._recipe.width))
-        return ((job, _Reduced._make(values)) for job, values in self._reader.map(grouped))
+        answers = self._reader.map_combined(jobs, together, partial(_combine, self._recipe.width))
+        return ((job, _Reduced._make(values)) for job, values in answers)
 
     def _take_in(self, rows: Index, panel: _Reduced) -> None:
         self._merger.add(rows, panel.compressed)

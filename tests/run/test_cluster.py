@@ -100,6 +100,15 @@ def test_combined_panels_keep_their_gaps_and_odd_rows(
     assert error_of(remote, matrix) == pytest.approx(error_of(local, matrix), rel=0.05)
 
 
+def test_a_streamed_cur_of_a_field_has_the_indices_of_a_local_run(cluster, tmp_path, rng):
+    scene = rng.standard_normal((300, 330)).cumsum(axis=0).cumsum(axis=1)
+    film = np.stack([scene[t // 2 : t // 2 + 120, t // 2 : t // 2 + 150] for t in range(300)])
+    stored(film, (16, 64, 64), tmp_path)
+    local = lc.cur(tmp_path, 5, method="pass", memory="45MB", rng=0)
+    with distributed.Client(cluster):
+        assert_same(local, lc.cur(tmp_path, 5, method="pass", memory="45MB", rng=0))
+
+
 def test_a_worker_killed_midway_changes_nothing(cluster, array):
     local, killed = lc.cur(array, 10, rng=0), []
     with distributed.Client(cluster) as client:

@@ -232,7 +232,7 @@ class OnePass(Method):
             for rows in panels(reader, step, read)
         )
         together = panels_per_answer(reader, step, max(len(model.columns), 1))
-        for job, values in reader.map(reader.grouped(jobs, together, combine_projected)):
+        for job, values in reader.map_combined(jobs, together, combine_projected):
             panel = ProjectedPanel._make(values)
             C[job.rows] = panel.columns
             projection.add(job.rows, panel)

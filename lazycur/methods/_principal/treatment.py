@@ -18,7 +18,7 @@ import numpy as np
 from lazycur._linalg.columns import Affine, Moments, observed_counts
 from lazycur._linalg.dense import squared
 from lazycur._oracle.indices import as_array
-from lazycur._oracle.jobs import Combiner, Job, Reducer
+from lazycur._oracle.jobs import Job, Reducer
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import no_indices
 from lazycur._types import Array, Block, DType, Index
@@ -152,9 +152,10 @@ class Surveyor(Reader):
         """Return this reader, whose gaps are those of the one that it was made from."""
         return self
 
-    def grouped(self, jobs: Iterable[Job], count: int, combine: Combiner) -> Iterator[Job]:
-        """Leave the jobs apart, as each panel's moments are counted on their own."""
-        return iter(jobs)
+    @property
+    def workers_combine(self) -> bool:
+        """Never, as each panel's moments are counted on their own."""
+        return False
 
     def map(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, tuple[Array, ...]]]:
         """Run the jobs on treated panels."""
