@@ -84,6 +84,7 @@ class Diagnostics:
     missing_columns: Array = field(default_factory=no_indices)
     figures: Mapping[str, float] = field(default_factory=dict)
     method: str | None = None  #: where another method took over
+    streamed: bool = False  #: whether a pass saw the matrix in panels, and kept what memory allowed
 
     @property
     def T(self) -> "Diagnostics":

@@ -159,7 +159,7 @@ def _status(
             f"the budget ended the search early, and {reached}; raise budget=",
         )
     if tol is None:
-        if diagnostics.cut_short and error.exact:
+        if diagnostics.cut_short and diagnostics.streamed:
             return (
                 Status.STALLED,
                 f"one pass in this memory cannot tell weak components from noise, and {reached}; "
@@ -178,6 +178,12 @@ def _status(
         )
     if rank == goal.rank:
         return Status.RANK_REACHED, f"tol={tol:g} was not met: {reached}; raise rank or tol"
+    if diagnostics.streamed:
+        return (
+            Status.STALLED,
+            f"tol={tol:g} is out of reach of one pass in this memory: {reached}; raise memory= or "
+            "tol, or give a rank",
+        )
     return (
         Status.STALLED,
         f"tol={tol:g} is out of reach: {reached}, and more work stopped helping; raise tol, "

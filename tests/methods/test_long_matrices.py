@@ -82,3 +82,11 @@ def test_a_small_array_is_taken_whole_unless_its_reads_are_counted():
     assert lc.svd(matrix, 3, rng=0).error.exact and lc.plan(matrix, 3, kind="svd").method == "pass"
     assert lc.plan(lc.as_oracle(matrix), 3, kind="svd").method == "strips"
     assert lc.svd(matrix, 3, budget=0.5, rng=0).method == "strips"
+
+
+@pytest.mark.parametrize("decompose", [lc.cur, lc.svd])
+def test_a_tol_that_memory_puts_out_of_reach_asks_for_memory(decompose):
+    film = lc.as_oracle(wandering_blobs(side=144), chunks=(16, 72, 72))
+    with pytest.warns(lc.AccuracyWarning, match="raise memory="):
+        assert decompose(film, tol=0.03, memory="60MB", rng=0).status == "stalled"
+    assert decompose(film, tol=0.03, memory="1GB", rng=0).status == "converged"

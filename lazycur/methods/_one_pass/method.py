@@ -17,7 +17,7 @@ from lazycur._linalg.tall import Picked
 from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
-from lazycur._results.report import Status, no_indices
+from lazycur._results.report import ErrorEstimate, Status, no_indices
 from lazycur._streaming.gaps import Filled, GapTally, fill_gaps
 from lazycur._streaming.sweep import groups_per_panel, panels, panels_per_answer, sweep, width_for
 from lazycur._streaming.whole import take_whole
@@ -131,6 +131,13 @@ def _initial_sample(
     return read, rows, sample
 
 
+def _diagnostics(
+    reader: Reader, error: ErrorEstimate, gaps: GapTally, cut_short: Status | None = None
+) -> Diagnostics:
+    missing = gaps.missing_rows, gaps.missing_columns
+    return Diagnostics(error, cut_short, *missing, streamed=not fits_whole(reader))
+
+
 @dataclass(frozen=True)
 class OnePass(Method):
     """Reads the matrix once. The error is measured on every entry.
@@ -207,9 +214,7 @@ class OnePass(Method):
             best *= _share_beyond_noise(s, rank, swept.discarded, reader.shape)
             if best < error.value and overshoot(error.value, best, goal.within) > 1:
                 cut_short = Status.STALLED
-        diagnostics = Diagnostics(
-            replace(error, best=best), cut_short, gaps.missing_rows, gaps.missing_columns
-        )
+        diagnostics = _diagnostics(reader, replace(error, best=best), gaps, cut_short)
         return Factorisation(Singular(swept.left, s, swept.right).truncated(rank), diagnostics)
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
@@ -246,5 +251,5 @@ class OnePass(Method):
             Skeleton(chosen.indices, columns, Picked(C, chosen.columns), chosen.values),
             chosen.core,
             "projection",
-            Diagnostics(replace(error, best=best), None, gaps.missing_rows, gaps.missing_columns),
+            _diagnostics(reader, replace(error, best=best), gaps),
         )
