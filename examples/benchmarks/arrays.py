@@ -98,9 +98,9 @@ def _over_the_peer(*case):
 
 
 def array_sizes():
-    sizes = (200, 350, 500, 1000, 2000)
+    sizes = (200, 350, 500, 700, 1000, 2000)
     print("\n### Arrays in memory: the time of `svd` over that of `randomized_svd`, by default\n")
-    print(f"| | rank | {' | '.join(f'{size:,}' for size in sizes)} |\n|---|{'--:|' * 6}")
+    print(f"| | rank | {' | '.join(f'{size:,}' for size in sizes)} |\n|---|{'--:|' * 7}")
     for make, rank in itertools.product((low_rank_with_noise, flat_spectrum), (5, 20)):
         ratios = " | ".join(f"{_over_the_peer(make, size, rank):.2f}" for size in sizes)
         print(f"| {make.__name__.replace('_', ' ')} | {rank} | {ratios} |", flush=True)

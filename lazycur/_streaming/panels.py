@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from lazycur._linalg.dense import (
     TRUSTED_ROUNDINGS,
@@ -18,6 +17,7 @@ from lazycur._linalg.dense import (
     row_energies,
     svd,
 )
+from lazycur._linalg.eigen import leading_eigenpairs
 from lazycur._linalg.qr import right_singular, thin_qr
 from lazycur._linalg.sampling import spread
 from lazycur._skeleton.selection import Candidates
@@ -30,6 +30,7 @@ ROWS_PER_DIRECTION = 10
 _REHEARSED_SHARE, _MOST_REHEARSED_SHARE = 1 / 16, 1 / 8  # of a block's rows
 _SLACK_IN_ERROR = 3  # the error is the root of the energy left, and `within` allows it far more
 _FEW_VECTORS = 1 / 5  # of all the eigenvectors; up to here it is faster to find only those
+_SMALL_GRAM = 512  # a side at which the calls of block steps cost more than their products
 _FRESH_COLUMNS = 3  # random ones, so that a start from other rows is blind to nothing
 _RESIDUAL_ENTRIES = 1 << 17  # at a time, so that it stays in the processor's cache
 _RESIDUAL_HEIGHT = 128  # tall enough for a matrix product to run at speed
@@ -145,7 +146,8 @@ def compress_as_double(
 
 
 def _suits_gram(block: Block, count: int, effort: Effort) -> bool:
-    return isinstance(block, np.ndarray) and min(block.shape) <= effort.gram_side * count
+    side = max(effort.gram_side * count, 0 if effort.spare else _SMALL_GRAM)
+    return isinstance(block, np.ndarray) and min(block.shape) <= side
 
 
 def _by_gram(block: Array, count: int, rank: int) -> tuple[Array, Array] | None:
@@ -154,8 +156,7 @@ def _by_gram(block: Array, count: int, rank: int) -> tuple[Array, Array] | None:
     gram = block @ adjoint(block) if wide else adjoint(block) @ block
     size, total = len(gram), float(gram.trace().real)
     if count == rank <= _FEW_VECTORS * size:  # not for panels, as SciPy holds the interpreter
-        last = (size - count, size - 1)
-        values, vectors = scipy.linalg.eigh(gram, subset_by_index=last, check_finite=False)
+        values, vectors = leading_eigenpairs(gram, count)
     else:
         values, vectors = np.linalg.eigh(gram)
     if len(values) < count or not _trusted(total - values[-rank:].sum(), total, block.dtype):
