@@ -128,6 +128,13 @@ def suits_single(found: Compressed) -> bool:
     return _trusted(math.sqrt(found.discarded), math.sqrt(total), np.dtype(np.float32))
 
 
+def for_panels_like(found: Compressed, rank: int, effort: Effort) -> Effort:
+    """Return the effort for other panels: no Gram matrix, if squaring loses this one's digits."""
+    s = right_singular(found.b.T, rank)[0]
+    left, total = energy(s[rank:]) + found.discarded, energy(s) + found.discarded
+    return effort if _trusted(left, total, found.b.dtype) else effort._replace(gram_side=0)
+
+
 def compress_as_double(
     filled: Filled, start: Array, width: Width, effort: Effort, rng: np.random.Generator
 ) -> Compressed:

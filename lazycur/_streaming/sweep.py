@@ -31,6 +31,7 @@ from lazycur._streaming.panels import (
     column_candidates,
     compress,
     compress_as_double,
+    for_panels_like,
     leading_rows,
     start_from,
     suits_single,
@@ -210,8 +211,9 @@ class _Sweep:
         ((job, panel),) = self._reduced([reader.grid.rows.members(first)], 1)
         model = RowModel(panel.model_factors, float(panel.model_noise))
         single = recipe.width.tol is None and suits_single(panel.compressed)
+        effort = for_panels_like(panel.compressed, recipe.width.first_rank, recipe.effort)
         self._recipe = replace(
-            recipe, kept=panel.kept, start=panel.start, model=model, single=single
+            recipe, effort=effort, kept=panel.kept, start=panel.start, model=model, single=single
         )
         self._kept = panel.kept
         self._kept_values = reader.allocate((reader.shape[0], len(panel.kept)), reader.dtype)
