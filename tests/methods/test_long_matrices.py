@@ -90,3 +90,14 @@ def test_a_tol_that_memory_puts_out_of_reach_asks_for_memory(decompose):
     with pytest.warns(lc.AccuracyWarning, match="raise memory="):
         assert decompose(film, tol=0.03, memory="60MB", rng=0).status == "stalled"
     assert decompose(film, tol=0.03, memory="1GB", rng=0).status == "converged"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_streamed_cur_of_many_columns_finds_rows_unlike_its_sample(seed):
+    rng, matrix = np.random.default_rng(seed), low_rank(4000, 3000, 12, 1e-3, dtype="f4")
+    odd = rng.choice(4000, 2, replace=False)
+    matrix[odd] += 0.1 * rng.standard_normal((2, 3000))
+    source = lc.as_oracle(matrix, chunks=(20, 3000))
+    result = lc.cur(source, 14, method="pass", memory="30MB", rng=seed)
+    assert set(odd) <= set(result.row_indices)
+    assert result.error.value == pytest.approx(error_of(result, matrix), rel=1e-3)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lazycur._goal import Goal
 from lazycur._linalg.completion import RowModel
-from lazycur._linalg.dense import MODEL_ROUNDING, adjoint, energy, rounding_level
+from lazycur._linalg.dense import MODEL_ROUNDING, adjoint, energy, gaussian, rounding_level
 from lazycur._linalg.qr import thin_qr
 from lazycur._linalg.sampling import spread
 from lazycur._linalg.selection import pivoted_qr
@@ -30,6 +30,9 @@ SAMPLE_MARGIN = 0.8
 _SPARE_COLUMNS = 8  # and half as many again as the sample needs, for what other rows may hold
 _UNLIKE = 2  # times the sample's energy outside its own leading subspace
 _FAR_LARGER = 1e4  # in energy; the sample's rows could rebuild such rows only with huge weights
+#: So many random mixes of rows show under this share of their energy once in a hundred, at worst.
+_PROBES, _SURELY_USUAL = 8, 1 / 5
+_COLUMNS_AT_ONCE = 1024  # so that a stack and its rotation stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -134,8 +137,14 @@ def project_filled(model: ColumnModel, filled: Filled, watch: bool) -> Projected
 def stacked_projections(rs: list[Array], bs: list[Array]) -> tuple[Array, Array, float]:
     """Return the r and b of projected panels stacked, and the energy that they lose together."""
     q, r = np.linalg.qr(np.vstack(rs), mode="complete")
-    rotated, count = adjoint(q) @ np.vstack(bs), r.shape[1]
-    return r[:count], rotated[:count], energy(rotated[count:])
+    count, size, rotation = min(r.shape), bs[0].shape[1], adjoint(q)
+    b, lost = np.empty((count, size), np.result_type(q, *bs)), 0.0
+    for start in range(0, size, _COLUMNS_AT_ONCE):
+        part = slice(start, start + _COLUMNS_AT_ONCE)
+        rotated = rotation @ np.vstack([each[:, part] for each in bs])
+        b[:, part] = rotated[:count]
+        lost += energy(rotated[count:])
+    return r[:count], b, lost
 
 
 def combine_projected(values: list[tuple[Array, ...]]) -> ProjectedPanel:
@@ -159,8 +168,16 @@ def combine_projected(values: list[tuple[Array, ...]]) -> ProjectedPanel:
 
 
 def _is_unusual(model: ColumnModel, b: Array, relative_height: float) -> bool:
-    outside = residual_energy(b, b @ model.vectors, adjoint(model.vectors))
-    rounding = (MODEL_ROUNDING * rounding_level(b.dtype)) ** 2 * energy(b)
-    if outside > _UNLIKE * model.discarded * relative_height + rounding:
+    def outside(rows: Array) -> float:
+        return residual_energy(rows, rows @ model.vectors, adjoint(model.vectors))
+
+    total = energy(b)
+    if total > _FAR_LARGER * (energy(model.s) + model.discarded) * relative_height:
         return True
-    return energy(b) > _FAR_LARGER * (energy(model.s) + model.discarded) * relative_height
+    rounding = (MODEL_ROUNDING * rounding_level(b.dtype)) ** 2 * total
+    usual = _UNLIKE * model.discarded * relative_height + rounding
+    if len(b) > 2 * _PROBES:
+        probes = gaussian(np.random.default_rng(model.seed), (_PROBES, len(b)), b.dtype)
+        if outside(probes @ b) / _PROBES < _SURELY_USUAL * usual:
+            return False
+    return outside(b) > usual
