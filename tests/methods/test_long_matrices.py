@@ -101,3 +101,15 @@ def test_a_streamed_cur_of_many_columns_finds_rows_unlike_its_sample(seed):
     result = lc.cur(source, 14, method="pass", memory="30MB", rng=seed)
     assert set(odd) <= set(result.row_indices)
     assert result.error.value == pytest.approx(error_of(result, matrix), rel=1e-3)
+
+
+@pytest.mark.parametrize("row_dims", [0, (1, 2)])
+@pytest.mark.parametrize(("memory", "whole_frames"), [("50MB", False), ("30MB", True)])
+def test_a_pass_avoids_thin_strips_where_memory_allows(row_dims, memory, whole_frames):
+    film = wandering_blobs(frames=320, side=128)
+    array, store = watched(stored(film, (4, 32, 32)))
+    source = lc.as_oracle(array, row_dims=row_dims)
+    result = lc.svd(source, 5, method="pass", memory=memory, rng=0)
+    patches = {tuple(key.split("/")[2:]) for key in store.served[:16]}
+    assert (len(patches) > 1) == whole_frames and result.reads.fraction == 1
+    assert result.error.value < 1.01 * best_error(film.reshape(320, -1).astype(float), 5)

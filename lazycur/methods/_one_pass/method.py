@@ -31,6 +31,7 @@ from lazycur.methods._one_pass.columns import (
     project_panel,
 )
 from lazycur.methods._one_pass.lazy import lazy_cost, select_lazily
+from lazycur.methods._one_pass.orientation import by_columns, strip_bytes
 from lazycur.methods._one_pass.projection import SHARE_OF_TOL, Projection
 
 #: A matrix is taken whole in up to this share of memory; its chunks take as much again.
@@ -44,16 +45,6 @@ _WIDER_IF_NOISY = 6  # times the usual width, memory allowing; the algebra costs
 _LEFT_FACTOR_SHARE = 1 / 8  # of memory
 _FALL_FROM_EDGE = 2  # the law's quantiles fall from its edge no faster than this, for any shape
 _RIGHT_FACTOR_COPIES = 5  # the least that a merge holds: three stacked, the result, and a start
-
-
-def _by_columns(reader: Reader) -> bool:
-    """Tell whether to stream strips of columns, since those are the smaller."""
-    rows, columns = reader.grid
-    return columns.largest * rows.size < rows.largest * columns.size
-
-
-def _strip_bytes(reader: Reader) -> int:
-    return reader.grid.rows.largest * reader.shape[1] * reader.dtype.itemsize
 
 
 def fits_whole(reader: Reader) -> bool:
@@ -89,14 +80,14 @@ def _sample_size(reader: Reader, goal: Goal) -> int:
     if fits_whole(reader):
         return partition.count
     rows = _SAMPLE_ROWS_PER_DIRECTION * Width(goal.rank, goal.tol).first
-    room = min(_SAMPLE_SHARE * reader.memory, _MOST_SAMPLE_BYTES) // _strip_bytes(reader)
+    room = min(_SAMPLE_SHARE * reader.memory, _MOST_SAMPLE_BYTES) // strip_bytes(reader)
     count = min(int(room), max(_SAMPLE_STRIPS, -(-rows // partition.largest)))
     return max(count, -(-2 * goal.rows // partition.largest))
 
 
 def choice_of_a_pass(reader: Reader, goal: Goal) -> tuple[int, int]:
     """Return how many rows, and how many columns, a pass would choose its CUR from."""
-    if _by_columns(reader):
+    if by_columns(reader, goal):
         return choice_of_a_pass(reader.T, goal.T)[::-1]
     rows = _sample_size(reader, goal) * reader.grid.rows.largest
     return min(rows, reader.shape[0]), reader.shape[1]
@@ -169,18 +160,18 @@ class OnePass(Method):
         )
 
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
-        if _by_columns(reader):
+        if by_columns(reader, goal):
             return self._cost(reader.T, goal.T)
         width = Width(goal.rank, goal.tol).first
         factor_bytes = _RIGHT_FACTOR_COPIES * width * reader.shape[1] * reader.dtype.itemsize
         whole_bytes = 3 * reader.grid.size * reader.dtype.itemsize  # its chunks, itself, a factor
-        memory = min(_strip_bytes(reader) + factor_bytes, whole_bytes)
+        memory = min(strip_bytes(reader) + factor_bytes, whole_bytes)
         if self._is_lazy(reader, goal):
             return lazy_cost(reader, goal)._replace(memory=memory, most=reader.grid.size)
         return Cost(reader.grid.size, reader.grid.size, memory, most=reader.grid.size)
 
     def _explain(self, reader: Reader, goal: Goal) -> str:
-        flipped = _by_columns(reader)
+        flipped = by_columns(reader, goal)
         line, factor, extent = ("row", "R", "height") if flipped else ("column", "C", "width")
         upright = reader.T if flipped else reader
         if self._is_lazy(upright, goal.T if flipped else goal):
@@ -197,7 +188,7 @@ class OnePass(Method):
         return "One pass is made, with no sample tried first."
 
     def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
-        if _by_columns(reader):
+        if by_columns(reader, goal):
             return self._factorise(reader.T, goal.T, rng).T
         if fits_whole(reader):
             swept = take_whole(reader, Width(goal.rank, goal.tol), False, rng)
@@ -218,7 +209,7 @@ class OnePass(Method):
         return Factorisation(Singular(swept.left, s, swept.right).truncated(rank), diagnostics)
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
-        if _by_columns(reader):
+        if by_columns(reader, goal):
             return self._select(reader.T, goal.T, rng).T
         if self._is_lazy(reader, goal):
             return select_lazily(reader, goal, rng)
