@@ -99,6 +99,18 @@ def test_a_slow_spectrum_needs_a_number_of_strips_whatever_the_side():
     assert shares[0] < 0.3 and shares[1] < shares[0] / 2.5
 
 
+@pytest.mark.slow
+def test_a_long_search_is_not_prolonged_by_a_small_test(seeds):
+    shares, widths = [], []
+    for seed in seeds(10):
+        left, right = waves(4096, seed=seed)
+        matrix = (left @ right.T).astype("f4")
+        result = lc.svd(lc.as_oracle(matrix, chunks=(16, 16)), 5, method="strips", rng=seed)
+        shares.append(result.reads.fraction)
+        widths.append((result.error.high - result.error.low) / result.error.value)
+    assert max(shares) < 0.25 and np.median(widths) < 0.25
+
+
 @both
 def test_a_pass_is_chosen_early_reuses_the_sample_and_says_so(decompose):
     case, seen = Case(weak_signal(1500)), []

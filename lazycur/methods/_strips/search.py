@@ -41,6 +41,8 @@ _PATIENCE_LINES, _PATIENCE_STRIPS = 1024, 12  # an error can stay flat for this 
 _LEAST_GROWTH_FOR_A_CUR = 1.6  # a choice among more lines gains slowly, and each trial is dear
 _FAR = 1.2  # times what is promised; an interval that reaches beyond rests on a few odd tiles
 _TEST_SHARE = 1 / 8  # of the strips' cost: the most for a harder look
+#: Of a long search's chunks: what a test may cost. One that errs high costs a round, or a pass.
+_LONG_TEST_SHARE = 1 / 32
 _STALE_GROWTH, _STALE_FOR_A_STOP = 10, 2.5  # of the strips, since tiles were last drawn
 _MOST_WANT = 3  # a logarithm; beyond it, both sides need strips however they compare
 _FLAT_ROUNDS = 2  # far from a ``tol`` each round doubles the strips, so these span a factor of four
@@ -163,7 +165,7 @@ class Search:
                 continue
             if outcome is Outcome.PASS_IS_CHEAPER:
                 return Ending(outcome, validation)
-            fresh = self._draw(1)
+            fresh = self._draw(self._test_scale)
             final = Validation(self.samples, self.goal, validation.fit, fresh)
             if not (met and self._refutes(final, check is not None)):
                 return Ending(outcome, final)
@@ -249,6 +251,15 @@ class Search:
                 return True
         return False
 
+    @property
+    def _test_scale(self) -> float:
+        """How many times its usual size a test is: more, once a search has read many chunks."""
+        grid = self.reader.grid
+        if grid.by_entry or not self._points:
+            return 1
+        room = min(_LONG_TEST_SHARE * self.share * grid.size, self.reader.remaining / 2)
+        return min(max(room / self._test_cost.usual, 1), _HARDER_LOOK)
+
     def _draw(self, thoroughness: float, reserve: float = 0) -> Holdout:
         """Read test tiles; more of them where the first see next to nothing."""
         reader, (rows, columns), rank = self.reader.reserving(reserve), self.samples, self.goal.rank
@@ -294,7 +305,8 @@ class Search:
         spare = self.reader.remaining - self._test_cost.usual - self._test_cost.least
         if self.share < growth * self._share_at_draw or spare <= 0:
             return False
-        self._tiles = self._tiles.joined(self._draw(_VALIDATION, self._test_cost.usual))
+        fresh = self._draw(_VALIDATION * self._test_scale, self._test_cost.usual)
+        self._tiles = self._tiles.joined(fresh)
         self._share_at_draw = self.share
         return True
 
