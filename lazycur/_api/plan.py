@@ -22,8 +22,8 @@ from lazycur._run.probe import forecast
 from lazycur._units import format_bytes, format_passes, round_up
 from lazycur.methods import Method, Strips
 from lazycur.methods._auto import Auto
-from lazycur.methods._one_pass.method import OnePass, fits_whole
-from lazycur.methods._principal.method import Principal
+from lazycur.methods._passes.method import Principal
+from lazycur.methods._passes.one_pass import OnePass, fits_whole
 from lazycur.methods._strips.method import StripsThenPass
 
 _SMALL_ARRAY = 1 << 18  # entries; their exact SVD takes as long as two rounds of a search

@@ -20,7 +20,7 @@ from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
 from lazycur._types import SeedLike
 from lazycur.methods import Method
-from lazycur.methods._principal.method import Principal
+from lazycur.methods._passes.method import Principal
 
 
 def svd(

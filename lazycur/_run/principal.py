@@ -21,9 +21,9 @@ from lazycur._results.report import Report, Status
 from lazycur._run.arguments import Request
 from lazycur._run.run import Run
 from lazycur._types import Array
-from lazycur.methods._principal.method import Principal
-from lazycur.methods._principal.treatment import Treatment
-from lazycur.methods._principal.unread import Projected
+from lazycur.methods._passes.method import Principal
+from lazycur.methods._passes.treatment import Treatment
+from lazycur.methods._passes.unread import Projected
 
 _LATITUDE_NAMES = ("lat", "latitude", "lats", "nav_lat", "xlat", "tlat", "geolat")
 _LATITUDE_UNITS = ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen")

@@ -11,8 +11,8 @@ from lazycur.methods._cross.method import Cross
 from lazycur.methods._deterministic import Deterministic
 from lazycur.methods._greedy import Greedy
 from lazycur.methods._leverage import Leverage
-from lazycur.methods._one_pass.method import OnePass
 from lazycur.methods._optimal import Optimal
+from lazycur.methods._passes.one_pass import OnePass
 from lazycur.methods._psd.rpcholesky import RPCholesky
 from lazycur.methods._psd.spsd import SPSD
 from lazycur.methods._strips.method import Strips

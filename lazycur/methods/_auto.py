@@ -16,7 +16,7 @@ from lazycur._oracle.reader import Reader
 from lazycur._results.report import ErrorEstimate, Status
 from lazycur.methods._base import Method
 from lazycur.methods._cross.method import Cross
-from lazycur.methods._one_pass.method import OnePass
+from lazycur.methods._passes.one_pass import OnePass
 from lazycur.methods._psd.rpcholesky import RPCholesky
 from lazycur.methods._strips.forecast import Economy
 from lazycur.methods._strips.method import Strips, StripsThenPass

@@ -20,7 +20,7 @@ from support import (
 )
 
 import lazycur as lc
-from lazycur.methods._principal import method
+from lazycur.methods._passes import method
 
 DECAYING = with_spectrum(600, 100, 100 / np.arange(1, 101))
 FLAT = normal(np.random.default_rng(0), (500, 300))

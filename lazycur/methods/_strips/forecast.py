@@ -10,7 +10,7 @@ from typing import NamedTuple
 from lazycur._estimation.holdout import holdout_cost
 from lazycur._goal import Goal
 from lazycur._oracle.reader import Reader
-from lazycur._streaming.width import Width
+from lazycur.methods._passes.width import Width
 
 # Nanoseconds of one core.
 _PER_CHUNK = 5e4  # finding, checking and placing it

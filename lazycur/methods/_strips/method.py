@@ -11,7 +11,7 @@ from lazycur._goal import Cost, Diagnostics, Factorisation, Found, Goal, Selecti
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import SAMPLED_FIRST, ErrorEstimate, Status
 from lazycur.methods._base import Method
-from lazycur.methods._one_pass.method import OnePass, fits_whole
+from lazycur.methods._passes.one_pass import OnePass, fits_whole
 from lazycur.methods._strips.forecast import Economy, is_too_dear_for_a_field
 from lazycur.methods._strips.screening import SCREENED_CHUNKS, is_field
 from lazycur.methods._strips.search import Outcome, Search, search_cost

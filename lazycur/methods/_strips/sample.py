@@ -30,8 +30,8 @@ from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._results.factors import blanked
 from lazycur._results.report import no_indices
-from lazycur._streaming.sweep import sweep, width_for
 from lazycur._types import Array
+from lazycur.methods._passes.sweep import sweep, width_for
 
 _MOST_UNCOMPRESSED = 3  # times the width; so few columns cost less to merge than to compress first
 _FAR_ABOVE_NOISE, _FLAT = 10, 2  # times the least singular value kept

@@ -11,8 +11,8 @@ from lazycur._linalg.sampling import spread
 from lazycur._oracle.grid import Partition
 from lazycur._oracle.indices import as_array
 from lazycur._oracle.reader import Reader
-from lazycur._streaming.panels import residual_energy
 from lazycur._types import Array
+from lazycur.methods._passes.compression import residual_energy
 from lazycur.methods._strips.forecast import STARVED
 
 _ROW_STRIPS, _COLUMN_STRIPS = 4, 3  # so many chunks are read in each of so many strips

@@ -16,8 +16,8 @@ from lazycur._linalg.dense import rounding_level
 from lazycur._oracle.grid import Grid, Partition
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import no_indices
-from lazycur._streaming.width import Width
 from lazycur._types import Array
+from lazycur.methods._passes.width import Width
 from lazycur.methods._strips.choosing import next_strips, sampling_weights
 from lazycur.methods._strips.forecast import (
     STARVED,

@@ -24,7 +24,7 @@ from lazycur._skeleton.selection import (
     shortlist,
 )
 from lazycur._types import Array
-from lazycur.methods._one_pass.method import choice_of_a_pass
+from lazycur.methods._passes.one_pass import choice_of_a_pass
 from lazycur.methods._strips.sample import Held, StripSample
 from lazycur.methods._strips.search import Search
 from lazycur.methods._strips.validation import Placed, Validation

@@ -12,8 +12,8 @@ from lazycur._oracle.indices import distinct_positions, length, take
 from lazycur._oracle.reader import Reader
 from lazycur._results.scoring import Scorer
 from lazycur._types import Array, DType, Index
-from lazycur.methods._principal.outcome import statistics_of
-from lazycur.methods._principal.treatment import Treatment
+from lazycur.methods._passes.outcome import statistics_of
+from lazycur.methods._passes.treatment import Treatment
 
 _BAND_BYTES = 32 << 20  # of the source, held at a time unless a strip is larger
 _BANDS_PER_TASK = 8  # so that a dask task's overhead is small beside its read

@@ -8,11 +8,11 @@ from lazycur._linalg.dense import adjoint, energy
 from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import no_indices
-from lazycur._streaming.gaps import GapTally, fill_gaps
-from lazycur._streaming.panels import EXACT, compress, leading_rows
-from lazycur._streaming.sweep import Swept
-from lazycur._streaming.width import Width
 from lazycur._types import Array, Block
+from lazycur.methods._passes.compression import EXACT, compress, leading_rows
+from lazycur.methods._passes.gaps import GapTally, fill_gaps
+from lazycur.methods._passes.sweep import Swept
+from lazycur.methods._passes.width import Width
 
 
 def _factorised(width: Width, spare: bool, seed: int, block: Block) -> tuple[Array | float, ...]:

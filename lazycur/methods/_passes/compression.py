@@ -21,9 +21,9 @@ from lazycur._linalg.eigen import leading_eigenpairs
 from lazycur._linalg.qr import right_singular, thin_qr
 from lazycur._linalg.sampling import spread
 from lazycur._skeleton.selection import Candidates
-from lazycur._streaming.gaps import Filled
-from lazycur._streaming.width import Width
 from lazycur._types import Array, Block, DType
+from lazycur.methods._passes.gaps import Filled
+from lazycur.methods._passes.width import Width
 
 #: So many rows show a subspace well, and merging them costs little beside compressing them.
 ROWS_PER_DIRECTION = 10

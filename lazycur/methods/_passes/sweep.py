@@ -21,9 +21,8 @@ from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.source import dense
 from lazycur._results.report import no_indices
-from lazycur._streaming.gaps import GapTally, fill_gaps, joined_reports, model_of
-from lazycur._streaming.merging import Merger, merged_by_halves
-from lazycur._streaming.panels import (
+from lazycur._types import Array, Block, Index
+from lazycur.methods._passes.compression import (
     ROWS_PER_DIRECTION,
     STREAMED,
     Compressed,
@@ -36,8 +35,9 @@ from lazycur._streaming.panels import (
     start_from,
     suits_single,
 )
-from lazycur._streaming.width import Width
-from lazycur._types import Array, Block, Index
+from lazycur.methods._passes.gaps import GapTally, fill_gaps, joined_reports, model_of
+from lazycur.methods._passes.merging import Merger, merged_by_halves
+from lazycur.methods._passes.width import Width
 
 _MOST_PANEL_BYTES = 64 << 20
 _PANELS_IN_MEMORY = 24  # several are under way, each with its chunks, its assembly and a residual

@@ -8,10 +8,10 @@ from lazycur._linalg.dense import double
 from lazycur._linalg.lowrank import LowRank, Singular, recompress
 from lazycur._linalg.tall import Product, SideBySide, Tall, map_blocks, per_row
 from lazycur._results.factors import blanked
-from lazycur._streaming.sweep import Swept
 from lazycur._types import Array
-from lazycur.methods._principal.matrix import TreatedMatrix
-from lazycur.methods._principal.treatment import Survey
+from lazycur.methods._passes.products import TreatedMatrix
+from lazycur.methods._passes.sweep import Swept
+from lazycur.methods._passes.treatment import Survey
 
 #: A direction that centring shrinks to less than this share of its energy was the constant one.
 _ALL_MEAN = 1e-3

@@ -13,8 +13,8 @@ from lazycur._linalg.sampling import spread
 from lazycur._linalg.selection import pivoted_qr
 from lazycur._oracle.source import dense
 from lazycur._skeleton.selection import Candidates, pick_lines, prefix_errors
-from lazycur._streaming.gaps import Filled, fill_gaps, in_stack, joined_reports, model_of
-from lazycur._streaming.panels import (
+from lazycur._types import Array, Block
+from lazycur.methods._passes.compression import (
     STREAMED,
     column_candidates,
     compress,
@@ -22,8 +22,8 @@ from lazycur._streaming.panels import (
     project,
     residual_energy,
 )
-from lazycur._streaming.width import Width
-from lazycur._types import Array, Block
+from lazycur.methods._passes.gaps import Filled, fill_gaps, in_stack, joined_reports, model_of
+from lazycur.methods._passes.width import Width
 
 #: The share of ``tol`` that a sample of rows must meet, since other rows will fare worse.
 SAMPLE_MARGIN = 0.8

@@ -13,9 +13,9 @@ from lazycur._linalg.dense import adjoint, energy, rounding_level, row_energies,
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.qr import invert_triangular, r_only, triangular_factor
 from lazycur._linalg.tall import Product, SideBySide, Tall, materialise
-from lazycur._streaming.panels import orthogonal_to
 from lazycur._types import Array
-from lazycur.methods._principal.matrix import TreatedMatrix
+from lazycur.methods._passes.compression import orthogonal_to
+from lazycur.methods._passes.products import TreatedMatrix
 
 #: Blocks in the basis before a restart. The algebra grows as their square, and gains little more.
 _MOST_BLOCKS = 6

@@ -17,11 +17,11 @@ from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
 from lazycur._results.report import ErrorEstimate, Status
-from lazycur._streaming.gaps import fill_gaps
-from lazycur._streaming.width import Width
 from lazycur._types import Array
-from lazycur.methods._one_pass.columns import SAMPLE_MARGIN, choose_columns
-from lazycur.methods._one_pass.projection import Projection
+from lazycur.methods._passes.cur_columns import SAMPLE_MARGIN, choose_columns
+from lazycur.methods._passes.cur_projection import Projection
+from lazycur.methods._passes.gaps import fill_gaps
+from lazycur.methods._passes.width import Width
 
 _ROWS_PER_DIRECTION = 100  # kept of each round's strips, memory allowing
 _ROWS_PER_RANK = 10  # a fit to so many independent rows is within 5% of the best

@@ -11,19 +11,19 @@ from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.tall import materialise
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import ErrorEstimate, exact_error
-from lazycur._streaming.panels import STREAMED, widened
-from lazycur._streaming.sweep import sweep, width_for
-from lazycur._streaming.whole import take_whole
-from lazycur._streaming.width import Width
 from lazycur._types import Array
-from lazycur.methods._one_pass.method import fits_whole
-from lazycur.methods._principal.gram import gram_pass, gram_precision, leading_of_gram
-from lazycur.methods._principal.matrix import TreatedMatrix
-from lazycur.methods._principal.outcome import Decomposition, rank_of, statistics_of
-from lazycur.methods._principal.refinement import SETTLED, Answer, Refinement, is_trusted
-from lazycur.methods._principal.swept import completed, made_up
-from lazycur.methods._principal.treatment import Surveyor, Treatment
-from lazycur.methods._principal.unread import unread_left
+from lazycur.methods._passes.compression import STREAMED, widened
+from lazycur.methods._passes.correction import completed, made_up
+from lazycur.methods._passes.gram import gram_pass, gram_precision, leading_of_gram
+from lazycur.methods._passes.one_pass import fits_whole
+from lazycur.methods._passes.outcome import Decomposition, rank_of, statistics_of
+from lazycur.methods._passes.products import TreatedMatrix
+from lazycur.methods._passes.refinement import SETTLED, Answer, Refinement, is_trusted
+from lazycur.methods._passes.sweep import sweep, width_for
+from lazycur.methods._passes.treatment import Surveyor, Treatment
+from lazycur.methods._passes.unread import unread_left
+from lazycur.methods._passes.whole import take_whole
+from lazycur.methods._passes.width import Width
 
 #: Two passes are not worth more memory than this to make into one; many passes are.
 _HELD_FOR_GRAM = 64 << 20

@@ -18,21 +18,27 @@ from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
 from lazycur._results.report import ErrorEstimate, Status, no_indices
-from lazycur._streaming.gaps import Filled, GapTally, fill_gaps
-from lazycur._streaming.sweep import groups_per_panel, panels, panels_per_answer, sweep, width_for
-from lazycur._streaming.whole import take_whole
-from lazycur._streaming.width import Width
 from lazycur._types import Array, Index
 from lazycur.methods._base import Method
-from lazycur.methods._one_pass.columns import (
+from lazycur.methods._passes.cur_columns import (
     ProjectedPanel,
     choose_columns,
     combine_projected,
     project_panel,
 )
-from lazycur.methods._one_pass.lazy import lazy_cost, select_lazily
-from lazycur.methods._one_pass.orientation import by_columns, strip_bytes
-from lazycur.methods._one_pass.projection import SHARE_OF_TOL, Projection
+from lazycur.methods._passes.cur_lazy import lazy_cost, select_lazily
+from lazycur.methods._passes.cur_projection import SHARE_OF_TOL, Projection
+from lazycur.methods._passes.gaps import Filled, GapTally, fill_gaps
+from lazycur.methods._passes.sweep import (
+    groups_per_panel,
+    panels,
+    panels_per_answer,
+    sweep,
+    width_for,
+)
+from lazycur.methods._passes.tiling import by_columns, strip_bytes
+from lazycur.methods._passes.whole import take_whole
+from lazycur.methods._passes.width import Width
 
 #: A matrix is taken whole in up to this share of memory; its chunks take as much again.
 _WHOLE_SHARE = 1 / 4

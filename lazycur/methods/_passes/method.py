@@ -8,14 +8,14 @@ import numpy as np
 
 from lazycur._goal import Cost, Goal
 from lazycur._oracle.reader import Reader
-from lazycur._streaming.width import Width
 from lazycur.methods._base import Method
-from lazycur.methods._principal.gram import gram_bytes, is_short
-from lazycur.methods._principal.krylov import BASIS_COPIES
-from lazycur.methods._principal.outcome import Decomposition
-from lazycur.methods._principal.passes import Passes, Route
-from lazycur.methods._principal.row_sample import RowSample, first_share
-from lazycur.methods._principal.treatment import Treatment
+from lazycur.methods._passes.gram import gram_bytes, is_short
+from lazycur.methods._passes.krylov import BASIS_COPIES
+from lazycur.methods._passes.outcome import Decomposition
+from lazycur.methods._passes.row_sample import RowSample, first_share
+from lazycur.methods._passes.svd import Passes, Route
+from lazycur.methods._passes.treatment import Treatment
+from lazycur.methods._passes.width import Width
 
 #: The cap where none is given. Even values in a floor of noise settle in about half as many.
 _MOST_PASSES = 30

@@ -2,8 +2,8 @@
 
 from lazycur._goal import Goal
 from lazycur._oracle.reader import Reader
-from lazycur._streaming.sweep import groups_per_panel
-from lazycur._streaming.width import Width
+from lazycur.methods._passes.sweep import groups_per_panel
+from lazycur.methods._passes.width import Width
 
 #: A panel with fewer rows for each direction costs more to merge than to read and compress.
 _LEAST_ROWS_PER_DIRECTION = 2

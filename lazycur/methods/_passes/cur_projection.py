@@ -17,15 +17,15 @@ from lazycur._linalg.selection import forward_selection
 from lazycur._oracle.indices import as_array
 from lazycur._results.cur import Core
 from lazycur._skeleton.selection import Candidates, core_from, pick_lines, prefix_errors
-from lazycur._streaming.gaps import Filled
-from lazycur._streaming.panels import leading_rows, project
 from lazycur._types import Array, Index
-from lazycur.methods._one_pass.columns import (
+from lazycur.methods._passes.compression import leading_rows, project
+from lazycur.methods._passes.cur_columns import (
     ColumnModel,
     ProjectedPanel,
     project_filled,
     stacked_projections,
 )
+from lazycur.methods._passes.gaps import Filled
 
 #: The share of the squared ``tol`` that a pass aims for, so that rounding cannot tip it over.
 SHARE_OF_TOL = 0.99

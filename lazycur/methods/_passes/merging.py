@@ -13,9 +13,9 @@ from lazycur._linalg.tall import SideBySide, Tall, WritableTall
 from lazycur._linalg.threads import parallel_map
 from lazycur._oracle.indices import length
 from lazycur._oracle.reader import Reader
-from lazycur._streaming.panels import Compressed, leading_rows
-from lazycur._streaming.width import Width
 from lazycur._types import Array, Index
+from lazycur.methods._passes.compression import Compressed, leading_rows
+from lazycur.methods._passes.width import Width
 
 #: Where panels have so many rows for each direction, merges keep so many times the width. What is
 #: weak at first and strong in the end is then not lost on the way.

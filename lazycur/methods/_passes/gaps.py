@@ -12,8 +12,8 @@ from lazycur._linalg.completion import RowModel, fit_rows, only_whole_lines
 from lazycur._linalg.dense import MODEL_ROUNDING, block_energy, energy, rounding_level
 from lazycur._oracle.indices import as_array
 from lazycur._results.report import ErrorEstimate, exact_error, no_indices
-from lazycur._streaming.width import Width
 from lazycur._types import Array, Block, Index
+from lazycur.methods._passes.width import Width
 
 _POOR_FIT = 2  # a model is refitted where it misses by so many times its own noise
 _ROWS_TO_REFIT = 3  # for each unit of rank; fewer would fit any model

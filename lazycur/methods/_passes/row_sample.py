@@ -23,13 +23,13 @@ from lazycur._linalg.sampling import spread
 from lazycur._oracle.indices import as_array
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import ErrorEstimate, Status, exact_error, no_indices
-from lazycur._streaming.gaps import fill_gaps
-from lazycur._streaming.panels import Effort, compress, leading_rows
-from lazycur._streaming.width import Width
 from lazycur._types import Array
-from lazycur.methods._principal.outcome import Decomposition, rank_of, statistics_of
-from lazycur.methods._principal.treatment import Treatment
-from lazycur.methods._principal.unread import treated_variables, unread_left, unread_statistics
+from lazycur.methods._passes.compression import Effort, compress, leading_rows
+from lazycur.methods._passes.gaps import fill_gaps
+from lazycur.methods._passes.outcome import Decomposition, rank_of, statistics_of
+from lazycur.methods._passes.treatment import Treatment
+from lazycur.methods._passes.unread import treated_variables, unread_left, unread_statistics
+from lazycur.methods._passes.width import Width
 
 #: The rows of a strip may be near copies, so a round has at least so many strips.
 _LEAST_STRIPS = 4

@@ -14,11 +14,11 @@ from lazycur._linalg.sampling import spread
 from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.source import dense
-from lazycur._streaming.sweep import groups_per_panel, panels
-from lazycur._streaming.width import Width
 from lazycur._types import Array, Block, DType
-from lazycur.methods._principal.matrix import TreatedMatrix
-from lazycur.methods._principal.treatment import Surveyor
+from lazycur.methods._passes.products import TreatedMatrix
+from lazycur.methods._passes.sweep import groups_per_panel, panels
+from lazycur.methods._passes.treatment import Surveyor
+from lazycur.methods._passes.width import Width
 
 #: Up to this side, or so many times the width, the Gram matrix takes about as long as the sweep
 #: and the Krylov passes that it saves. Only its cost for each entry grows with the side.

@@ -9,7 +9,7 @@ from lazycur._linalg.columns import Moments
 from lazycur._linalg.dense import energy, rank_for
 from lazycur._linalg.tall import Tall
 from lazycur._types import Array, DType
-from lazycur.methods._principal.treatment import Treatment
+from lazycur.methods._passes.treatment import Treatment
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._results.factors import among
 from lazycur._results.report import no_indices
-from lazycur._streaming.panels import residual_energy
-from lazycur._streaming.sweep import groups_per_panel, panels
 from lazycur._types import Array, Block, Index
-from lazycur.methods._principal.treatment import Survey, Treatment
+from lazycur.methods._passes.compression import residual_energy
+from lazycur.methods._passes.sweep import groups_per_panel, panels
+from lazycur.methods._passes.treatment import Survey, Treatment
 
 #: Rows of a panel for each vector, so that sending and adding its product costs little beside it.
 _ROWS_PER_VECTOR = 8

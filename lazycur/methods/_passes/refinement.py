@@ -8,11 +8,11 @@ from lazycur._goal import Goal
 from lazycur._linalg.dense import TRUSTED_ROUNDINGS, energy
 from lazycur._linalg.lowrank import Singular
 from lazycur._results.report import exact_error
-from lazycur._streaming.width import Width
 from lazycur._types import Array, DType
-from lazycur.methods._principal.krylov import Lanczos
-from lazycur.methods._principal.matrix import TreatedMatrix
-from lazycur.methods._principal.outcome import rank_of
+from lazycur.methods._passes.krylov import Lanczos
+from lazycur.methods._passes.outcome import rank_of
+from lazycur.methods._passes.products import TreatedMatrix
+from lazycur.methods._passes.width import Width
 
 #: The values have settled once none is thought to be off by more than this share of itself.
 SETTLED = 5e-5

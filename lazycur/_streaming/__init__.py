@@ -1,1 +1,0 @@
-"""Compressing rows as they stream past."""

@@ -1,1 +1,0 @@
-"""Singular vectors to full accuracy in few passes, with centring and scaling inside them."""
