@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from lazycur._linalg.buffers import temporary
 from lazycur._linalg.dense import block_energy, double, squared
 from lazycur._types import Array, Block, DType
 
 #: A column is constant if it deviates by no more than so many units of rounding of its mean. The
 #: units are those of the sums, in double precision: the entries' own are steps that data can take.
 _CONSTANT_ULPS = 4
+_SUMMED_AT_ONCE = 4096  # columns of a wide block, so that their copies stay in cache
 
 
 def varies(means: Array, deviations: Array, dtype: DType) -> Array:
@@ -108,6 +110,11 @@ class Moments(NamedTuple):
 
 def _dense_sums(block: Array, counts: Array) -> tuple[Array, Array, Array]:
     """Sum about an entry of each column, so that a constant column has its exact mean."""
+    if block.shape[1] > _SUMMED_AT_ONCE:
+        parts = (slice(j, j + _SUMMED_AT_ONCE) for j in range(0, len(counts), _SUMMED_AT_ONCE))
+        sums = [_dense_sums(block[:, part], counts[part]) for part in parts]
+        origins, offsets, squares = map(np.concatenate, zip(*sums, strict=True))
+        return origins, offsets, squares
     dtype, origins = double(block.dtype), block[0].copy()
     if len(late := np.flatnonzero(np.isnan(origins) & (counts > 0))):
         origins[late] = block[np.isnan(block[:, late]).argmin(axis=0), late]
@@ -155,10 +162,11 @@ class Affine(NamedTuple):
         """Map a block. It is returned as it is where the map changes nothing."""
         shifts, scales = self.origins.any(), (self.factors != 1).any()
         if isinstance(block, np.ndarray):
-            if not shifts:
-                return block * self.factors if scales else block
-            shifted = block - self.origins
-            return np.multiply(shifted, self.factors, out=shifted) if scales else shifted
+            if not (shifts or scales):
+                return block
+            out = temporary(block.shape, np.result_type(block, self.factors), np.isfortran(block))
+            shifted = np.subtract(block, self.origins, out=out) if shifts else block
+            return np.multiply(shifted, self.factors, out=out) if scales else shifted
         if shifts:
             ones = scipy.sparse.csr_array(np.ones((block.shape[0], 1), block.dtype))
             block = block - ones @ scipy.sparse.csr_array(self.origins[None])

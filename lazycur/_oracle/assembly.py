@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse
 
+from lazycur._linalg.buffers import temporary
 from lazycur._oracle.grid import ChunkKey, Piece
 from lazycur._oracle.indices import as_array, length, outer
 from lazycur._oracle.source import dense
@@ -36,7 +37,8 @@ def assemble(
             stacked = scipy.sparse.block_array(grid, format="csr")
             return _in_asked_order(_in_asked_order(stacked, pieces[0]).T, pieces[1]).T
         parts = held.items()
-    block = np.empty([sum(length(piece.positions) for piece in side) for side in pieces], dtype)
+    shape = tuple(sum(length(piece.positions) for piece in side) for side in pieces)
+    block = temporary(shape, dtype)
     for (i, j), part in parts:
         block[outer(rows[i].positions, columns[j].positions)] = dense(part)
     return block
