@@ -27,6 +27,8 @@ def distinct_positions(index: Index) -> tuple[Index, Index]:
     """Return the distinct positions, ascending, and where among them each of ``index`` is."""
     if isinstance(index, slice):
         return index, slice(None)
+    if len(index) and (np.diff(index) > 0).all():  # sorting would cost far more than this look
+        return compact(index), slice(None)
     positions, order = np.unique(index, return_inverse=True)
     return compact(positions), compact(order)
 

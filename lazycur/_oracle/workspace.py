@@ -1,20 +1,23 @@
 """Where tall factors live: in memory while they fit, then in zarr arrays on disk."""
 
 import errno
+import io
+import itertools
 import math
 import os
 import re
 import shutil
 import tempfile
 import weakref
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import psutil
 
 from lazycur._errors import ReadError
 from lazycur._linalg.tall import WritableTall, block_height
+from lazycur._oracle.indices import distinct_positions
 from lazycur._types import Array, DType, Index
 from lazycur._units import format_bytes
 
@@ -31,53 +34,66 @@ def factor_room(memory: int) -> float:
 
 
 class Stored:
-    """A two-dimensional zarr array in a folder, uncompressed, as a tall matrix."""
+    """A two-dimensional zarr array in a folder, as a tall matrix.
 
-    def __init__(self, array: Any, folder: Path) -> None:
-        self.array, self._folder = array, folder
-        self.shape: tuple[int, ...] = array.shape
-        self.dtype: DType = array.dtype
-        self.stored_height: int = array.chunks[0]
+    Its chunks are uncompressed bands of whole rows, so a run of rows is a run of bytes in one file.
+    Those are read and written directly: zarr would go through a whole chunk for each.
+    """
+
+    def __init__(self, folder: Path, shape: tuple[int, int], dtype: DType, height: int) -> None:
+        self._folder, self.shape, self.dtype, self.stored_height = folder, shape, dtype, height
+        self._row_bytes = shape[1] * dtype.itemsize
         self._written: set[int] = set()
 
-    def _bands(self, rows: Index) -> set[int]:
+    def _runs(self, rows: Index) -> Iterator[tuple[int, int, int, int]]:
+        """Yield each run of rows in one chunk: the chunk, its place there, and its span in rows."""
         height = self.stored_height
-        if not isinstance(rows, slice):
-            return set(np.unique(rows // height).tolist())
-        start, stop, _ = rows.indices(self.shape[0])
-        return set(range(start // height, math.ceil(stop / height))) if start < stop else set()
+        if isinstance(rows, slice):
+            start, stop, _ = rows.indices(self.shape[0])
+            for band in range(start // height, math.ceil(stop / height)) if start < stop else ():
+                first, last = max(start, band * height), min(stop, (band + 1) * height)
+                yield band, first % height, first - start, last - start
+        elif len(rows):
+            breaks = 1 + np.flatnonzero((np.diff(rows) != 1) | (rows[1:] % height == 0))
+            for first, last in itertools.pairwise([0, *breaks.tolist(), len(rows)]):
+                yield *divmod(int(rows[first]), height), first, last
 
-    def _require_whole(self, bands: set[int]) -> None:
-        """Refuse to go on without a chunk that was written: zarr would read it as zeros."""
-        size = self.stored_height * self.shape[1] * self.dtype.itemsize
-        for band in bands & self._written:
-            file = self._folder / self.array.metadata.encode_chunk_key((band, 0))
-            if not file.is_file() or file.stat().st_size != size:
-                raise ReadError(
-                    f"a factor that did not fit in memory was kept in {self._folder}, and has been "
-                    "removed or truncated; run again, and save() a result that must outlast its "
-                    "workdir or its process"
-                )
+    def _open(self, band: int) -> io.BufferedRandom:
+        """Open a chunk's file, and refuse to go on without one that was written."""
+        path, size = self._folder / "c" / str(band) / "0", self.stored_height * self._row_bytes
+        if band not in self._written:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("wb") as file:
+                file.truncate(size)
+            self._written.add(band)
+        if not path.is_file() or path.stat().st_size != size:
+            raise ReadError(
+                f"a factor that did not fit in memory was kept in {self._folder}, and has been "
+                "removed or truncated; run again, and save() a result that must outlast its "
+                "workdir or its process"
+            )
+        return path.open("r+b")
+
+    def _transfer(self, rows: Index, values: Array, writing: bool) -> None:
+        for band, runs in itertools.groupby(self._runs(rows), key=lambda run: run[0]):
+            if writing or band in self._written:
+                with self._open(band) as file:
+                    for _, offset, first, last in runs:
+                        file.seek(offset * self._row_bytes)
+                        (file.write if writing else file.readinto)(values[first:last].data)
+
+    def _count(self, rows: Index) -> int:
+        return len(range(self.shape[0])[rows] if isinstance(rows, slice) else rows)
 
     def __getitem__(self, rows: Index) -> Array:
-        try:
-            return np.asarray(self.array[rows]) if isinstance(rows, slice) else self._gather(rows)
-        finally:
-            self._require_whole(self._bands(rows))
-
-    def _gather(self, rows: Array) -> Array:
-        """Read scattered rows a chunk at a time; zarr would hold ten chunks at once."""
-        out, height = np.empty((len(rows), self.shape[1]), self.dtype), self.stored_height
-        for band in self._bands(rows):
-            here = rows // height == band
-            out[here] = self.array[band * height : (band + 1) * height][rows[here] % height]
-        return out
+        distinct, order = distinct_positions(rows)
+        values = np.zeros((self._count(distinct), self.shape[1]), self.dtype)
+        self._transfer(distinct, values, writing=False)
+        return values[order]
 
     def __setitem__(self, rows: Index, values: Array) -> None:
-        bands = self._bands(rows)
-        self._require_whole(bands)
-        self.array.oindex[rows] = values
-        self._written |= bands
+        whole = np.broadcast_to(values, (self._count(rows), self.shape[1]))
+        self._transfer(rows, np.ascontiguousarray(whole, self.dtype), writing=True)
 
 
 def _remove(folder: str, owner: int) -> None:
@@ -129,17 +145,8 @@ class Workspace:
             )
         folder = tempfile.mkdtemp(".zarr", f"lazycur-factor-{os.getpid()}-", parent)
         chunks = (block_height(shape[1]), shape[1])
-        stored = Stored(
-            zarr.create_array(
-                folder,
-                shape=shape,
-                dtype=dtype,
-                chunks=chunks,
-                compressors=None,
-                config={"write_empty_chunks": True},  # testing for them costs more than writing
-            ),
-            Path(folder),
-        )
+        zarr.create_array(folder, shape=shape, dtype=dtype, chunks=chunks, compressors=None)
+        stored = Stored(Path(folder), shape, dtype, chunks[0])
         weakref.finalize(stored, _remove, folder, os.getpid())
         return stored
 
