@@ -56,6 +56,18 @@ class Mapped:
         return self.function(self.tall[rows])
 
 
+class Computed:
+    """``function(rows)``, computed on request, in the blocks that suit the matrix ``like``."""
+
+    def __init__(self, like: Tall, function: Callable[[Index], Array]) -> None:
+        self.tall, self.function = like, function
+        empty = function(slice(0, 0))
+        self.shape, self.dtype = (like.shape[0], empty.shape[1]), empty.dtype
+
+    def __getitem__(self, rows: Index) -> Array:
+        return self.function(rows)
+
+
 class Product:
     """``tall @ mix``, computed on request."""
 
@@ -115,7 +127,7 @@ def row_blocks(tall: Tall) -> list[slice]:
 
 
 def _natural_height(tall: Tall) -> int:
-    if isinstance(tall, Mapped | Product | Picked):
+    if isinstance(tall, Mapped | Computed | Product | Picked):
         return _natural_height(tall.tall)
     if isinstance(tall, SideBySide):
         stored = [_natural_height(part) for part in tall.parts if not isinstance(part, np.ndarray)]

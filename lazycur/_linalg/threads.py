@@ -50,10 +50,11 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
         return map(function, items)
     executor = pool("algebra", threads)
     futures = (executor.submit(function, item) for item in items)
-    return _in_order(futures, _TASKS_PER_THREAD * threads)
+    return in_order(futures, _TASKS_PER_THREAD * threads)
 
 
-def _in_order(futures: Iterable[Future[R]], window: int) -> Iterator[R]:
+def in_order(futures: Iterable[Future[R]], window: int) -> Iterator[R]:
+    """Yield the results of futures that are made on demand, with ``window`` of them under way."""
     pending: deque[Future[R]] = deque()
     for future in futures:
         pending.append(future)

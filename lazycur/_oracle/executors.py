@@ -6,11 +6,10 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
-from lazycur._oracle.jobs import Order, Outcome, Reducer, combined
+from lazycur._oracle.jobs import Combiner, Order, Outcome, Reducer, combined
 from lazycur._oracle.source import Source
 
 
@@ -53,8 +52,9 @@ class Local:
         def abandon() -> Outcome | None:
             if future.cancel():
                 return None
+            order.cancelled = True
             wait([future])
-            return None if future.exception() else future.result()
+            return None if future.exception() or order.parts else future.result()
 
         return Started(future.result, abandon)
 
@@ -72,21 +72,24 @@ class Cluster:
 
     def start(self, order: Order, alone: bool) -> Started:
         """Start an order. Only the outcome of the whole comes back, not those of any parts."""
-        if order.job.combine is None:
-            future = self._submit(order)
-        else:
-            parts = [self._submit(part) for part in order.parts]
-            future = self._client.submit(partial(combined, order.job.combine), *parts, pure=False)
+        source, combine = order.source, order.job.combine
+        first, *rest = order.parts or [order]
+        raw = source.start_on_cluster(self._client, first.wanted)
+        if raw is None or combine is None:
+            future = self._submit(order, raw)
+        else:  # dask computes the chunks, so each part is a task, and is joined to those before
+            future = self._submit(first, raw)
+            for part in rest:
+                added = self._submit(part, source.start_on_cluster(self._client, part.wanted))
+                future = self._client.submit(partial(_both, combine), future, added, pure=False)
 
         def abandon() -> None:
             future.cancel()
 
         return Started(future.result, abandon)
 
-    def _submit(self, order: Order) -> Any:
-        raw = order.source.start_on_cluster(self._client, order.wanted)
-        job = replace(order.job, tag=None, reduce=None)
-        sent = replace(order, source=self._portable, job=job)
+    def _submit(self, order: Order, raw: list[Any] | None) -> Any:
+        sent = order.with_reducer(None, self._portable)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # at most twice a sweep
             reduce = self._reducer(order.job.reduce)
@@ -100,6 +103,10 @@ class Cluster:
         if self._shared is None:  # a task, as scattered data would be lost with their worker
             self._shared = self._client.submit(partial(_same, reduce), pure=False)
         return self._shared
+
+
+def _both(combine: Combiner, first: Outcome, second: Outcome) -> Outcome:
+    return combined(combine, [first, second])
 
 
 def _same(reduce: Reducer) -> Reducer:

@@ -69,6 +69,11 @@ class Partition:
         #: Each group's share of a pass, in lines, where that is not its own number of lines.
         self.weights: Array | None = None
 
+    def of_groups(self, groups: Array) -> "Partition":
+        """Return the partition of ``members(groups)``, as an axis of their own."""
+        sizes = self.sizes(groups)
+        return Partition([int(sizes.sum())], [1 if self.largest == 1 else sizes.tolist()])
+
     def weigh(self, costs: Array) -> None:
         """Say what each group costs to read, in any unit."""
         weights = costs * (self.size / costs.sum())
@@ -170,6 +175,8 @@ class Partition:
         """Split an index by group."""
         if isinstance(index, slice) and len(self.cuts) == 1:
             return [self._overlap(index, int(group)) for group in self.touched(index)]
+        if isinstance(index, slice) and self.count == 1:
+            return [Piece(0, slice(0, length(index)), index)] if length(index) else []
         groups, offsets = self.place(as_array(index))
         order = np.argsort(groups, kind="stable")
         return [

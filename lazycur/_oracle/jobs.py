@@ -3,7 +3,7 @@
 import itertools
 import math
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,18 +11,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lazycur._linalg.buffers import recycling, temporary
 from lazycur._linalg.dense import energy
-from lazycur._linalg.threads import cores, single_threaded_blas
+from lazycur._linalg.threads import cores, in_order, pool, single_threaded_blas
 from lazycur._oracle.assembly import assemble
 from lazycur._oracle.grid import ChunkKey, Piece
 from lazycur._oracle.indices import as_array, compact, length
 from lazycur._oracle.source import Source, dense
 from lazycur._types import Array, Block, DType, Index
 
-#: Takes a block, which it must not write to, and returns small arrays. It must pickle.
-Reducer = Callable[[Block], tuple[Any, ...]]
-#: Takes what a reducer made of each of some blocks, and returns the like for all of them together.
-Combiner = Callable[[list[tuple[Array, ...]]], tuple[Any, ...]]
+#: Takes a block, which it must not write to, and what its job is ``given``. It returns small
+#: arrays, and must pickle.
+Reducer = Callable[..., tuple[Any, ...]]
+#: Takes what a reducer made of each of some blocks, in turn, and returns the like for all together.
+Combiner = Callable[[Iterable[tuple[Array, ...]]], tuple[Any, ...]]
+
+#: The parts of a job that are under way at once: one is read while the other is reduced.
+PARTS_AT_ONCE = 2
+_INSPECTED_AT_ONCE = 1 << 17  # entries, so that their masks stay in the processor's cache
 
 # Many jobs wait for their chunks at once, but only as many compute as there are cores.
 _computing = threading.Semaphore(cores())
@@ -41,8 +47,9 @@ class Job:
     sparse: bool = False  #: whether the reducer takes SciPy sparse blocks too
     cache: bool = True  #: False where the chunks will not be wanted again
     single: bool = False  #: whether the reducer takes small integers in single precision too
-    #: Sets of rows that make up ``rows``. Each is reduced alone, and ``combine`` gets their values.
-    parts: tuple[Index, ...] = ()
+    given: tuple[Any, ...] = ()  #: the reducer's arguments after the block
+    #: Jobs whose rows make up ``rows``. Each is reduced alone, and ``combine`` gets their values.
+    parts: tuple["Job", ...] = ()
     combine: Combiner | None = None
 
     @cached_property
@@ -55,9 +62,8 @@ def joined(jobs: list[Job], combine: Combiner) -> Job:
     """Return one job whose parts are these, which differ only in their rows."""
     if len(jobs) == 1:
         return jobs[0]
-    parts = tuple(job.rows for job in jobs)
-    rows = compact(np.concatenate([as_array(part) for part in parts]))
-    return replace(jobs[0], rows=rows, parts=parts, combine=combine)
+    rows = compact(np.concatenate([as_array(job.rows) for job in jobs]))
+    return replace(jobs[0], rows=rows, given=(), parts=tuple(jobs), combine=combine)
 
 
 class Outcome(NamedTuple):
@@ -71,17 +77,29 @@ class Outcome(NamedTuple):
     fetched: Mapping[ChunkKey, Block]
 
 
-def combined(combine: Combiner, *outcomes: Outcome) -> Outcome:
+def combined(combine: Combiner, outcomes: Iterable[Outcome]) -> Outcome:
     """Return the outcome of a job in parts, given theirs, which share a scale."""
-    values = [outcome.values for outcome in outcomes if outcome.values is not None]
-    with single_threaded_blas():
-        whole = tuple(map(np.asarray, combine(values))) if len(values) == len(outcomes) else None
+    seen: list[Outcome] = []
+
+    def values() -> Iterator[tuple[Array, ...]]:
+        for outcome in outcomes:
+            seen.append(outcome._replace(values=None))
+            if outcome.values is None:
+                raise OverflowError
+            yield outcome.values
+            del outcome
+
+    try:
+        with single_threaded_blas():
+            whole = tuple(map(np.asarray, combine(values())))
+    except OverflowError:  # the run starts over, with a scale that suits this magnitude
+        whole = None
     return Outcome(
         whole,
-        max(outcome.magnitude for outcome in outcomes),
-        outcomes[0].scale,
-        sum(outcome.gaps for outcome in outcomes),
-        sum(outcome.calls for outcome in outcomes),
+        max(outcome.magnitude for outcome in seen),
+        seen[0].scale,
+        sum(outcome.gaps for outcome in seen),
+        sum(outcome.calls for outcome in seen),
         {},
     )
 
@@ -115,14 +133,31 @@ class Order:
     wanted: list[ChunkKey] = field(default_factory=list)
     held: dict[ChunkKey, Block] = field(default_factory=dict)
     parts: list["Order"] = field(default_factory=list)  #: one for each of the job's
+    cancelled: bool = False  #: set from another thread, to end a job in parts early
+
+    def with_reducer(self, reduce: Reducer | None, source: Source) -> "Order":
+        """Return the order with another reducer and source, and nothing that cannot travel."""
+        job = replace(self.job, reduce=reduce, tag=None, parts=())
+        parts = [part.with_reducer(reduce, source) for part in self.parts]
+        return replace(self, source=source, job=job, parts=parts)
 
     def on_worker(self, raw: list[Any] | None, reduce: Reducer | None) -> Outcome:
         """Carry out the order in another process, to which its reducer travels apart."""
-        with single_threaded_blas():
-            return replace(self, job=replace(self.job, reduce=reduce)).carry_out(raw)
+        with single_threaded_blas(), recycling():
+            return self.with_reducer(reduce, self.source).carry_out(raw)
+
+    def _part_outcomes(self) -> Iterator[Outcome]:
+        """Carry out the parts in turn, reading ahead if the source may be shared by threads."""
+        parts = itertools.takewhile(lambda _: not self.cancelled, self.parts)
+        if self.source.threads == 1:
+            return (part.carry_out() for part in parts)
+        threads = pool("parts", self.source.threads)
+        return in_order((threads.submit(part.carry_out) for part in parts), PARTS_AT_ONCE)
 
     def carry_out(self, raw: list[Any] | None = None) -> Outcome:
         """Fetch, check and reduce."""
+        if self.job.combine is not None:
+            return combined(self.job.combine, self._part_outcomes())
         job, source = self.job, self.source
         fetched: dict[ChunkKey, Block] = {}
         calls = 1
@@ -163,15 +198,19 @@ class Order:
             total = energy(values)
         if math.isfinite(total) and total > float(np.finfo(values.dtype).tiny):
             return math.sqrt(total), 0  # the usual case, settled by one dot product
-        if np.isinf(values).any():
+        flat, largest, gaps = values.ravel(order="K"), 0.0, 0
+        for start in range(0, len(flat), _INSPECTED_AT_ONCE):
+            magnitudes = np.abs(flat[start : start + _INSPECTED_AT_ONCE])
+            largest = float(np.fmax.reduce(magnitudes, initial=largest))
+            gaps += int(np.count_nonzero(np.isnan(magnitudes)))
+        if math.isinf(largest) and np.isinf(values).any():
             self._refuse(block, np.isinf, "infinite", self.source.remedy)
-        gaps = int(np.count_nonzero(np.isnan(values)))
         if gaps and self.source.missing == "raise":
             remedy = f"{self.source.remedy}, or pass missing='fit' to fit the other entries"
             self._refuse(block, np.isnan, "NaN", remedy)
         if gaps and not self.keep_gaps and self.fill is None:
             raise GapsFound
-        return float(np.fmax.reduce(np.abs(values), axis=None, initial=0.0)), gaps
+        return largest, gaps
 
     def _refuse(self, block: Block, test: np.ufunc, fault: str, remedy: str) -> None:
         if isinstance(block, np.ndarray):
@@ -191,15 +230,19 @@ class Order:
             block = block.T
         if self.job.reduce is None:
             return (block,)
-        return tuple(np.asarray(value) for value in self.job.reduce(block))
+        return tuple(np.asarray(value) for value in self.job.reduce(block, *self.job.given))
 
 
 def _filled(block: Block, left: Array, right: Array) -> Block:
-    block = block.copy() if isinstance(block, np.ndarray) else block.tocoo(copy=True)
     if not isinstance(block, np.ndarray):
+        block = block.tocoo(copy=True)
         at = np.isnan(block.data)
         block.data[at] = np.einsum("tk,tk->t", left[block.row[at]], right[block.col[at]])
         return block.tocsr()
-    model = np.einsum("tk,tk->t", left, right) if block.ndim == 1 else left @ right.T
-    np.copyto(block, model, where=np.isnan(block))
-    return block
+    filled = temporary(block.shape, block.dtype)
+    if block.ndim == 1:
+        filled[:] = np.einsum("tk,tk->t", left, right)
+    else:
+        np.matmul(left, right.T, out=filled)
+    np.copyto(filled, block, where=~np.isnan(block))
+    return filled

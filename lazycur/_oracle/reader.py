@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -14,7 +15,7 @@ from lazycur._oracle.grid import Grid
 from lazycur._oracle.indices import compact, distinct_positions, length, outer, take
 from lazycur._oracle.jobs import Combiner, Job, Reducer, joined
 from lazycur._oracle.reads import Ledger
-from lazycur._oracle.session import Session, View
+from lazycur._oracle.session import Session, Submatrix, View
 from lazycur._oracle.source import Source
 from lazycur._oracle.workspace import Workspace
 from lazycur._types import Array, Index
@@ -64,7 +65,8 @@ class Reader:
         self._session, self._workspace, self._view = session, workspace, view
         self._reserve = reserve
         source = session.source
-        self.grid: Grid = source.grid.T if view.transposed else source.grid
+        grid = source.grid if view.part is None else view.part.grid
+        self.grid: Grid = grid.T if view.transposed else grid
         self.shape, self.dtype = self.grid.shape, source.dtype
         self.memory, self.density = session.memory, source.density
         self.psd, self.computed = source.psd, source.computed
@@ -85,6 +87,16 @@ class Reader:
     def T(self) -> "Reader":
         """The transpose, on the same account."""
         return self._with(replace(self._view, transposed=not self._view.transposed))
+
+    def strips(self, groups: Array) -> "Reader":
+        """Return a reader of the matrix that some of the source's strips of rows make."""
+        rows, columns = self.grid
+        grid, sides = (
+            Grid(rows.of_groups(groups), columns),
+            (rows.members(groups), slice(0, columns.size)),
+        )
+        part = Submatrix(grid.T, *sides[::-1]) if self._view.transposed else Submatrix(grid, *sides)
+        return self._with(replace(self._view, part=part))
 
     def with_gaps(self) -> "Reader":
         """Return a reader that gives missing entries as NaN."""
@@ -117,11 +129,24 @@ class Reader:
 
     def expect(self, entries: float, note: str | None = None) -> None:
         """Tell the progress display how much the whole run now expects to read, and why."""
-        self._session.expected, self._session.note = entries / self.grid.size, note
+        session = self._session
+        session.expected, session.note = entries / session.source.grid.size, note or session.note
+
+    def announce_pass(self, number: int) -> None:
+        """Tell the progress display which pass begins. One over a sample does not count."""
+        if self._view.part is None:
+            self._session.pass_number = number
+
+    def start_over(self) -> None:
+        """Note that the panels so far will be read again. Only a reader that sums them cares."""
 
     def allocate(self, shape: tuple[int, int], dtype: np.dtype[np.generic]) -> WritableTall:
         """Return a tall matrix of zeros, on disk if memory is short."""
         return self._workspace.allocate(shape, dtype)
+
+    def holding(self, size: float) -> AbstractContextManager[None]:
+        """Set memory aside for a time, so that factors go to disk sooner."""
+        return self._workspace.holding(size)
 
     def allocate_in_memory(self, shape: tuple[int, int]) -> Array | None:
         """Return a matrix of zeros with contiguous columns, or None if memory is short."""
@@ -151,25 +176,25 @@ class Reader:
         """Run jobs concurrently, and yield each with its values in order."""
         return self._session.run(jobs, self._view)
 
-    @property
-    def workers_combine(self) -> bool:
-        """Whether a cluster's workers can combine jobs, so that less returns."""
-        return self._session.combines
+    def combines(self, returned: float) -> bool:
+        """Tell whether jobs that would return so many bytes are better combined where they run."""
+        return self._session.combines(returned)
 
     def map_combined(
-        self, jobs: Iterable[Job], count: int, combine: Combiner
+        self, jobs: Iterable[Job], count: int, combine: Combiner, where_read: bool = True
     ) -> Iterator[tuple[Job, tuple[Array, ...]]]:
         """Run jobs that differ only in their rows, and yield each ``count`` of them as one.
 
-        A cluster combines their values on its workers. The outcome is the same without one.
+        Their values are combined ``where_read``, as on a worker, or else here, to the same outcome.
         """
-        if self.workers_combine:
-            yield from self.map(joined(group, combine) for group in _batches(jobs, count))
+        if where_read or count == 1:
+            yield from self.map(joined(batch, combine) for batch in _batches(jobs, count))
             return
-        for batch in _batches(self.map(jobs), count):
-            values = [part for _, part in batch]
-            job = joined([job for job, _ in batch], combine)
-            yield job, combine(values) if job.parts else values[0]
+        jobs, same_jobs = itertools.tee(jobs)
+        answers = self.map(jobs)
+        for batch in _batches(same_jobs, count):
+            values = (values for _, values in itertools.islice(answers, len(batch)))
+            yield joined(batch, combine), combine(values) if len(batch) > 1 else next(values)
 
     def job_entries(self, sparse: bool = False) -> int:
         """Return the entries that one job should fetch."""

@@ -4,29 +4,44 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from lazycur._errors import BudgetError
+from lazycur._linalg.buffers import recycling
 from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.threads import cores
 from lazycur._oracle.cache import ChunkCache
 from lazycur._oracle.coverage import Coverage
 from lazycur._oracle.executors import Executor, Local, Started
-from lazycur._oracle.jobs import Job, Order, Outcome, scale_for
+from lazycur._oracle.grid import Grid, Partition, Piece
+from lazycur._oracle.indices import take
+from lazycur._oracle.jobs import PARTS_AT_ONCE, Job, Order, Outcome, scale_for
 from lazycur._oracle.journal import Journal
 from lazycur._oracle.reads import Ledger, Reads
 from lazycur._oracle.source import Source
-from lazycur._types import Array
+from lazycur._types import Array, Index
 from lazycur._units import format_passes, round_up
 
 _CACHE_SHARE = 1 / 8  # of memory
 _IN_FLIGHT_SHARE = 1 / 16  # a job holds its chunks, their assembly and a residual
 _MOST_IN_FLIGHT = 64 << 20  # bytes; more would hide no more latency
+#: A pass that would add more bytes than this to a checkpoint logs its jobs in combined runs.
+MOST_LOGGED = 1 << 30
 
 
 class Rescale(Exception):
     """The entries are too large or too small to square. The run starts over with a new scale."""
+
+
+class Submatrix(NamedTuple):
+    """Whole strips of the source, to be read as a matrix of their own."""
+
+    grid: Grid
+    rows: Index  #: their positions in the source
+    columns: Index
 
 
 @dataclass(frozen=True)
@@ -36,6 +51,41 @@ class View:
     transposed: bool = False
     keep_gaps: bool = False  #: missing entries come as NaN, and do not end the method
     fill: LowRank | None = None  #: stands in for missing entries; in the source's orientation
+    part: Submatrix | None = None  #: in the source's orientation
+
+
+class _Side:
+    """A job's rows or columns. Jobs that share them share this, as long ones are slow to locate."""
+
+    def __init__(self, asked: Index, axis: int, view: View, partition: Partition) -> None:
+        self.asked, self._partition = asked, partition
+        self.index = asked if view.part is None else take(view.part[1:][axis], asked)
+        self._fill = view.fill and view.fill[axis]
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        return self._partition.locate(self.index)
+
+    @cached_property
+    def fill(self) -> Array:
+        assert self._fill is not None
+        return np.asarray(self._fill[self.asked])
+
+
+class _Sides:
+    """The rows and the columns of the latest job."""
+
+    def __init__(self, view: View, grid: Grid) -> None:
+        self.view, self._grid = view, grid
+        self._last: dict[int, _Side] = {}
+
+    def of(self, job: Job) -> tuple[_Side, _Side]:
+        """Return a job's sides, in the source's orientation."""
+        asked = (job.columns, job.rows) if self.view.transposed else (job.rows, job.columns)
+        for axis, index in enumerate(asked):
+            if axis not in self._last or self._last[axis].asked is not index:
+                self._last[axis] = _Side(index, axis, self.view, self._grid[axis])
+        return self._last[0], self._last[1]
 
 
 @dataclass
@@ -45,6 +95,13 @@ class _Pending:
     cost: float
     started: Started | None  #: None where the journal had the outcome
     replayed: Outcome | None
+
+    @property
+    def load(self) -> float:
+        """The entries that it holds. A job in parts holds a few, and what they add up to."""
+        return max(self.job.size, self.cost) * min(
+            1, 2 * PARTS_AT_ONCE / (len(self.job.parts) or 1)
+        )
 
 
 class Session:
@@ -75,6 +132,8 @@ class Session:
         #: The passes that the run expects to read, once the data have changed that, and why.
         self.expected: float | None = None
         self.note: str | None = None
+        #: The pass that is under way, counted from 1, or None outside a pass.
+        self.pass_number: int | None = None
         self._budget = budget
         self._journal, self._on_read = journal, on_read
         self._executor = executor or Local(source)
@@ -88,10 +147,13 @@ class Session:
         """The entries that the budget still pays for."""
         return self._budget * self.source.grid.size * (1 + 1e-12) - self.spent
 
-    @property
-    def combines(self) -> bool:
-        """Whether to give jobs in parts: on a cluster, once the parts are sure to share a scale."""
-        return not self._executor.local and bool(self.peak)
+    def combines(self, returned: float) -> bool:
+        """Tell whether to give jobs in parts, if one by one they would return so many bytes.
+
+        That spares a cluster's client and a checkpoint. The parts must be sure to share a scale.
+        """
+        large_log = self._journal is not None and returned > MOST_LOGGED
+        return (large_log or not self._executor.local) and bool(self.peak)
 
     @property
     def cache_room(self) -> float:
@@ -105,16 +167,16 @@ class Session:
         """Yield each job with its values, in order, while later jobs are already being read."""
         pending: deque[_Pending] = deque()
         room = min(self.memory * _IN_FLIGHT_SHARE, _MOST_IN_FLIGHT)
-        queue = iter(jobs)
+        queue, sides = iter(jobs), _Sides(view, self.source.grid)
         upcoming, first = next(queue, None), True
         try:
-            while upcoming is not None or pending:
-                while upcoming is not None and self._has_room(pending, room):
-                    job, upcoming = upcoming, next(queue, None)
-                    pending.append(self._start(job, view, alone=first and upcoming is None))
-                    first = False
-                done = pending.popleft()
-                yield done.job, self._finish(done)
+            with recycling():
+                while upcoming is not None or pending:
+                    while upcoming is not None and self._has_room(pending, room):
+                        job, upcoming = upcoming, next(queue, None)
+                        pending.append(self._start(job, sides, alone=first and upcoming is None))
+                        first = False
+                    yield pending[0].job, self._finish(pending.popleft())
         finally:
             for left in pending:
                 self._abandon(left)
@@ -123,18 +185,15 @@ class Session:
         setting_scale = not self.entries_seen and self._safe < math.inf
         if len(pending) >= (1 if setting_scale else self._executor.slots):
             return False
-        held = self.source.held_bytes(sum(p.order.job.size for p in pending))
-        fetching = self.source.held_bytes(math.ceil(sum(p.cost for p in pending)))
-        if not self._executor.local:
-            # The parts of a job wait their turn on the workers, and hold nothing until then.
-            return held < self.memory / 2 or (len(pending) == 1 and bool(pending[0].job.parts))
+        if not self._executor.local:  # the parts of a job hold nothing until their turn comes
+            held = self.source.held_bytes(sum(p.job.size for p in pending if not p.job.parts))
+            return held < self.memory / 2
         # Large jobs still fill the cores while one more is read, where memory allows.
-        load = max(held, fetching)
+        load = self.source.held_bytes(math.ceil(sum(p.load for p in pending)))
         return load < room or (len(pending) <= cores() and load < self.memory / 8)
 
-    def _start(self, job: Job, view: View, alone: bool) -> _Pending:
-        order = self._order(job, view)
-        cost = self._plan(order)
+    def _start(self, job: Job, sides: _Sides, alone: bool) -> _Pending:
+        order, cost = self._order(job, sides)
         if cost > self.remaining:
             needed = round_up((self.spent + cost) / self.source.grid.size)
             raise BudgetError(
@@ -142,34 +201,35 @@ class Session:
                 f"of {format_passes(self._budget)}; raise budget="
             )
         self.spent += cost
-        for rows in job.parts:
-            order.parts.append(self._order(replace(job, rows=rows, parts=(), combine=None), view))
-            self._plan(order.parts[-1])
         if self._journal and (outcome := self._journal.replay(order.job)):
             return _Pending(job, order, cost, None, outcome)
         return _Pending(job, order, cost, self._executor.start(order, alone), None)
 
-    def _order(self, job: Job, view: View) -> Order:
-        if view.transposed:
-            job = replace(job, rows=job.columns, columns=job.rows)
-        fill = view.fill and (view.fill.left[job.rows], view.fill.right[job.columns])
-        return Order(
+    def _order(self, job: Job, sides: _Sides) -> tuple[Order, float]:
+        """Return the order for a job, and its cost in entries."""
+        view, (rows, columns) = sides.view, sides.of(job)
+        order = Order(
             self.source,
-            job,
+            replace(job, rows=rows.index, columns=columns.index),
             view.transposed,
             view.keep_gaps,
-            fill,
+            None if view.fill is None or job.parts else (rows.fill, columns.fill),
             self.scale if self.peak else None,
             self._safe,
             return_chunks=job.cache and self._executor.local,
         )
+        if job.parts:
+            parts, costs = zip(*(self._order(part, sides) for part in job.parts), strict=True)
+            order.parts, order.wanted = list(parts), [key for part in parts for key in part.wanted]
+            return order, sum(costs)
+        if self.source.reads_blocks:
+            return order, job.size
+        order.pieces = rows.pieces, columns.pieces
+        return order, self._plan(order)
 
     def _plan(self, order: Order) -> float:
         """Work out which chunks the order must fetch, and return their cost in entries."""
-        job, grid = order.job, self.source.grid
-        if self.source.reads_blocks:
-            return job.size
-        order.pieces = grid.rows.locate(job.rows), grid.columns.locate(job.columns)
+        grid = self.source.grid
         for key in ((r.group, c.group) for r in order.pieces[0] for c in order.pieces[1]):
             if (block := self.cache.get(key)) is None:
                 order.wanted.append(key)

@@ -10,6 +10,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -108,8 +109,18 @@ class Workspace:
         self.memory = memory
         self._workdir = workdir
         self._held: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
+        self._set_aside = 0.0
         if workdir is not None:
             _remove_orphans(workdir)
+
+    @contextmanager
+    def holding(self, size: float) -> Iterator[None]:
+        """Leave so many bytes of the memory to the caller, until the block ends."""
+        self._set_aside += size
+        try:
+            yield
+        finally:
+            self._set_aside -= size
 
     def allocate(
         self, shape: tuple[int, int], dtype: DType, by_column: bool = False
@@ -123,9 +134,8 @@ class Workspace:
     ) -> Array | None:
         """Return an array of zeros, or None if it does not fit beside those still in use."""
         size = shape[0] * shape[1] * dtype.itemsize
-        if size > _NEVER_SPILLED and size + sum(
-            array.nbytes for array in self._held.values()
-        ) > factor_room(self.memory):
+        room = min(factor_room(self.memory), self.memory - self._set_aside)
+        if size > _NEVER_SPILLED and size + sum(a.nbytes for a in self._held.values()) > room:
             return None
         array = np.zeros(shape, dtype, order="F" if by_column else "C")
         self._held[id(array)] = array

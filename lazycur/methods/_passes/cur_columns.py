@@ -1,5 +1,6 @@
 """The columns of a one-pass CUR, chosen from an initial sample of rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -147,7 +148,7 @@ def stacked_projections(rs: list[Array], bs: list[Array]) -> tuple[Array, Array,
     return r[:count], b, lost
 
 
-def combine_projected(values: list[tuple[Array, ...]]) -> ProjectedPanel:
+def combine_projected(values: Iterable[tuple[Array, ...]]) -> ProjectedPanel:
     """Return projected panels as one."""
     parts = [ProjectedPanel._make(part) for part in values]
     r, b, discarded = parts[0].r, parts[0].b, sum(float(part.discarded) for part in parts)

@@ -234,7 +234,9 @@ class OnePass(Method):
             for rows in panels(reader, step, read)
         )
         together = panels_per_answer(reader, step, max(len(model.columns), 1))
-        for job, values in reader.map_combined(jobs, together, combine_projected):
+        for job, values in reader.map_combined(
+            jobs, together, combine_projected, reader.combines(0)
+        ):
             panel = ProjectedPanel._make(values)
             C[job.rows] = panel.columns
             projection.add(job.rows, panel)

@@ -142,7 +142,7 @@ def _reduce(recipe: _Recipe, block: Block) -> _Reduced:
     return _Reduced(*found, dense(filled.block[:, kept]), *filled.report(), kept, start, *model)
 
 
-def _combine(width: Width, values: list[tuple[Array, ...]]) -> _Reduced:
+def _combine(width: Width, values: Iterable[tuple[Array, ...]]) -> _Reduced:
     parts = [_Reduced._make(part) for part in values]
     reports = [(part.missing_rows, part.missing_columns, part.filled) for part in parts]
     return _Reduced(
@@ -191,7 +191,7 @@ def sweep(
     may_restart = reader.remaining > _RESTART_BUDGET * cost
     state = _Sweep(reader, columns, recipe, first)
     # Strips are merged as a local run merges them, so that the search chooses as it would there.
-    combining = reader.workers_combine and length(columns) == reader.shape[1]
+    combining = reader.combines(0) and length(columns) == reader.shape[1]
     together = panels_per_answer(reader, step, width.first) if combining else 1
     late = state.read(panels(reader, step, first), together, may_restart)
     if late is not None:
@@ -238,7 +238,7 @@ class _Sweep:
         for job, panel in self._reduced(panels, together):
             self._take_in(job.rows, panel)
             if may_stop and self._gaps.late_columns > _LATE_SHARE * length(self._columns):
-                return self._reader.grid.rows.touched((job.parts or [job.rows])[int(panel.fullest)])
+                return self._reader.grid.rows.touched((job.parts or [job])[int(panel.fullest)].rows)
         return None
 
     def finish(self) -> Swept:

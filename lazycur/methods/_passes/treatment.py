@@ -152,8 +152,7 @@ class Surveyor(Reader):
         """Return this reader, whose gaps are those of the one that it was made from."""
         return self
 
-    @property
-    def workers_combine(self) -> bool:
+    def combines(self, returned: float) -> bool:
         """Never, as each panel's moments are counted on their own."""
         return False
 
