@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 from lazycur._linalg.lowrank import Singular
+from lazycur._linalg.tall import Tall
 from lazycur._results.cur import Core, Skeleton
-from lazycur._results.report import ErrorEstimate, Status, no_indices
+from lazycur._results.report import ErrorEstimate, ModeTrust, Status, no_indices
 from lazycur._types import Array
 
 #: The rank that a search by ``tol`` alone starts from.
@@ -60,18 +61,32 @@ class Cost(NamedTuple):
     usual: float  #: with no budget, on data that holds no surprises
     memory: int = 0  #: bytes that must be held at once, besides the chunks being read
     most: float = math.inf  #: whatever the data, where there is such a bound
+    stored: float = 0  #: bytes of factors at the peak, which go to disk as far as memory is short
+    logged: float = 0  #: bytes that a checkpoint would take
 
     def plus(self, other: "Cost") -> "Cost":
         """Return the cost of one step after the other."""
-        memory = max(self.memory, other.memory)
         return Cost(
-            self.least + other.least, self.usual + other.usual, memory, self.most + other.most
+            self.least + other.least,
+            self.usual + other.usual,
+            max(self.memory, other.memory),
+            self.most + other.most,
+            max(self.stored, other.stored),
+            self.logged + other.logged,
         )
 
     @classmethod
     def fixed(cls, entries: float, memory: int = 0) -> "Cost":
         """Return the cost of a step that has no cheaper version."""
         return cls(entries, entries, memory, entries)
+
+
+class Unsettled(NamedTuple):
+    """Singular values that were to settle, and have not."""
+
+    distance: float  #: an estimate of the largest relative error in them
+    passes: int
+    by_budget: bool  #: whether the budget ended the passes, and not their cap
 
 
 @dataclass(frozen=True)
@@ -85,6 +100,9 @@ class Diagnostics:
     figures: Mapping[str, float] = field(default_factory=dict)
     method: str | None = None  #: where another method took over
     streamed: bool = False  #: whether a pass saw the matrix in panels, and kept what memory allowed
+    unsettled: Unsettled | None = None
+    trust: ModeTrust | None = None
+    reason: str | None = None  #: why a lazy run read the whole matrix
 
     @property
     def T(self) -> "Diagnostics":
@@ -116,12 +134,21 @@ class Selection:
         )
 
 
+class Treated(NamedTuple):
+    """What a pass or a sample found of the centred and scaled matrix, in the reader's units."""
+
+    statistics: Tall  #: each variable's mean and divisor, side by side
+    energy: float
+    samples: float  #: the number that are not missing throughout
+
+
 @dataclass(frozen=True)
 class Factorisation:
     """What an SVD method hands back. The factors may still be recipes."""
 
     factors: Singular
     diagnostics: Diagnostics
+    treated: Treated | None = None
 
     @property
     def T(self) -> "Factorisation":

@@ -91,6 +91,8 @@ def cur(
     ------
     BudgetError, MemoryLimitError
         Before the first read, naming the least that works.
+    OSError
+        Before the first read, if the disk has less free than `Plan` says that the run needs.
 
     Warns
     -----
@@ -100,7 +102,7 @@ def cur(
     resources = Resources.checked(source, budget, memory, workdir)
     goal = Goal(rank, tol, True, n_rows, n_columns, lazy, within)
     request = Request.checked(resources.oracle.shape, goal, method, core)
-    plan, chosen = make_plan(resources, request)
+    plan, chosen = make_plan(resources, request, to_run=True)
     with running(resources, plan.expected.fraction, progress, rng, request) as run:
         selection = run.attempt(partial(_decompose, request.goal, chosen, request.core))
         return _wrap(run, resources, request.goal, chosen, selection)

@@ -10,7 +10,8 @@ from lazycur._api.plan import make_plan
 from lazycur._goal import WITHIN
 from lazycur._results.pca import PCA, Fitted
 from lazycur._run.arguments import Resources
-from lazycur._run.principal import column_weights, decompose, pca_request
+from lazycur._run.factorise import decompose
+from lazycur._run.principal import column_weights, pca_request
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
 from lazycur._types import SeedLike
@@ -52,8 +53,9 @@ def pca(
     passes : int, optional
         The most passes to make. By default they go on until the singular values settle.
     lazy : bool
-        Take the components from a sample of strips, and leave the scores as a dask array. For a
-        wide matrix, take the scores from a sample, and leave the components.
+        Take the components from a sample of strips of rows, and leave the scores as a dask array.
+        Where columns are the cheaper to sample, take the scores, and leave the components. The
+        result's ``least_correlation`` and ``s_interval`` say how far each mode can be trusted.
     within : float
         With ``lazy=True``, the factor by which the error may exceed the best.
     budget, memory, workdir, rng, progress
@@ -71,10 +73,13 @@ def pca(
     resources = Resources.checked(source, budget, memory, workdir)
     factors = column_weights(weights, resources.oracle)
     request = pca_request(resources.oracle, rank, center, scale, factors, passes, lazy, within)
-    plan, _ = make_plan(resources, request)
+    plan, chosen = make_plan(resources, request, to_run=True)
     with running(resources, plan.expected.fraction, progress, rng, request) as run:
-        found = decompose(run, request, peak_share=1.0)
-    factors = np.ones(resources.oracle.shape[1]) if factors is None else factors
-    layer = resources.oracle._source.layer
-    fitted = Fitted(found.statistics, factors, found.norm, found.samples, bool(center), layer)
+        found = decompose(run, request.goal, chosen, peak_share=1.0)
+    assert found.treated is not None
+    factors = np.broadcast_to(1.0, resources.oracle.shape[1]) if factors is None else factors
+    statistics, norm, samples = found.treated
+    fitted = Fitted(
+        statistics, factors, norm, samples, bool(center), resources.oracle._source.layer
+    )
     return PCA(found.factors, fitted, found.report)

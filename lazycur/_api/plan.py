@@ -22,11 +22,13 @@ from lazycur._run.probe import forecast
 from lazycur._units import format_bytes, format_passes, round_up
 from lazycur.methods import Method, Strips
 from lazycur.methods._auto import Auto
-from lazycur.methods._passes.method import Principal
-from lazycur.methods._passes.one_pass import OnePass, fits_whole
+from lazycur.methods._passes.one_pass import OnePass
+from lazycur.methods._passes.tiling import fits_whole
 from lazycur.methods._strips.method import StripsThenPass
 
 _SMALL_ARRAY = 1 << 18  # entries; their exact SVD takes as long as two rounds of a search
+#: A search holds about so many times its result, and logs as much, on data with no surprises.
+_FACTOR_COPIES = 4
 _SMALL_MATRICES = 40  # of the rank squared, in double precision, that a method may hold at once
 
 
@@ -57,6 +59,9 @@ class Plan:
         The size of the result's factors.
     spills : bool
         Whether those will be on disk.
+    disk : int
+        The bytes of disk that it needs at its peak: for working factors that do not fit in memory,
+        and for the checkpoint if there is a ``workdir``. A run is refused if less is free.
     shape, chunks, dtype
         The source's.
     """
@@ -74,6 +79,7 @@ class Plan:
     most: Reads | None = None
     forecast: float | None = None
     probed: Reads | None = None
+    disk: int = 0
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         title = "Plan for {} x {} {} in chunks {} x {}".format(
@@ -94,6 +100,7 @@ class Plan:
             ("least budget", format_passes(round_up(self.reads.fraction))),
             ("least memory", format_bytes(round_up(self.memory))),
             ("factors", format_bytes(self.factor_bytes) + (", on disk" if self.spills else "")),
+            ("peak disk", format_bytes(round_up(self.disk)) if self.disk else "none"),
         ]
 
     def __repr__(self) -> str:
@@ -153,8 +160,11 @@ def _as_reads(source: Source, entries: float) -> Reads:
     return Reads(entries, chunks, math.ceil(entries * source.itemsize), 0, source.pass_bytes)
 
 
-def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
-    """Choose the method, and refuse a request that cannot fit its budget or its memory."""
+def make_plan(resources: Resources, request: Request, to_run: bool = False) -> tuple[Plan, Method]:
+    """Choose the method, and refuse a request that cannot fit its budget or its memory.
+
+    If it is ``to_run`` here and now, it must fit the free disk too.
+    """
     oracle, goal = resources.oracle, request.goal
     source, reader = oracle._source, _planning_reader(resources)
     request.core._check(reader)
@@ -165,10 +175,12 @@ def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
     small = _SMALL_MATRICES * 8 * min(rows * columns, source.grid.size // 8)
     memory = max(cost.memory, 2 * source.held_bytes(source.grid.chunk_size), small)
     factor_bytes = (oracle.shape[0] * columns + oracle.shape[1] * rows) * oracle.dtype.itemsize
+    stored = cost.stored or _FACTOR_COPIES * factor_bytes
+    workspace = Workspace(resources.memory, resources.workdir)
     ranks_grow = goal.tol is not None and not method._takes_tol
     most = min(math.inf if ranks_grow else cost.most, resources.budget * source.grid.size)
     plan = Plan(
-        method.route_name(reader, goal) if isinstance(method, Principal) else method.name,
+        method._starts_as(reader, goal),
         method._explain(reader, goal),
         _as_reads(source, cost.least),
         _as_reads(source, max(cost.least, min(cost.usual, reader.remaining))),
@@ -179,6 +191,7 @@ def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
         oracle.chunks,
         str(oracle.dtype),
         _as_reads(source, most) if math.isfinite(most) else None,
+        disk=workspace.disk_needed(stored, cost.logged or stored),
     )
     if cost.least > reader.remaining:
         least = round_up(plan.reads.fraction)
@@ -194,6 +207,8 @@ def make_plan(resources: Resources, request: Request) -> tuple[Plan, Method]:
             f"set memory='{format_bytes(round_up(memory))}' or more, or lower the rank, "
             "or use smaller chunks"
         )
+    if to_run:
+        workspace.require_disk(stored, cost.logged or stored)
     return plan, method
 
 
@@ -225,7 +240,8 @@ def plan(
     methods need no probe, and get none.
 
     ``kind`` names the function, and the other arguments are its own. A request that it would refuse
-    is refused here in the same words. For a ``tol``, the plan is that of the first rank tried.
+    is refused here in the same words, except for want of disk. For a ``tol``,
+    the plan is that of the first rank tried.
 
     Returns
     -------

@@ -1,26 +1,19 @@
 """``svd``."""
 
 import os
-from functools import partial
 from typing import Any
 
-import numpy as np
-
 from lazycur._api.plan import make_plan
-from lazycur._estimation.estimate import measure
-from lazycur._estimation.holdout import holdout_cost
-from lazycur._goal import WITHIN, Diagnostics, Factorisation, Goal, with_diagnostics
-from lazycur._linalg.lowrank import PEAK_SHARE, finalise
-from lazycur._oracle.reader import Reader
+from lazycur._goal import WITHIN, Goal
+from lazycur._linalg.lowrank import PEAK_SHARE
 from lazycur._results.svd import SVD
 from lazycur._run.arguments import Resources
-from lazycur._run.attempts import filling_gaps, growing_rank
-from lazycur._run.principal import decompose, svd_request
+from lazycur._run.factorise import decompose
+from lazycur._run.principal import svd_request
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
 from lazycur._types import SeedLike
 from lazycur.methods import Method
-from lazycur.methods._passes.method import Principal
 
 
 def svd(
@@ -50,8 +43,9 @@ def svd(
         Refine the result until its singular values settle, as `pca` does, in at most so many
         passes; it warns if they have not. Without it, about one pass at most is read.
     lazy : bool
-        Take the short factor from a sample of strips that meets ``within``, and leave the long one
-        as a dask array. The singular values are then estimates.
+        Take one factor from a sample of strips that meets ``within``, along whichever axis is
+        cheaper to sample, and leave the other as a dask array. The result's ``least_correlation``
+        and ``s_interval`` say how far each mode can then be trusted.
 
     Returns
     -------
@@ -61,36 +55,7 @@ def svd(
     resources = Resources.checked(source, budget, memory, workdir)
     goal = Goal(rank, tol, lazy=lazy, within=within)
     request = svd_request(resources.oracle.shape, goal, method, passes)
-    plan, chosen = make_plan(resources, request)
+    plan, chosen = make_plan(resources, request, to_run=True)
     with running(resources, plan.expected.fraction, progress, rng, request) as run:
-        if isinstance(chosen, Principal):
-            refined = decompose(run, request, PEAK_SHARE)
-            return SVD(refined.factors, refined.report)
-        found = run.attempt(partial(_decompose, request.goal, chosen))
-        factors = finalise(
-            found.factors._replace(s=found.factors.s / run.session.scale), run.reader.allocate
-        )
-        return SVD(
-            factors, run.report(request.goal, found.diagnostics, len(factors.s), chosen.name)
-        )
-
-
-def _decompose(
-    goal: Goal, method: Method, reader: Reader, rng: np.random.Generator
-) -> Factorisation:
-    test = 0 if method._self_contained else holdout_cost(reader.grid).least
-
-    def attempt(reader: Reader, gaps: Diagnostics | None) -> Factorisation:
-        def once(goal: Goal) -> Factorisation:
-            found = method._factorise(reader.reserving(test), goal, rng)
-            if found.diagnostics.error is not None and not gaps:
-                return found
-            return with_diagnostics(found, error=measure(reader, found.factors.product(), rng))
-
-        if goal.tol is None or method._takes_tol:
-            return once(goal)
-        return growing_rank(
-            reader, goal, once, lambda goal: method._cost(reader, goal).least + test
-        )
-
-    return filling_gaps(reader, goal, rng, attempt)
+        found = decompose(run, request.goal, chosen, PEAK_SHARE)
+    return SVD(found.factors, found.report)

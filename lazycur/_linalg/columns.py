@@ -61,7 +61,10 @@ def without_gaps(block: Block) -> Block:
     if not has_gaps(block):
         return block
     if isinstance(block, np.ndarray):
-        return np.where(np.isnan(block), 0, block)
+        zeroed = temporary(block.shape, block.dtype, np.isfortran(block))
+        zeroed[:] = block
+        np.copyto(zeroed, 0, where=np.isnan(block))
+        return zeroed
     block = _compressed(block)
     return _with_entries(block, np.where(np.isnan(block.data), 0, block.data))
 

@@ -20,7 +20,7 @@ _MOST_FITTED = 2048  # lines along the longer side
 _GRAM_ENTRIES = 1 << 19  # of the rows' normal equations, held at once
 _SLIGHT_RIDGE = 1e-15  # a few roundings, which keep the normal equations solvable
 _LEAST_OBSERVED = 32  # entries of each column in the sample, for its factors to be determined
-_SPARE_FACTORS = 5  # beyond the rank; EM lets those that are not needed die away
+SPARE_FACTORS = 5  # beyond the rank; EM lets those that are not needed die away
 _FIRST_FACTORS = 8  # for a ``tol``; they double from there
 # Once there are so many factors, a doubling that leaves this share of the noise has met its floor.
 _MANY_FACTORS, _NO_BETTER = 32, 0.8
@@ -48,6 +48,14 @@ def _masked_sums(observed: Array, matrices: Array) -> Array:
     )
 
 
+def masked_grams(mask: Array, vectors: Array) -> Array:
+    """Return, for each row of the mask, the Gram matrix of the ``vectors``' rows that it marks."""
+    runs = _batches(len(vectors), vectors.shape[1])
+    return np.asarray(
+        sum(_masked_sums(mask[:, run], _outer_products(vectors[run])) for run in runs)
+    )
+
+
 class RowModel(NamedTuple):
     """Rows are ``factors @ x`` for a standard normal x, plus noise of this variance."""
 
@@ -65,10 +73,7 @@ class RowModel(NamedTuple):
         )
         for part in _batches(len(block), rank):
             observed = ~np.isnan(block[part])
-            grams = sum(
-                _masked_sums(observed[:, some], _outer_products(unit[some]))
-                for some in _batches(len(unit), rank)
-            )
+            grams = masked_grams(observed, unit)
             yield part, grams + ridge, np.where(observed, block[part], 0) @ unit.conj(), norms
 
     def predict(self, block: Array) -> Array:
@@ -112,11 +117,6 @@ class RowModel(NamedTuple):
         return RowModel(u * s, float(noise))
 
 
-def only_whole_lines(gaps: Array) -> bool:
-    """Tell whether every gap is in a row or a column that is missing throughout."""
-    return not gaps[~gaps.all(axis=1)][:, ~gaps.all(axis=0)].any()
-
-
 def fit_rows(
     block: Array, rank: int | None, tol: float | None, rng: np.random.Generator
 ) -> RowModel:
@@ -157,7 +157,7 @@ def _fit_tall(
         1,
         length // 2
         if rank is None
-        else min(rank + _SPARE_FACTORS, max(rank, length // 2), length - 1),
+        else min(rank + SPARE_FACTORS, max(rank, length // 2), length - 1),
     )
     width = most if tol is None else min(_FIRST_FACTORS, most)
     mean_square = energy(np.nan_to_num(block)) / np.count_nonzero(~np.isnan(block))

@@ -31,6 +31,12 @@ def rounding_level(dtype: DTypeLike) -> float:
     return 16 * float(np.finfo(checked).eps)
 
 
+def is_trusted(part: float, total: float, dtype: DTypeLike) -> bool:
+    """Tell whether an energy that was found by subtraction from ``total`` is clear of rounding."""
+    checked: DType = np.dtype(dtype)
+    return bool(part >= TRUSTED_ROUNDINGS * np.finfo(checked).eps * total)
+
+
 def squared(a: Array) -> Array:
     """Return the squared magnitude of each entry."""
     magnitudes: Array = a.real**2 + a.imag**2 if np.iscomplexobj(a) else a * a

@@ -82,7 +82,7 @@ class Singular(NamedTuple):
         return LowRank(Product(self.left, np.diag(self.s)), self.right)
 
 
-def _range(tall: Tall, loss: float) -> tuple[Array, Array]:
+def column_range(tall: Tall, loss: float = 0.0) -> tuple[Array, Array]:
     """Return a basis's mix and coordinates, judging each column on its own scale."""
     r = triangular_factor(tall, loss)
     scales = np.abs(r).max(axis=0, initial=0.0)
@@ -96,8 +96,8 @@ def recompress(matrix: LowRank, rank: int | None = None, loss: float = 0.0) -> S
 
     ``loss`` is a relative error that may be added to save time.
     """
-    left_mix, left_coordinates = _range(matrix.left, loss)
-    right_mix, right_coordinates = _range(matrix.right, loss)
+    left_mix, left_coordinates = column_range(matrix.left, loss)
+    right_mix, right_coordinates = column_range(matrix.right, loss)
     u, s, vh = truncated_svd(left_coordinates @ right_coordinates.T, rank, matrix.left.dtype)
     return Singular(Product(matrix.left, left_mix @ u), s, Product(matrix.right, right_mix @ vh.T))
 

@@ -16,7 +16,7 @@ from lazycur._linalg.tall import (
     per_row,
     some_columns,
 )
-from lazycur._types import Array
+from lazycur._types import Array, DType
 
 _LEAST_PIVOT = 0.05  # of a column that should have length 1
 # Cholesky QR loses the square of the condition number in roundings. Once is enough where that is
@@ -34,12 +34,12 @@ class Basis(NamedTuple):
     coordinates: Array
 
 
-def gram(tall: Tall) -> Array:
-    """Return ``tall^H tall`` in double precision."""
+def gram(tall: Tall, precision: DType | None = None) -> Array:
+    """Return ``tall^H tall`` in double precision, though its blocks may use a lower one."""
     dtype = double(tall.dtype)
 
     def of_block(rows: slice) -> Array:
-        block = tall[rows].astype(dtype, copy=False)
+        block = tall[rows].astype(precision or dtype, copy=False)
         product: Array = adjoint(block) @ block
         return product
 

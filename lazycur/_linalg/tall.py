@@ -104,6 +104,11 @@ class SideBySide:
         return np.hstack(blocks) if len(blocks) > 1 else np.asarray(blocks[0])
 
 
+def conjugated(tall: Tall) -> Tall:
+    """Return the complex conjugate, without computing it."""
+    return Mapped(tall, np.conj) if tall.dtype.kind == "c" else tall
+
+
 def some_columns(tall: Tall, columns: slice) -> Tall:
     """Return a run of columns, without computing them."""
     if len(range(tall.shape[1])[columns]) == tall.shape[1]:
@@ -150,6 +155,16 @@ def materialise(tall: Tall, allocate: Allocate = np.empty) -> WritableTall:
         for rows, block in map_blocks(lambda rows: (rows, tall[rows]), tall):
             stored[rows] = block
     return stored
+
+
+def store_rows(stored: WritableTall, rows: Index, values: Array) -> None:
+    """Write some rows a block at a time, with zeros in any columns that ``values`` lacks."""
+    step, padding = block_height(stored.shape[1]), stored.shape[1] - values.shape[1]
+    for start in range(0, len(values), step) if stored.shape[1] else ():
+        block = values[start : start + step]
+        first = rows.start + start if isinstance(rows, slice) else 0
+        at = slice(first, first + len(block)) if isinstance(rows, slice) else rows[start:][:step]
+        stored[at] = np.pad(block, ((0, 0), (0, padding))) if padding else block
 
 
 def _compute_into(stored: Array, tall: Tall, rows: slice) -> None:

@@ -25,6 +25,7 @@ import numpy as np
 
 from lazycur._oracle.indices import as_array
 from lazycur._oracle.jobs import Job, Outcome
+from lazycur._oracle.workspace import CHECKPOINT
 from lazycur._types import Array
 
 _DIGEST_BYTES = 16
@@ -55,7 +56,7 @@ class Journal:
     def __init__(
         self, workdir: Path, run: Mapping[str, Any], seed: int, seeded: bool, versioned: bool
     ) -> None:
-        self._folder = workdir / "lazycur-checkpoint"
+        self._folder = workdir / CHECKPOINT
         self._folder.mkdir(parents=True, exist_ok=True)
         self._log = (self._folder / "log").open("a+b", buffering=0)
         try:

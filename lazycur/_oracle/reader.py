@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from lazycur._linalg.lowrank import LowRank
-from lazycur._linalg.tall import Mapped, Tall, WritableTall, block_height
+from lazycur._linalg.tall import Tall, WritableTall, block_height
 from lazycur._oracle.grid import Grid
 from lazycur._oracle.indices import compact, distinct_positions, length, outer, take
 from lazycur._oracle.jobs import Combiner, Job, Reducer, joined
@@ -144,6 +144,10 @@ class Reader:
         """Return a tall matrix of zeros, on disk if memory is short."""
         return self._workspace.allocate(shape, dtype)
 
+    def require_disk(self, stored: float, logged: float) -> None:
+        """Refuse work whose factors and checkpoint, of so many bytes, the disk cannot hold."""
+        self._workspace.require_disk(stored, logged)
+
     def holding(self, size: float) -> AbstractContextManager[None]:
         """Set memory aside for a time, so that factors go to disk sooner."""
         return self._workspace.holding(size)
@@ -257,11 +261,12 @@ class Reader:
                 out[tile.rows] = band
         return out
 
-    def unread_columns(self, columns: Array) -> Tall:
+    def unread_columns(self, columns: Index) -> "Unread":
         """Return whole columns as a view, whose reads are the source's but not this run's."""
-        session = self._session
-        view = Unread(session.source, session.ledger, self.memory, self._view.transposed, columns)
-        return view if session.scale == 1 else Mapped(view, partial(np.multiply, session.scale))
+        session, transposed = self._session, self._view.transposed
+        return Unread(
+            session.source, session.ledger, self.memory, transposed, columns, session.scale
+        )
 
     def rows(self, rows: Index) -> Tall:
         """Return whole rows, transposed so as to be tall."""
@@ -325,19 +330,31 @@ class Unread:
     """Columns of a source, read when their rows are asked for."""
 
     def __init__(
-        self, source: Source, ledger: Ledger, memory: int, transposed: bool, columns: Array
+        self,
+        source: Source,
+        ledger: Ledger,
+        memory: int,
+        transposed: bool,
+        columns: Index,
+        scale: float,
     ) -> None:
-        self._arguments = (source, ledger, memory, transposed, columns)
+        self._arguments = (source, ledger, memory, transposed, columns, scale)
+        self._scale = scale
         reader = direct_reader(source, ledger, memory)
         self._reader, self._columns = reader.T if transposed else reader, columns
         rows = self._reader.grid.rows
-        self.shape, self.dtype = (rows.size, len(columns)), source.dtype
+        self.shape, self.dtype = (rows.size, length(columns)), source.dtype
         band = rows.cuts[0].largest * (rows.size // rows.shape[0])  # splits no chunk
-        self.stored_height = band * max(1, block_height(len(columns)) // band)
+        self.stored_height = band * max(1, block_height(length(columns)) // band)
 
     def __getitem__(self, rows: Index) -> Array:
         distinct, order = distinct_positions(rows)
-        return self._reader.block(distinct, self._columns)[order]
+        return self.block(distinct, self._columns)[order]
+
+    def block(self, rows: Index, columns: Index) -> Array:
+        """Return any block of the source."""
+        block = self._reader.block(rows, columns)
+        return block if self._scale == 1 else block * self._scale
 
     def __reduce__(self) -> tuple[Any, ...]:
         source, *others = self._arguments

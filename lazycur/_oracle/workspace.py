@@ -26,6 +26,8 @@ _TEMPORARIES = 8 << 20  # bytes, of the blocks being worked on
 _NEVER_SPILLED = 1 << 17  # bytes; a file would cost more than this to keep open
 #: The shares of memory that factors may take: the rest is for the cache, jobs and small algebra.
 _MOST_SHARE, _LEAST_SHARE = 0.6, 0.3
+#: The folder, in a workdir, that holds the checkpoint.
+CHECKPOINT = "lazycur-checkpoint"
 _SPILL = re.compile(r"lazycur-factor-(\d+)-\w+\.zarr")
 
 
@@ -110,8 +112,6 @@ class Workspace:
         self._workdir = workdir
         self._held: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
         self._set_aside = 0.0
-        if workdir is not None:
-            _remove_orphans(workdir)
 
     @contextmanager
     def holding(self, size: float) -> Iterator[None]:
@@ -141,18 +141,43 @@ class Workspace:
         self._held[id(array)] = array
         return array
 
+    @property
+    def _folder(self) -> Path:
+        return (self._workdir or Path(tempfile.gettempdir())).resolve()
+
+    def _require_free(self, size: float, need: str) -> None:
+        existing = next(path for path in (self._folder, *self._folder.parents) if path.exists())
+        if (free := shutil.disk_usage(existing).free) < size:
+            raise OSError(
+                errno.ENOSPC,
+                f"{need}, and {self._folder} has only {format_bytes(free)} free; raise memory=, or "
+                "give a workdir= with more room",
+            )
+
+    def disk_needed(self, stored: float, logged: float) -> int:
+        """Return the disk for so many bytes of factors, and of checkpoint if one is kept."""
+        on_disk = stored if stored > factor_room(self.memory) else 0
+        return math.ceil(on_disk + (0 if self._workdir is None else logged))
+
+    def require_disk(self, stored: float, logged: float) -> None:
+        """Refuse work that the disk cannot hold. What a checkpoint has already is not counted."""
+        if self._workdir is not None:
+            _remove_orphans(self._workdir)
+        if size := self.disk_needed(stored, logged):
+            earlier = sum(file.stat().st_size for file in self._folder.glob(f"{CHECKPOINT}/*"))
+            what = "what does not fit in memory" + ", and its checkpoint" * (
+                self._workdir is not None
+            )
+            need = f"this run needs up to {format_bytes(size)} of disk for {what}"
+            self._require_free(size - min(earlier, logged), need)
+
     def _spill(self, shape: tuple[int, int], dtype: DType) -> Stored:
         import zarr
 
         size = shape[0] * shape[1] * dtype.itemsize
-        parent = (self._workdir or Path(tempfile.gettempdir())).resolve()
+        self._require_free(size, f"a factor of {format_bytes(size)} does not fit in memory")
+        parent = self._folder
         parent.mkdir(parents=True, exist_ok=True)
-        if (free := shutil.disk_usage(parent).free) < size:
-            raise OSError(
-                errno.ENOSPC,
-                f"a factor of {format_bytes(size)} does not fit in memory, and {parent} has only "
-                f"{format_bytes(free)} free; raise memory=, or give a workdir= with more room",
-            )
         folder = tempfile.mkdtemp(".zarr", f"lazycur-factor-{os.getpid()}-", parent)
         chunks = (block_height(shape[1]), shape[1])
         zarr.create_array(folder, shape=shape, dtype=dtype, chunks=chunks, compressors=None)

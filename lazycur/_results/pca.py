@@ -101,7 +101,8 @@ class PCA(SVD):
         fitted, preprocessing = self._fitted, self._preprocessing
         noise = self.error.value**2 / max(len(right) - len(ignored), 1)
         deviations = self.s / (fitted.norm or 1)
-        return Scorer(preprocessing.mean, preprocessing.factors, right, deviations, noise, ignored)
+        steps = np.column_stack([preprocessing.mean, preprocessing.factors])
+        return Scorer(steps, right, deviations, noise, ignored)
 
     def transform(self, new_rows: Any) -> Any:
         """Return the scores of raw rows, preprocessed as the fitted ones were.

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from lazycur._types import Array
 
 #: The name, in ``diagnostics``, of the share that was read before a pass proved the cheaper.
 SAMPLED_FIRST = "sampled_first"
+#: A mode that correlates so well with the true one shares over four fifths of its variance.
+TRUSTED_CORRELATION = 0.9
 
 
 class Status(StrEnum):
@@ -79,6 +82,24 @@ def no_indices() -> Array:
     return np.empty(0, np.int64)
 
 
+class ModeTrust(NamedTuple):
+    """How far each mode may be from the whole matrix's."""
+
+    least_correlation: Array
+    s_interval: Array
+
+    @classmethod
+    def of_exact(cls, s: Array) -> "ModeTrust":
+        """Return that of modes which have settled."""
+        return cls(np.ones(len(s)), np.column_stack([s, s]))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no mode is in doubt."""
+        low, high = self.s_interval.T
+        return bool((self.least_correlation == 1).all() and (low == high).all())
+
+
 @dataclass(frozen=True, eq=False)
 class Report:
     """Everything about a result but its factors."""
@@ -96,3 +117,5 @@ class Report:
     coverage: Array = field(default_factory=lambda: np.zeros((1, 1), np.float32))
     chunks: tuple[int, int] = (1, 1)
     diagnostics: Mapping[str, float] = field(default_factory=dict)
+    trust: ModeTrust | None = None
+    reason: str | None = None

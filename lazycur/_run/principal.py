@@ -1,29 +1,21 @@
-"""Checking and running a request for accurate singular vectors, for ``pca`` and ``svd``."""
+"""Checking a request for accurate singular vectors, for ``pca`` and ``svd``."""
 
 import math
 import numbers
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from lazycur._checks import check_count
-from lazycur._errors import warn_caller
 from lazycur._goal import Goal
-from lazycur._linalg.dense import energy
-from lazycur._linalg.lowrank import Singular, finalise, phases_of
-from lazycur._linalg.tall import Allocate, Mapped, Tall
 from lazycur._oracle.labels import AxisLabels
 from lazycur._oracle.oracle import Oracle
 from lazycur._results.alignment import line_values
-from lazycur._results.report import Report, Status
 from lazycur._run.arguments import Request
-from lazycur._run.run import Run
 from lazycur._types import Array
 from lazycur.methods._passes.method import Principal
 from lazycur.methods._passes.treatment import Treatment
-from lazycur.methods._passes.unread import Projected
 
 _LATITUDE_NAMES = ("lat", "latitude", "lats", "nav_lat", "xlat", "tlat", "geolat")
 _LATITUDE_UNITS = ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen")
@@ -122,66 +114,3 @@ def svd_request(shape: tuple[int, int], goal: Goal, method: Any, passes: int | N
             f"passes= and lazy=True choose their own method, not {request.method.name!r}; drop one"
         )
     return replace(request, method=Principal(passes=passes))
-
-
-class Decomposed(NamedTuple):
-    """The SVD of the treated source, in the source's units."""
-
-    factors: Singular
-    report: Report
-    statistics: Tall  #: each column's mean and scale
-    norm: float
-    samples: float
-
-
-def decompose(run: Run, request: Request, peak_share: float) -> Decomposed:
-    """Run a request of `pca_request` or `svd_request`. ``peak_share`` is as for `finalise`."""
-    method, goal = request.method, request.goal
-    assert isinstance(method, Principal)
-    outcome = run.attempt(lambda reader, rng: method.decompose(reader, goal, rng))
-    read_unit, treatment = 1 / run.session.scale, method.treatment
-    unit = treatment.weight_unit * (1 if treatment.scale else read_unit)
-    factors, diagnostics = outcome.found.factors, outcome.found.diagnostics
-    factors = _final(factors._replace(s=factors.s * unit), run.reader.allocate, peak_share)
-    rank, norm = len(factors.s), math.sqrt(outcome.energy) * unit
-    # A share of the variance is judged by the variances, and not by the error where gaps are.
-    explained = energy(outcome.found.factors.s) / (outcome.energy or 1)
-    if method.for_pca and goal.tol and explained >= 1 - goal.tol**2 and not diagnostics.cut_short:
-        report = replace(
-            run.report(Goal(rank), diagnostics, rank, method.name), status=Status.CONVERGED
-        )
-    else:
-        report = run.report(goal, diagnostics, rank, method.name)
-    if outcome.unsettled is not None:
-        report = replace(report, status=_warn_unsettled(method, report, outcome.unsettled))
-    statistics = Mapped(outcome.statistics, partial(_in_units, read_unit))
-    return Decomposed(factors, report, statistics, norm, float(outcome.samples))
-
-
-def _in_units(unit: float, statistics: Array) -> Array:
-    means, divisors = (statistics * unit).T
-    return np.column_stack([means, np.where(divisors == 0, 1, divisors)])
-
-
-def _final(factors: Singular, allocate: Allocate, peak_share: float) -> Singular:
-    """Store the factors and fix their signs. If one is unread, the other decides the signs."""
-    if isinstance(factors.right, Projected):
-        return _final(factors.T, allocate, peak_share).T
-    left, s, right = factors
-    if not isinstance(left, Projected):
-        return finalise(factors, allocate, peak_share)
-    phases = phases_of(right, peak_share)
-    right = (right[:] * phases.conj()).astype(left.dtype)
-    return Singular(left.times(phases), s.astype(np.finfo(left.dtype).dtype), right)
-
-
-def _warn_unsettled(method: Principal, report: Report, distance: float) -> Status:
-    made = int(report.diagnostics["passes"])
-    by_budget = made < method.most_passes
-    doubt = "" if made == 1 else f": the worst may be off by {distance:.1g} of itself"
-    warn_caller(
-        f"the singular values have not settled after {made} pass{'es' * (made > 1)}{doubt}. The "
-        f"first are the most accurate; raise {'budget' if by_budget else 'passes'}=, or lower the "
-        "rank"
-    )
-    return Status.BUDGET_EXHAUSTED if by_budget or method.passes else Status.STALLED

@@ -25,15 +25,23 @@ class Progress:
         The latest estimate of the relative error.
     note : str or None
         Why the run has changed course, if it has.
+    pass_number : int or None
+        The pass that is under way, counted from 1. It is None while the run samples.
     """
 
     reads: Reads
     expected: float
     error: float | None
     note: str | None = None
+    pass_number: int | None = None
 
 
 ProgressOption = bool | Callable[[Progress], object] | None
+
+
+def _stage(progress: Progress) -> str:
+    stage = "reading" if progress.pass_number is None else f"pass {progress.pass_number}"
+    return f"{stage} ({progress.note})" if progress.note else stage
 
 
 class Display:
@@ -58,11 +66,10 @@ class Display:
                 from tqdm.auto import tqdm
 
                 self._bar = tqdm(
-                    desc="reading", initial=done, unit="B", unit_scale=True, leave=False
+                    desc=_stage(progress), initial=done, unit="B", unit_scale=True, leave=False
                 )
             self._bar.total = max(done, round(progress.expected * progress.reads.pass_bytes))
-            if progress.note:
-                self._bar.set_description(progress.note, refresh=False)
+            self._bar.set_description(_stage(progress), refresh=False)
             if progress.error is not None:
                 self._bar.set_postfix_str(f"error {progress.error:.3g}", refresh=False)
             self._bar.update(done - self._bar.n)

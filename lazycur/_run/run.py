@@ -46,7 +46,9 @@ class _Monitor:
         session, error = self.session, self.history[-1][1] if self.history else None
         self._advice.watch(session.reads, error)
         expected = session.expected or self._expected
-        self._display.show(Progress(session.reads, expected, error, session.note))
+        self._display.show(
+            Progress(session.reads, expected, error, session.note, session.pass_number)
+        )
 
     def note(self, error: float) -> None:
         passes = self.session.reads.fraction
@@ -122,6 +124,7 @@ class Run:
             missing_rows=diagnostics.missing_rows,
             missing_columns=diagnostics.missing_columns,
             diagnostics=dict(diagnostics.figures),
+            reason=diagnostics.reason,
         )
 
     def account(self, method: str, status: Status, error: ErrorEstimate) -> Report:

@@ -35,6 +35,10 @@ class Method:
         """Return the cost, from metadata."""
         raise NotImplementedError
 
+    def _starts_as(self, reader: Reader, goal: Goal) -> str:
+        """Name what will start."""
+        return self.name
+
     def _explain(self, reader: Reader, goal: Goal) -> str:
         """Say in a sentence what will be read."""
         return (self.__doc__ or self.name).splitlines()[0]

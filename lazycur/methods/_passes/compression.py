@@ -6,20 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._linalg.dense import (
-    TRUSTED_ROUNDINGS,
     adjoint,
     block_energy,
     double,
     energy,
     gaussian,
+    is_trusted,
     numerical_rank,
     rounding_level,
     row_energies,
-    svd,
+    truncated_svd,
 )
 from lazycur._linalg.eigen import leading_eigenpairs
-from lazycur._linalg.qr import right_singular, thin_qr
+from lazycur._linalg.lowrank import column_range
+from lazycur._linalg.qr import polished, right_singular, thin_qr
 from lazycur._linalg.sampling import spread
+from lazycur._linalg.tall import Product, block_height, map_blocks, materialise
 from lazycur._skeleton.selection import Candidates
 from lazycur._types import Array, Block, DType
 from lazycur.methods._passes.gaps import Filled
@@ -79,14 +81,10 @@ def residual_energy(block: Block, left: Array, right: Array) -> float:
     return total
 
 
-def _trusted(part: float, total: float, dtype: DType) -> bool:
-    return bool(part >= TRUSTED_ROUNDINGS * np.finfo(dtype).eps * total)
-
-
 def _with_discarded(block: Block, total: float, q: Array, b: Array) -> Compressed:
     """Add what a projection leaves: by subtraction, or else from every entry of the residual."""
     discarded = total - energy(b)
-    if not _trusted(discarded, total, block.dtype):
+    if not is_trusted(discarded, total, block.dtype):
         discarded = residual_energy(block, q, b)
     return Compressed(q, b, discarded)
 
@@ -125,14 +123,16 @@ def compress(
 def suits_single(found: Compressed) -> bool:
     """Tell whether what was left out dwarfs the rounding of single precision."""
     total = found.discarded + energy(found.b)
-    return _trusted(math.sqrt(found.discarded), math.sqrt(total), np.dtype(np.float32))
+    return is_trusted(math.sqrt(found.discarded), math.sqrt(total), np.dtype(np.float32))
 
 
-def for_panels_like(found: Compressed, rank: int, effort: Effort) -> Effort:
+def for_panels_like(found: Compressed, width: Width, effort: Effort) -> Effort:
     """Return the effort for other panels: no Gram matrix, if squaring loses this one's digits."""
-    s = right_singular(found.b.T, rank)[0]
-    left, total = energy(s[rank:]) + found.discarded, energy(s) + found.discarded
-    return effort if _trusted(left, total, found.b.dtype) else effort._replace(gram_side=0)
+    rank, total = width.first_rank, energy(found.b) + found.discarded
+    if is_trusted(found.discarded, total, found.b.dtype):
+        return effort
+    left = energy(right_singular(found.b.T, rank)[0][rank:]) + found.discarded
+    return effort if is_trusted(left, total, found.b.dtype) else effort._replace(gram_side=0)
 
 
 def compress_as_double(
@@ -148,7 +148,7 @@ def compress_as_double(
     q, r = thin_qr(found.q.astype(start.dtype))
     b = np.linalg.solve(r.T, found.b)
     total = found.discarded + energy(found.b)
-    by_subtraction = _trusted(found.discarded, total, block.dtype)
+    by_subtraction = is_trusted(found.discarded, total, block.dtype)
     return Compressed(q, b, total - energy(b) if by_subtraction else found.discarded)
 
 
@@ -166,7 +166,7 @@ def _by_gram(block: Array, count: int, rank: int) -> tuple[Array, Array] | None:
         values, vectors = leading_eigenpairs(gram, count)
     else:
         values, vectors = np.linalg.eigh(gram)
-    if len(values) < count or not _trusted(total - values[-rank:].sum(), total, block.dtype):
+    if len(values) < count or not is_trusted(total - values[-rank:].sum(), total, block.dtype):
         return None
     vectors = np.ascontiguousarray(vectors[:, : -count - 1 : -1])
     q = vectors if wide else thin_qr(block @ vectors)[0]
@@ -208,7 +208,7 @@ def _by_lanczos(
         least = max(s[count - 1] ** 2, np.finfo(float).tiny)
         promised = float(gains @ (least / np.maximum(before[:rank].astype(float), least)))
         caught = energy(leading)
-        left = total - caught if _trusted(total - caught, total, b.dtype) else energy(s[rank:])
+        left = total - caught if is_trusted(total - caught, total, b.dtype) else energy(s[rank:])
         worthwhile = effort.gain * min(caught, _SLACK_IN_ERROR * left) + rounding**2 * total
         if not steps_left or promised <= worthwhile:
             break
@@ -250,20 +250,33 @@ def widened(
     return thin_qr(np.hstack([held, gaussian(rng, (size, count - held.shape[1]), dtype)]))[0]
 
 
-def leading_rows(b: Array) -> tuple[Array, Array]:
-    """Return a wide matrix's singular values above rounding, and its conjugated right vectors."""
-    q, r = thin_qr(adjoint(b))
-    u, s, _ = svd(r.astype(double(r.dtype)))
-    count = int(np.count_nonzero(s > rounding_level(b.dtype) * np.linalg.norm(s)))
-    return s[:count], q @ u[:, :count].astype(b.dtype)
+def leading_rows(b: Array, most: int | None = None) -> tuple[Array, Array]:
+    """Return a wide matrix's singular values above rounding, and its conjugated right vectors.
+
+    Only the ``most`` leading vectors are computed.
+    """
+    if b.shape[1] <= block_height(len(b)):
+        q, r = thin_qr(adjoint(b))
+        u, s, _ = truncated_svd(r.astype(double(r.dtype)), dtype=b.dtype)
+        return s, q @ u[:, :most].astype(b.dtype)
+    # Long rows go block by block, and only the vectors themselves are stored.
+    to_basis, coordinates = column_range(b.T)
+    u, s, _ = truncated_svd(coordinates, dtype=b.dtype)
+    vectors, _ = polished(materialise(Product(b.T, to_basis @ u[:, :most])))
+    dropped = vectors.shape[1] < u[:, :most].shape[1]
+    return s[: vectors.shape[1]] if dropped else s, np.asarray(vectors).conj()
 
 
 def column_candidates(block: Array, found: Compressed, count: int) -> Candidates:
     """Return a compressed block's columns, seen in its ``count`` leading left vectors."""
-    outside = np.zeros(block.shape[1])
-    step = max(1, 8 * _RESIDUAL_ENTRIES // block.shape[1])
-    for part in (slice(start, start + step) for start in range(0, len(block), step)):
-        outside += row_energies((block[part] - found.q[part] @ found.b).T)
+
+    def outside_of(columns: slice) -> Array:
+        part, b = block[:, columns], found.b[:, columns]
+        step = max(1, 8 * _RESIDUAL_ENTRIES // part.shape[1])
+        runs = (slice(start, start + step) for start in range(0, len(block), step))
+        return sum((row_energies((part[r] - found.q[r] @ b).T) for r in runs), np.zeros(b.shape[1]))
+
+    outside = np.concatenate(list(map_blocks(outside_of, found.b.T)))
     # As one product with b, so that equal columns stay equal and zeros stay zero, despite rounding.
     left = right_singular(found.b.T, count)[1][:, :count]
     return Candidates(left.T.astype(block.dtype) @ found.b, outside)

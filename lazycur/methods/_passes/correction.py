@@ -1,4 +1,4 @@
-"""The first pass where neither side is short, or entries are missing: an incremental SVD."""
+"""From a sweep of provisionally treated panels to the treated matrix B itself."""
 
 from dataclasses import replace
 
@@ -6,19 +6,22 @@ import numpy as np
 
 from lazycur._linalg.dense import double
 from lazycur._linalg.lowrank import LowRank, Singular, recompress
-from lazycur._linalg.tall import Product, SideBySide, Tall, map_blocks, per_row
+from lazycur._linalg.tall import (
+    Computed,
+    Product,
+    SideBySide,
+    Tall,
+    map_blocks,
+    materialise,
+    row_blocks,
+)
 from lazycur._results.factors import blanked
-from lazycur._types import Array
+from lazycur._results.report import no_indices
+from lazycur._types import Array, Index
 from lazycur.methods._passes.products import TreatedMatrix
-from lazycur.methods._passes.sweep import Swept
-from lazycur.methods._passes.treatment import Survey
 
 #: A direction that centring shrinks to less than this share of its energy was the constant one.
 _ALL_MEAN = 1e-3
-
-
-def _ones(height: int, like: Tall) -> Array:
-    return np.broadcast_to(np.ones(1, like.dtype), (height, 1))
 
 
 def _column_sums(tall: Tall) -> Array:
@@ -26,66 +29,67 @@ def _column_sums(tall: Tall) -> Array:
     return np.asarray(sum(map_blocks(lambda rows: tall[rows].sum(axis=0, dtype=dtype), tall)))
 
 
-def made_up(swept: Swept, matrix: TreatedMatrix) -> Singular:
+def with_ones(factor: Tall, missing: Array) -> Tall:
+    """Return a factor along the samples, and a last column that is 1 unless one is ``missing``."""
+    ones = np.broadcast_to(np.ones(1, factor.dtype), (factor.shape[0], 1))
+    return blanked(SideBySide([factor, ones]), missing, 0)
+
+
+def corrected(swept: Singular, matrix: TreatedMatrix) -> Singular:
     """Return B's projection on the sweep's left vectors, from that of the panels as treated."""
-    survey, dtype = matrix.survey, matrix.reader.dtype
-    left, right = swept.left, (swept.right * swept.s).astype(double(dtype))
-    if not len(swept.s):
-        return Singular(left, swept.s, swept.right)
+    left, s, right = swept
+    if not len(s):
+        return swept
+    identity, center = np.eye(len(s)), matrix.treatment.center
+    sums = _column_sums(right if matrix.by_variable else left) if center else np.zeros(len(s))
+    centring = np.vstack([identity, -sums / max(matrix.samples, 1)])
     if matrix.by_variable:
-        if matrix.treatment.center:
-            live = matrix.live(slice(0, len(right)))
-            right -= np.outer(live, live @ right / survey.samples)
-        return recompress(LowRank(left, right.astype(dtype)))
-    if matrix.treatment.center:
-        ones = _ones(left.shape[0], left)
-        sums = _column_sums(left)
-        offsets = survey.applied.offsets(survey.moments.means) * (survey.moments.counts > 0)
-        right -= np.outer(offsets, sums.conj())
-        # The left vectors, once centred, are no longer orthonormal.
-        identity = np.eye(len(sums))
-        overlaps = identity - np.outer(sums.conj(), sums) / survey.samples
-        values, vectors = np.linalg.eigh(overlaps)
-        whitening = vectors[:, values > _ALL_MEAN] / np.sqrt(values[values > _ALL_MEAN])
-        if not whitening.size:
-            return Singular(left, swept.s, swept.right).truncated(0)
-        centring = np.vstack([identity, -sums / survey.samples])
-        left = Product(SideBySide([left, ones]), centring @ whitening)
-        left, right = blanked(left, survey.missing_samples, 0), right @ whitening.conj()
-    return recompress(LowRank(left, (right * matrix.rescaling[:, None]).astype(dtype)))
+        centred = Product(with_ones(right, matrix.missing_samples), centring * s)
+        return recompress(LowRank(left, centred))
+    # The left vectors, once centred, are no longer orthonormal.
+    values, vectors = np.linalg.eigh(identity - np.outer(sums.conj(), sums) / matrix.samples)
+    whitening = vectors[:, values > _ALL_MEAN] / np.sqrt(values[values > _ALL_MEAN])
+    if not whitening.size:
+        return swept.truncated(0)
+    mix = np.vstack([np.diag(s), -sums.conj()]) @ whitening.conj()
+    mix = mix.astype(right.dtype)
+
+    def corrected_right(variables: Index) -> Array:
+        some = matrix.variables[variables]
+        block = right[variables] @ mix[:-1] + np.outer(some.offsets.astype(mix.dtype), mix[-1])
+        block *= some.rescaling.astype(mix.dtype)[:, None]
+        return np.asarray(block)
+
+    centred = Product(with_ones(left, matrix.missing_samples), centring @ whitening)
+    stored = materialise(Computed(right, corrected_right), matrix.reader.allocate)
+    return recompress(LowRank(centred, stored))
 
 
-class _Untreated:
-    """A factor along the variables, in the source's units, with their origins as a last column."""
-
-    def __init__(self, factor: Tall, survey: Survey) -> None:
-        self._factor, (self._origins, factors) = factor, survey.applied
-        self._inverses = np.divide(1, factors, out=np.zeros_like(factors), where=factors != 0)
-        self.shape, self.dtype = (factor.shape[0], factor.shape[1] + 1), factor.dtype
-
-    def __getitem__(self, rows: Array | slice) -> Array:
-        values = self._factor[rows] * self._inverses[rows, None]
-        return np.column_stack([values, self._origins[rows]]).astype(self.dtype)
-
-
-def completed(matrix: TreatedMatrix, swept: Swept) -> TreatedMatrix:
+def completed(matrix: TreatedMatrix, swept: Singular) -> TreatedMatrix:
     """Return the matrix with its gaps filled from the sweep, and its means allowing for them.
 
     Gaps are seldom at random, as under ice or cloud, so the observed mean can be far off.
     """
-    survey, by_variable = matrix.survey, matrix.by_variable
-    model = Singular(swept.left, swept.s, swept.right.astype(swept.left.dtype)).product()
-    samples, variables = model.T if by_variable else model
+    by_variable, variables, model = matrix.by_variable, matrix.variables, swept.product()
+    samples, loadings = model.T if by_variable else model
+
+    def untreated(at: Index) -> Array:
+        """Return loadings in the source's units, with the variables' origins as a last column."""
+        origins, factors = variables[at].applied
+        inverses = np.divide(1, factors, out=np.zeros_like(factors), where=factors != 0)
+        return np.column_stack([loadings[at] * inverses[:, None], origins])
+
     model = LowRank(
-        blanked(SideBySide([samples, _ones(samples.shape[0], samples)]), survey.missing_samples),
-        blanked(_Untreated(variables, survey), survey.missing_variables),
+        blanked(with_ones(samples, no_indices()), matrix.missing_samples),
+        blanked(Computed(loadings, untreated), matrix.missing_variables),
     )
-    reader = matrix.reader.filled(model.T if by_variable else model)
-    if reader.density < 1:  # it was not centred, so the sweep has no close account of its means
-        return replace(matrix, reader=reader)
-    typical = np.append(_column_sums(samples) / survey.samples, 1)
-    modelled = per_row(lambda block: block @ typical, model.right)
-    counts, means, _ = survey.moments
-    means = np.where((counts > 0) & (counts < survey.samples), modelled, means)
-    survey = survey._replace(moments=survey.moments._replace(means=means))
-    return replace(matrix, reader=reader, survey=survey)
+    # A sparse matrix was not centred, so the sweep has no close account of its means.
+    if variables.treatment.changes and matrix.reader.density == 1:
+        typical = np.append(_column_sums(samples) / matrix.samples, 1)
+        for at in row_blocks(loadings):
+            _, moments, applied, _ = variables[at]
+            has_gaps = (moments.counts > 0) & (moments.counts < matrix.samples)
+            means = np.where(has_gaps, untreated(at) @ typical, moments.means)
+            variables.record(at, moments._replace(means=means), applied)
+        matrix = replace(matrix, energy=variables.energy())
+    return replace(matrix, reader=matrix.reader.filled(model.T if by_variable else model))

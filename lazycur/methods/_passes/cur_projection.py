@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._goal import Goal
-from lazycur._linalg.dense import adjoint, energy, rounding_level
+from lazycur._linalg.dense import adjoint, energy, rounding_level, row_energies
 from lazycur._linalg.qr import triangular_factor
 from lazycur._linalg.sampling import spread
 from lazycur._linalg.selection import forward_selection
@@ -26,9 +26,8 @@ from lazycur.methods._passes.cur_columns import (
     stacked_projections,
 )
 from lazycur.methods._passes.gaps import Filled
+from lazycur.methods._passes.width import SHARE_OF_SQUARED_TOL
 
-#: The share of the squared ``tol`` that a pass aims for, so that rounding cannot tip it over.
-SHARE_OF_TOL = 0.99
 _SHARE_FOR_COLUMNS = 1 / 4  # of the squared error allowed; the rows, with less choice, get the rest
 
 
@@ -89,10 +88,12 @@ class Projection:
         s, vectors = leading_rows(self._b)
         _, basis = leading_rows(adjoint(np.hstack([vectors, self._model.vectors])))
         parts = [Candidates.of(pool.values.T, basis.conj()) for pool in pools]
-        candidates = Candidates(
-            np.hstack([p.coordinates for p in parts]), np.concatenate([p.outside for p in parts])
-        )
-        return candidates, basis.T @ vectors.conj() * s
+        coordinates = np.hstack([part.coordinates for part in parts])
+        outside = np.concatenate([part.outside for part in parts])
+        # The core would take a row for zero that is only rounding beside the largest.
+        energies = row_energies(coordinates.T) + outside
+        usable = energies > rounding_level(self._b.dtype) ** 2 * energies.max(initial=0)
+        return Candidates(coordinates * usable, outside * usable), basis.T @ vectors.conj() * s
 
     def _choose_columns(self, allowed: float) -> Array:
         """Keep the best of the columns: as many as asked for, or as ``allowed`` needs."""
@@ -135,7 +136,7 @@ class Projection:
     def finish(self) -> ChosenRows:
         """Choose the columns and the rows, and return them with the optimal core."""
         goal, total = self._goal, energy(self._b) + self._discarded
-        allowed = SHARE_OF_TOL * (goal.tol or 0) ** 2 * total
+        allowed = SHARE_OF_SQUARED_TOL * (goal.tol or 0) ** 2 * total
         columns = self._choose_columns(allowed)
         rows, values = self._choose_rows()
         q, r = np.linalg.qr(values.T)

@@ -1,16 +1,23 @@
 """Missing entries in streamed panels: filling them, and keeping count of what was filled."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from lazycur._linalg.completion import RowModel, fit_rows, only_whole_lines
-from lazycur._linalg.dense import MODEL_ROUNDING, block_energy, energy, rounding_level
-from lazycur._oracle.indices import as_array
+from lazycur._linalg.columns import without_gaps
+from lazycur._linalg.completion import RowModel, fit_rows
+from lazycur._linalg.dense import (
+    MODEL_ROUNDING,
+    TRUSTED_ROUNDINGS,
+    block_energy,
+    energy,
+    rounding_level,
+)
+from lazycur._oracle.indices import as_array, take
 from lazycur._results.report import ErrorEstimate, exact_error, no_indices
 from lazycur._types import Array, Block, Index
 from lazycur.methods._passes.width import Width
@@ -27,7 +34,7 @@ class Filled(NamedTuple):
     missing_rows: Array  #: a mask of the rows in which nothing was observed
     missing_columns: Array
     imputed: float  #: the energy of what was filled in
-    gaps: int  #: entries filled in, outside all-missing lines
+    gaps: int  #: the entries that were missing
     model: RowModel | None
     total: float | None = None  #: the block's energy, if it was found on the way
 
@@ -56,8 +63,14 @@ def model_of(filled: Filled, s: Array, vectors: Array, discarded: float) -> RowM
     if filled.model is not None:
         return filled.model
     height, length = filled.block.shape
-    factors = vectors.conj() * (s / np.sqrt(height)) * ~filled.missing_columns[:, None]
-    return RowModel(factors.astype(vectors.dtype), discarded / (height * length))
+    factors = vectors.conj() * (s / np.sqrt(height)).astype(vectors.dtype)
+    factors[filled.missing_columns] = 0
+    return RowModel(factors, discarded / (height * length))
+
+
+def _in_lines(shape: tuple[int, ...], rows: int, columns: int) -> int:
+    """Count the entries in so many whole rows and columns."""
+    return int(shape[0] * shape[1] - (shape[0] - int(rows)) * (shape[1] - int(columns)))
 
 
 def fill_gaps(
@@ -71,10 +84,10 @@ def fill_gaps(
         return _fill_sparse(scipy.sparse.csr_array(block), model, width, rng)
     gaps = np.isnan(block)
     missing_rows, missing_columns = gaps.all(axis=1), gaps.all(axis=0)
-    filled = np.where(gaps, 0, block)
-    modelled = np.zeros(length, bool) if model is None else model.factors.any(axis=1)
-    if only_whole_lines(gaps) and not (missing_columns & modelled).any():
-        return Filled(filled, missing_rows, missing_columns, 0.0, 0, model)
+    filled, count = without_gaps(block), int(np.count_nonzero(gaps))
+    in_whole_lines = count == _in_lines(block.shape, missing_rows.sum(), missing_columns.sum())
+    if in_whole_lines and (model is None or not model.factors[missing_columns].any()):
+        return Filled(filled, missing_rows, missing_columns, 0.0, count, model)
     predicted = np.zeros(block.shape) if model is None else model.predict(block)
     misfit = energy(np.where(gaps, 0, filled - predicted))
     expected = _POOR_FIT**2 * model.noise * np.count_nonzero(~gaps) if model else 0
@@ -84,7 +97,6 @@ def fill_gaps(
         model = fit_rows(block, width.rank, width.tol, rng)
         predicted = np.where(missing_columns, predicted, model.predict(block))
     filled[gaps] = imputed = predicted[gaps]
-    count = int(np.count_nonzero(imputed))
     return Filled(filled, missing_rows, missing_columns, energy(imputed), count, model)
 
 
@@ -107,56 +119,117 @@ def _fill_sparse(
     )
 
 
+@dataclass(frozen=True)
+class Gaps:
+    """What was missing from a matrix, and what was filled in."""
+
+    shape: tuple[int, int]
+    missing_rows: Array  #: those in which nothing was observed
+    missing_columns: Array
+    absent: int = 0  #: all the missing entries
+    imputed: float = 0.0  #: the energy of what was filled in
+    late: bool = False  #: whether zeros stood in for columns that only later panels had values in
+
+    @property
+    def count(self) -> int:
+        """The missing entries outside the rows and columns that are missing throughout."""
+        return self.absent - self._in_missing_lines
+
+    @property
+    def _in_missing_lines(self) -> int:
+        return _in_lines(self.shape, len(self.missing_rows), len(self.missing_columns))
+
+    @property
+    def T(self) -> "Gaps":
+        """The same for the transpose."""
+        rows, columns = self.missing_columns, self.missing_rows
+        return replace(self, shape=self.shape[::-1], missing_rows=rows, missing_columns=columns)
+
+    def beside(self, other: "Gaps", columns: Index, imputed: float = 0.0) -> "Gaps":
+        """Return the gaps of these columns and some ``other`` ones, with more ``imputed``."""
+        rows = np.intersect1d(self.missing_rows, other.missing_rows, assume_unique=True)
+        added = as_array(take(columns, other.missing_columns))
+        return Gaps(
+            (self.shape[0], self.shape[1] + other.shape[1]),
+            rows if self.shape[1] else other.missing_rows,
+            np.sort(np.concatenate([self.missing_columns, added]), kind="stable"),
+            self.absent + other.absent,
+            self.imputed + other.imputed + imputed,
+            self.late or other.late,
+        )
+
+    def above(self, other: "Gaps") -> "Gaps":
+        """Return the gaps of these rows, and of some ``other`` ones under them."""
+        return self.T.beside(other.T, slice(self.shape[0], self.shape[0] + other.shape[0])).T
+
+    def error(
+        self, residual: float, total: float, observed: float, slack: float = 0.0
+    ) -> ErrorEstimate:
+        """Return the error on the observed entries, whose energy is ``observed``.
+
+        The other energies are of the filled matrix, and ``residual`` is in doubt by ``slack``. The
+        filled entries' part of it lies between none and about their share.
+        """
+        error = exact_error(residual, observed)
+        if not self.count and slack <= residual / TRUSTED_ROUNDINGS:
+            return error
+        low, high = (exact_error(residual + by * slack, observed).value for by in (-1, 1))
+        if self.late:  # the zeros count as misfit
+            return ErrorEstimate(error.value, 0.0, high)
+        share = self._observed_share(observed, total)
+        return ErrorEstimate(error.value * share**0.25, low * share, high)
+
+    def _observed_share(self, observed: float, total: float) -> float:
+        share = 1 - self.count / max(self.shape[0] * self.shape[1] - self._in_missing_lines, 1)
+        return min(share, observed / total) if self.count and total else share
+
+    def on_observed(self, error: ErrorEstimate, total: float) -> ErrorEstimate:
+        """Do as `error` does, for an estimate on the filled matrix, whose energy is ``total``."""
+        observed = total - self.imputed
+        if not self.count or observed <= 0:
+            return error
+        share, rise = self._observed_share(observed, total), (total / observed) ** 0.5
+        value, best = (x and x * rise * share**0.25 for x in (error.value, error.best))
+        return ErrorEstimate(value or 0.0, error.low * rise * share, error.high * rise, best=best)
+
+
 class GapTally:
     """What the panels of a sweep had to fill in."""
 
     def __init__(self, length: int) -> None:
+        self._length, self._height = length, 0
         self._missing_rows: list[Array] = []
-        self._missing_columns = np.ones(length, bool)
-        self._missing_at_first: int | None = None
-        self._imputed = self.gaps = 0.0
+        self._missing_columns: Array | None = None
+        self._missing_at_first = self._absent = 0
+        self._imputed = 0.0
 
     def add(self, rows: Index, missing_rows: Array, missing_columns: Array, filled: Array) -> None:
         """Count one panel's `Filled.report`."""
+        self._height += len(as_array(rows))
         if len(missing_rows):
             self._missing_rows.append(as_array(rows)[missing_rows])
-        missing_here = np.zeros_like(self._missing_columns)
-        missing_here[missing_columns] = True
-        self._missing_columns &= missing_here
-        if self._missing_at_first is None:
-            self._missing_at_first = len(missing_columns)
-        imputed, gaps = filled
-        self._imputed, self.gaps = self._imputed + imputed, self.gaps + gaps
-
-    @property
-    def missing_rows(self) -> Array:
-        """The rows in which nothing was observed."""
-        return np.sort(np.concatenate([no_indices(), *self._missing_rows]))
-
-    @property
-    def missing_columns(self) -> Array:
-        """The columns in which nothing was observed."""
-        return np.flatnonzero(self._missing_columns)
+        if self._missing_columns is None:
+            self._missing_columns, self._missing_at_first = missing_columns, len(missing_columns)
+        elif not np.array_equal(self._missing_columns, missing_columns):
+            self._missing_columns = np.intersect1d(self._missing_columns, missing_columns, True)
+        self._imputed, self._absent = self._imputed + filled[0], self._absent + int(filled[1])
 
     @property
     def late_columns(self) -> int:
         """The columns that the first panel had no model of, and later ones have values in."""
-        return (self._missing_at_first or 0) - int(np.count_nonzero(self._missing_columns))
+        assert self._missing_columns is not None
+        return self._missing_at_first - len(self._missing_columns)
 
-    def observed(self, total: float) -> float:
-        """Return the energy of the observed entries, given that of the filled matrix."""
-        return total - self._imputed
+    @property
+    def scattered(self) -> bool:
+        """Whether any gap so far lies outside the rows and columns that are missing throughout."""
+        assert self._missing_columns is not None
+        lines = sum(map(len, self._missing_rows)), len(self._missing_columns)
+        return self._absent > _in_lines((self._height, self._length), *lines)
 
-    def error(self, residual: float, total: float, shape: tuple[int, int]) -> ErrorEstimate:
-        """Return the error on the observed entries, from the sums over the filled matrix.
-
-        The filled entries' part of the residual lies between none and about their share.
-        """
-        most = exact_error(residual, self.observed(total))
-        if self.late_columns:  # zeros stood in for them, and count as misfit
-            return replace(most, low=0.0, exact=False)
-        if not self.gaps:
-            return most
-        entries = (shape[0] - len(self.missing_rows)) * (shape[1] - len(self.missing_columns))
-        observed = 1 - max(self.gaps / entries, self._imputed / total)
-        return ErrorEstimate(most.value * observed**0.25, most.value * observed, most.value)
+    def total(self) -> Gaps:
+        """Return the gaps of the panels so far."""
+        assert self._missing_columns is not None
+        rows = np.sort(np.concatenate([no_indices(), *self._missing_rows]))
+        shape, late = (self._height, self._length), bool(self.late_columns)
+        return Gaps(shape, rows, self._missing_columns, self._absent, float(self._imputed), late)

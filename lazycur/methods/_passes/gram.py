@@ -1,6 +1,7 @@
 """The first pass where one side is short: its Gram matrix, which gives the whole spectrum."""
 
 import math
+from collections.abc import Iterable
 from functools import partial
 from itertools import chain
 
@@ -8,16 +9,25 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from lazycur._linalg.columns import without_gaps
-from lazycur._linalg.dense import adjoint, double
+from lazycur._linalg.columns import has_gaps, observed_counts, without_gaps
+from lazycur._linalg.dense import adjoint, block_energy, double
 from lazycur._linalg.sampling import spread
 from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.source import dense
+from lazycur._results.report import no_indices
 from lazycur._types import Array, Block, DType
+from lazycur.methods._passes.gaps import GapTally, joined_reports
 from lazycur.methods._passes.products import TreatedMatrix
-from lazycur.methods._passes.sweep import groups_per_panel, panels
-from lazycur.methods._passes.treatment import Surveyor
+from lazycur.methods._passes.surveyor import surveying
+from lazycur.methods._passes.tiling import (
+    Tiling,
+    groups_per_panel,
+    panels,
+    panels_per_run,
+    returned_bytes,
+)
+from lazycur.methods._passes.treatment import Treatment, Variables
 from lazycur.methods._passes.width import Width
 
 #: Up to this side, or so many times the width, the Gram matrix takes about as long as the sweep
@@ -59,12 +69,22 @@ def _first_gram(dtype: DType, density: float, panel: Block) -> tuple[Array, ...]
     return _panel_gram(dtype, _thin_columns(panel, density), panel)
 
 
-def _panel_gram(dtype: DType, thin: Array, panel: Block) -> tuple[Array, ...]:
-    """Return the ``thin`` columns, and the upper part of the Gram matrix with those put last.
+def _gap_report(panel: Block) -> tuple[Array, Array, Array]:
+    """Return what `Filled.report` would, with zeros filled in."""
+    if not has_gaps(panel):
+        return no_indices(), no_indices(), np.zeros(2)
+    in_rows, in_columns = observed_counts(panel.T), observed_counts(panel)
+    absent = panel.shape[0] * panel.shape[1] - in_rows.sum()
+    return np.flatnonzero(in_rows == 0), np.flatnonzero(in_columns == 0), np.array([0, absent])
 
-    That is: thin by thin, thin by full, and then full by full in bands from the diagonal on.
+
+def _panel_gram(dtype: DType, thin: Array, panel: Block) -> tuple[Array, ...]:
+    """Return the ``thin`` columns, the height, the gaps, the energy, and the Gram matrix's parts.
+
+    Those are its upper half, with the thin columns put last: thin by thin, thin by full, and then
+    full by full in bands from the diagonal on.
     """
-    panel, height = without_gaps(panel), panel.shape[0]
+    report, panel, height = _gap_report(panel), without_gaps(panel), panel.shape[0]
     panel = panel if isinstance(panel, np.ndarray) else panel.tocsr()
     full = panel[:, ~thin] if thin.any() else panel
     sparse, side = scipy.sparse.csr_array(panel[:, thin], dtype=dtype), full.shape[1]
@@ -80,7 +100,22 @@ def _panel_gram(dtype: DType, thin: Array, panel: Block) -> tuple[Array, ...]:
             own = slab[:, i : i + _BAND]
             band[:, :_BAND] += adjoint(own) @ own
             band[:, _BAND:] += adjoint(own) @ slab[:, i + _BAND :]
-    return thin, dense(sparse.conj().T @ sparse), mixed, *bands
+    total = np.array(block_energy(panel))
+    return thin, np.array(height), *report, total, dense(sparse.conj().T @ sparse), mixed, *bands
+
+
+def _combine(values: Iterable[tuple[Array, ...]]) -> tuple[Array, ...]:
+    heights, reports = [], []
+    sums: list[Array] = []
+    for thin, height, rows, columns, filled, *parts in values:  # noqa: B007 (thin is used below)
+        heights.append(int(height))
+        reports.append((rows, columns, filled))
+        sums = (
+            [a + b for a, b in zip(sums, parts, strict=True)]
+            if sums
+            else [a.astype(double(a.dtype)) for a in parts]
+        )
+    return thin, np.array(sum(heights)), *joined_reports(reports, heights), *sums
 
 
 class _GramSum:
@@ -107,29 +142,54 @@ class _GramSum:
         return gram[np.ix_(places, places)] if self._thin.any() else gram
 
 
-def gram_pass(reader: Surveyor, precision: DType, rng: np.random.Generator) -> Array | None:
-    """Return the Gram matrix of the panels as treated, or None on meeting scattered gaps."""
-    side, partition = reader.shape[1], reader.grid.rows
-    everything = slice(0, side)
-    step = groups_per_panel(reader, everything, _ROWS_PER_SIDE * side)
+def gram_step(upright: Reader) -> int:
+    """Return the row groups in each panel."""
+    side = upright.shape[1]
+    return groups_per_panel(upright, side, 0, _ROWS_PER_SIDE * side)
+
+
+def gram_pass(
+    upright: Reader,
+    tiling: Tiling,
+    treatment: Treatment,
+    precision: DType,
+    hold: bool,
+    rng: np.random.Generator,
+) -> tuple[Array, TreatedMatrix] | None:
+    """Return the Gram matrix of the panels as treated, and the matrix; None on scattered gaps."""
+    side, partition, step = upright.shape[1], upright.grid.rows, gram_step(upright)
+    everything, gaps, observed = slice(0, side), GapTally(side), 0.0
+    variables = Variables.blank(treatment, upright.shape[not tiling.transposed], upright)
     # The first panel sets the origin for all, so it is spread out, where that costs no more.
     first = spread(partition.count, min(step, math.ceil(_FIRST_SHARE * partition.count)), rng)
-    if reader.density < 1 or reader.grid.by_entry:
+    if upright.density < 1 or upright.grid.by_entry:
         first = np.arange(len(first))
-    # It is kept, since any gaps usually show there, and the sweep then wants it again.
-    reduce = partial(_first_gram, precision, reader.density)
-    ((_, opening),) = reader.map([Job(partition.members(first), everything, reduce, sparse=True)])
-    total, reduce = (
-        _GramSum(opening[0], double(precision)),
-        partial(_panel_gram, precision, opening[0]),
-    )
-    rest = panels(reader, step, first)
-    jobs = (Job(rows, everything, reduce, sparse=True, cache=False) for rows in rest)
-    for _, *parts in chain([opening], (values for _, values in reader.map(jobs))):
-        if reader.has_scattered_gaps:
-            return None
-        total.add(*parts)
-    return total.finish()
+    with surveying(upright, everything, variables, tiling.transposed) as reader:
+        # It is kept, since any gaps usually show there, and the sweep then wants it again.
+        reduce = partial(_first_gram, precision, reader.density)
+        (opening,) = reader.map([Job(partition.members(first), everything, reduce, sparse=True)])
+        thin = opening[1][0]
+        total, reduce = _GramSum(thin, double(precision)), partial(_panel_gram, precision, thin)
+        jobs = (
+            Job(rows, everything, reduce, sparse=True, cache=hold)
+            for rows in panels(reader, step, first)
+        )
+        apart = reader.combines(returned_bytes(reader, step, side))
+        rest = reader.map_combined(
+            jobs, panels_per_run(reader, step, side) if apart else 1, _combine
+        )
+        for job, (_, _, rows, columns, filled, squares, *parts) in chain([opening], rest):
+            gaps.add(job.rows, rows, columns, filled)
+            if gaps.scattered:
+                return None
+            total.add(*parts)
+            observed += float(squares)
+    gram = total.finish()
+    if treatment.changes:
+        observed = variables.energy()
+    elif precision == gram.dtype:
+        observed = float(gram.trace().real)
+    return gram, TreatedMatrix(upright, tiling, variables, gaps.total(), observed, hold)
 
 
 def gram_precision(upright: Reader, refined: bool) -> DType:
@@ -138,26 +198,26 @@ def gram_precision(upright: Reader, refined: bool) -> DType:
     return upright.dtype if single_pays else double(upright.dtype)
 
 
-def _make_up(gram: Array, matrix: TreatedMatrix) -> None:
+def _correct(gram: Array, matrix: TreatedMatrix) -> None:
     """Turn the Gram matrix of the panels as they were treated into that of B, in place."""
-    survey, treatment = matrix.survey, matrix.treatment
     if not matrix.by_variable:
-        if treatment.center:
-            offsets = survey.applied.offsets(survey.moments.means) * (survey.moments.counts > 0)
-            gram -= np.outer(survey.samples * offsets.conj(), offsets)
-        gram *= matrix.rescaling
-        gram *= matrix.rescaling[:, None]
-    elif treatment.center:
-        live = matrix.live(slice(0, len(gram))).real / np.sqrt(max(survey.samples, 1))
+        variables = matrix.variables[slice(0, len(gram))]
+        if matrix.treatment.center:
+            gram -= np.outer(matrix.samples * variables.offsets.conj(), variables.offsets)
+        gram *= variables.rescaling
+        gram *= variables.rescaling[:, None]
+    elif matrix.treatment.center:
+        live = np.full(len(gram), 1 / np.sqrt(max(matrix.samples, 1)))
+        live[matrix.missing_samples] = 0
         gram -= np.outer(gram @ live, live)
         gram -= np.outer(live, live @ gram)
 
 
 def leading_of_gram(
-    gram: Array, precision: DType, matrix: TreatedMatrix, width: Width
+    gram: Array, matrix: TreatedMatrix, precision: DType, width: Width
 ) -> tuple[Array, Array]:
     """Return B's leading singular values and conjugated right vectors. This uses up ``gram``."""
-    _make_up(gram, matrix)
+    _correct(gram, matrix)
     side = len(gram)
     count = side if width.tol else min(side, width.first)
     values, vectors = scipy.linalg.eigh(

@@ -1,20 +1,32 @@
-"""An incremental SVD of compressed panels.
+"""An incremental SVD of compressed panels, or of compressed bands.
 
-What each merge discards is orthogonal to all that is kept, so the errors add in squares.
+A panel is ``q @ b`` with orthonormal q. The rows of the b's are stacked, and replaced by their
+leading combinations. What that discards is orthogonal to all that is kept, so squared errors add.
 """
 
+from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from lazycur._linalg.dense import adjoint, energy
-from lazycur._linalg.qr import right_singular
-from lazycur._linalg.tall import SideBySide, Tall, WritableTall
+from lazycur._linalg.buffers import temporary
+from lazycur._linalg.dense import energy, is_trusted, numerical_rank, svd
+from lazycur._linalg.lowrank import column_range
+from lazycur._linalg.qr import gram, right_singular
+from lazycur._linalg.tall import (
+    Allocate,
+    Product,
+    SideBySide,
+    Tall,
+    WritableTall,
+    block_height,
+    materialise,
+    store_rows,
+)
 from lazycur._linalg.threads import parallel_map
-from lazycur._oracle.indices import length
-from lazycur._oracle.reader import Reader
-from lazycur._types import Array, Index
-from lazycur.methods._passes.compression import Compressed, leading_rows
+from lazycur._oracle.indices import length, take
+from lazycur._types import Array, DType, Index
 from lazycur.methods._passes.width import Width
 
 #: Where panels have so many rows for each direction, merges keep so many times the width. What is
@@ -22,108 +34,137 @@ from lazycur.methods._passes.width import Width
 _CHEAP_HEIGHT, _CHEAP_DEPTH = 100, 2
 
 
-class _Panel(NamedTuple):
-    rows: Index
-    width: int
+def in_memory(shape: tuple[int, int], dtype: DType) -> Array:
+    """Return an unfilled tall matrix whose columns are contiguous, as a panel's rows are."""
+    return temporary(shape, dtype, by_column=True)
+
+
+def leading_combinations(
+    stacked: Tall, discarded: float, width: Width, rough: bool, least: int = 0
+) -> tuple[Array, Array, float]:
+    """Return the right vectors to keep of some columns, their values, and all that is discarded.
+
+    If ``rough``, the Gram matrix in the columns' own precision is tried first. It will do where the
+    discarded energy stands clear of rounding.
+    """
+    if rough:
+        squares, vectors = np.linalg.eigh(gram(stacked, stacked.dtype))
+        s, vectors = np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
+    else:
+        s, vectors = right_singular(stacked, stacked.shape[1] if width.tol else width.first_rank)
+    count = min(max(width.needed(s, discarded, stacked.dtype), least), *stacked.shape)
+    left_out = discarded + energy(s[count:])
+    if rough and not is_trusted(left_out, discarded + energy(s), stacked.dtype):
+        return leading_combinations(stacked, discarded, width, False, least)
+    return vectors[:, :count].astype(stacked.dtype), s[:count], left_out
 
 
 class _Merge(NamedTuple):
     rotation: Array  #: from the directions that were stacked to those that were kept
-    panels: list[_Panel]  #: those that it took in
-
-
-def _leading(stacked: Array, discarded: float, width: Width, least: int = 0) -> tuple[Array, float]:
-    """Return the left vectors to keep of stacked rows, and all the energy then discarded."""
-    s, vectors = right_singular(stacked.T, len(stacked) if width.tol else width.first_rank)
-    count = min(max(width.needed(s, discarded, stacked.dtype), least), *stacked.shape)
-    return vectors[:, :count].conj().astype(stacked.dtype), discarded + energy(s[count:])
-
-
-def merged_by_halves(panels: list[Compressed], width: Width) -> Compressed:
-    """Return some panels as one."""
-    if len(panels) == 1:
-        return panels[0]
-    half = len(panels) // 2
-    top, bottom = (merged_by_halves(part, width) for part in (panels[:half], panels[half:]))
-    stacked = np.vstack([top.b, bottom.b])
-    rotation, discarded = _leading(stacked, top.discarded + bottom.discarded, width)
-    q = np.vstack([top.q @ rotation[: len(top.b)], bottom.q @ rotation[len(top.b) :]])
-    return Compressed(q, adjoint(rotation) @ stacked, discarded)
+    widths: list[int]  #: of the panels that it took in
 
 
 class Merger:
-    """Merges the panels' right factors, and carries their left ones to the final basis."""
+    """Merges the panels' b's, each given transposed, so that a long one can be on disk."""
 
-    def __init__(self, reader: Reader, width: Width) -> None:
-        self._reader, self._width = reader, width
-        self._stacked: list[Array] = []  # the merged rows so far, then those that wait
-        self._waiting: list[_Panel] = []
+    def __init__(self, width: Width, allocate: Allocate = in_memory) -> None:
+        self._width, self._allocate = width, allocate
+        self._merged: WritableTall | None = None
+        self._waiting: list[Tall] = []
         self._merges: list[_Merge] = []
-        self._stores: list[WritableTall] = []
-        self._is_deep = False  # whether the merged rows are more than the width needs
+        self._is_cheap = self._is_deep = self._rough = False
         self.discarded = 0.0
 
-    def _store(self, rows: Index, left: Array) -> None:
+    def add(self, directions: Tall, discarded: float, height: int) -> None:
+        """Take in a panel of ``height`` rows."""
+        width = self._width
+        if not self._waiting:
+            self._is_cheap = height >= _CHEAP_HEIGHT * width.first
+        self._waiting.append(directions)
+        self.discarded += discarded
+        # Merging twice the width at a time is the faster, where memory allows.
+        if sum(w.shape[1] for w in self._waiting) >= width.first * (
+            1 + (width.most >= width.first)
+        ):
+            self.merged()
+
+    def merged(self, last: bool = False) -> WritableTall | None:
+        """Merge what waits, and return the directions so far, times their singular values."""
+        if not (self._waiting or (last and self._is_deep)):
+            return self._merged
+        width, held = self._width, self._merged
+        stacked = SideBySide(self._waiting if held is None else [held, *self._waiting])
+        self._is_deep = self._is_cheap and not last
+        least = min(_CHEAP_DEPTH * width.first, width.most) if self._is_deep else 0
+        vectors, s, self.discarded = leading_combinations(
+            stacked, self.discarded, width, self._rough, least
+        )
+        self._rough = is_trusted(self.discarded, self.discarded + energy(s), stacked.dtype)
+        self._merges.append(_Merge(vectors.conj(), [w.shape[1] for w in self._waiting]))
+        self._merged, self._waiting = self._stored(Product(stacked, vectors)), []
+        return self._merged
+
+    def _stored(self, directions: Tall) -> WritableTall:
+        """Compute new directions, over the old ones if there are as many."""
+        held = self._merged
+        if held is None or held.shape != directions.shape:
+            return materialise(directions, self._allocate)
+        return materialise(directions, lambda shape, dtype: held)
+
+    def mixes(self, carry: Array | None = None) -> list[Array]:
+        """Return what each panel's q is multiplied by to go with `merged`, times ``carry``."""
+        mixes = []
+        for rotation, widths in reversed(self._merges):
+            carry = rotation if carry is None else rotation @ carry
+            for width in reversed(widths):
+                carry, own = np.vsplit(carry, [len(carry) - width])
+                mixes.append(own)
+        return mixes[::-1]
+
+    def finish(self) -> tuple[list[Array], Array, Tall]:
+        """Return the SVD of all that was kept: the `mixes`, the values and the right vectors."""
+        merged = self.merged(last=True)
+        assert merged is not None
+        to_basis, coordinates = column_range(merged)
+        u, s, vh = svd(coordinates)
+        count = numerical_rank(s, merged.dtype)
+        self.discarded += energy(s[count:])
+        right = self._stored(Product(merged, to_basis @ u[:, :count]))
+        return self.mixes(vh[:count].T), s[:count], right
+
+
+class LeftFactor:
+    """The panels' q's, stored until the merges are known."""
+
+    def __init__(self, height: int, dtype: DType, allocate: Allocate) -> None:
+        self._height, self._dtype, self._allocate = height, dtype, allocate
+        self._stores: list[WritableTall] = []
+
+    def store(self, rows: Index, q: Array) -> None:
+        """Keep a panel's q, which may be wider than those before."""
         held = sum(store.shape[1] for store in self._stores)
-        if left.shape[1] > held:
-            shape = (self._reader.shape[0], max(left.shape[1] - held, held // 2))
-            self._stores.append(self._reader.allocate(shape, left.dtype))
+        if q.shape[1] > held or not self._stores:
+            shape = (self._height, max(q.shape[1] - held, held // 2))
+            self._stores.append(self._allocate(shape, self._dtype))
         first = 0
         for store in self._stores:
-            if (part := left[:, first : first + store.shape[1]]).size:
-                padding = store.shape[1] - part.shape[1]
-                store[rows] = np.pad(part, ((0, 0), (0, padding))) if padding else part
+            if (part := q[:, first : first + store.shape[1]]).size:
+                store_rows(store, rows, part)
             first += store.shape[1]
 
-    def add(self, rows: Index, panel: Compressed) -> None:
-        """Take in a panel."""
-        self._store(rows, panel.q)
-        self._stacked.append(panel.b)
-        self._waiting.append(_Panel(rows, len(panel.b)))
-        self.discarded += panel.discarded
-        if sum(waiting.width for waiting in self._waiting) >= 2 * self._width.first:
-            self._merge()
-
-    def _merge(self, last: bool = False) -> None:
-        stacked = np.vstack(self._stacked)
-        self._is_deep = not last and self._is_cheap()
-        least = min(_CHEAP_DEPTH * self._width.first, self._width.most) if self._is_deep else 0
-        rotation, self.discarded = _leading(stacked, self.discarded, self._width, least)
-        self._merges.append(_Merge(rotation, self._waiting))
-        self._stacked, self._waiting = [adjoint(rotation) @ stacked], []
-
-    def _is_cheap(self) -> bool:
-        """Tell whether the panels are so tall that merging costs next to nothing beside them."""
-        return length(self._waiting[0].rows) >= _CHEAP_HEIGHT * self._width.first
-
-    def finish(self) -> tuple[Tall, Array, Array]:
-        """Return the SVD of all that was kept."""
-        if self._waiting or self._is_deep:
-            self._merge(last=True)
-        (merged,) = self._stacked
-        s, vectors = leading_rows(merged)
-        carry = merged @ vectors
-        self.discarded += energy(merged - carry @ adjoint(vectors))
-        carry, mixes = carry / s, []
-        for rotation, panels in reversed(self._merges):
-            carry = rotation @ carry
-            for panel in reversed(panels):
-                carry, own = np.vsplit(carry, [len(carry) - panel.width])
-                mixes.append((panel.rows, own.astype(self._reader.dtype)))
-        return self._carried(mixes, len(s)), s, vectors.conj()
-
-    def _carried(self, mixes: list[tuple[Index, Array]], rank: int) -> Tall:
-        stored = SideBySide(self._stores)
+    def mixed(self, panels: Iterable[Index], mixes: list[Array]) -> Tall:
+        """Return the left vectors, given each panel's rows again, and its mix."""
+        stored, rank = SideBySide(self._stores), mixes[0].shape[1]
         in_place = len(self._stores) == 1 and stored.shape[1] == rank
-        shape = (stored.shape[0], rank)
-        left = self._stores[0] if in_place else self._reader.allocate(shape, stored.dtype)
+        left = self._stores[0] if in_place else self._allocate((self._height, rank), self._dtype)
 
-        def carry(panel: tuple[Index, Array]) -> tuple[Index, Array]:
-            rows, mix = panel
+        def mix_block(mix: Array, rows: Index) -> tuple[Index, Array]:
             return rows, stored[rows][:, : len(mix)] @ mix
 
-        # A file's chunks hold several panels, so it cannot be read while it is being written.
-        apply = parallel_map if isinstance(left, np.ndarray) else map
-        for rows, block in apply(carry, mixes if rank else []):
-            left[rows] = block
+        step = block_height(stored.shape[1])
+        for rows, mix in zip(panels, mixes, strict=True) if rank else ():
+            size = length(rows)
+            blocks = [take(rows, slice(i, min(i + step, size))) for i in range(0, size, step)]
+            for at, block in parallel_map(partial(mix_block, mix.astype(self._dtype)), blocks):
+                left[at] = block
         return left

@@ -1,72 +1,105 @@
-"""The treated matrix, upright, once its moments are known: products with it, a pass each."""
+"""The treated matrix B, upright, once its moments are known: products with it, a pass each."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from lazycur._linalg.buffers import temporary
 from lazycur._linalg.columns import Affine, without_gaps
 from lazycur._linalg.dense import adjoint, double
-from lazycur._linalg.tall import Tall
-from lazycur._oracle.indices import as_array
+from lazycur._linalg.lowrank import LowRank
+from lazycur._linalg.tall import SideBySide, Tall, conjugated, store_rows
+from lazycur._oracle.indices import as_array, length
 from lazycur._oracle.jobs import Job
 from lazycur._oracle.reader import Reader
 from lazycur._results.factors import among
 from lazycur._results.report import no_indices
 from lazycur._types import Array, Block, Index
 from lazycur.methods._passes.compression import residual_energy
-from lazycur.methods._passes.sweep import groups_per_panel, panels
-from lazycur.methods._passes.treatment import Survey, Treatment
+from lazycur.methods._passes.gaps import Gaps
+from lazycur.methods._passes.tiling import (
+    Tiling,
+    groups_per_panel,
+    panels,
+    panels_per_run,
+    returned_bytes,
+)
+from lazycur.methods._passes.treatment import Treatment, Variables
 
 #: Rows of a panel for each vector, so that sending and adding its product costs little beside it.
 _ROWS_PER_VECTOR = 8
 
 
+class _Side(NamedTuple):
+    """What a product needs to know of a panel's rows, or of its columns."""
+
+    affine: Affine | None  #: the map of the entries, on the side that has the variables
+    missing: Array  #: a mask
+    #: B is the mapped entries less the outer product of the two sides' offsets.
+    offsets: Array
+    vectors: Array | None = None  #: to multiply by
+    model: Array | None = None  #: a factor of the matrix whose distance from B is to be measured
+
+
+def _treated(raw: Block, rows: _Side, columns: _Side) -> Block:
+    """Map a panel's entries, with zeros for the rows and columns that are missing."""
+    if rows.affine is not None:
+        return _treated(raw.T, columns, rows).T
+    assert columns.affine is not None
+    mapped = columns.affine(raw)
+    if mapped is raw or not isinstance(mapped, np.ndarray):
+        return without_gaps(mapped)
+    mapped[rows.missing] = 0  # several times faster than looking for NaN
+    if columns.missing.any():
+        np.copyto(mapped, 0, where=columns.missing)
+    return mapped
+
+
+def _products(both: bool, columns: _Side, raw: Block, rows: _Side) -> tuple[Array, Array, float]:
+    """Return ``B X``, ``Y^H B`` and B's squared distance from a model, for those that are given.
+
+    X and Y are the sides' vectors. If ``both``, Y is ``B X``, and it completes the model.
+    """
+    panel, x, y = _treated(raw, rows, columns), columns.vectors, rows.vectors
+    down, across, outside = no_indices(), no_indices(), 0.0
+    if x is not None:
+        down = np.asarray(panel @ x) - np.outer(rows.offsets, columns.offsets @ x)
+        y = down if both else None
+    if y is not None:
+        if isinstance(panel, np.ndarray):
+            shape = (y.shape[1], panel.shape[1])
+            across = np.matmul(adjoint(y), panel, out=temporary(shape, panel.dtype))
+        else:
+            across = np.asarray(adjoint(y) @ panel)
+        if rows.offsets.any() and columns.offsets.any():
+            for row, weight in zip(across, adjoint(y) @ rows.offsets, strict=True):
+                row -= weight * columns.offsets
+    if rows.model is not None and columns.model is not None:
+        left = np.column_stack([rows.model, *([down] if both else []), rows.offsets])
+        outside = residual_energy(panel, left, np.column_stack([columns.model, columns.offsets]).T)
+    return down, across, outside
+
+
+def _combine(values: Iterable[tuple[Array, ...]]) -> tuple[Array, Array, float]:
+    parts = iter(values)
+    down, across, outside = next(parts)
+    downs, total, left_out = [down], across.astype(double(across.dtype)), float(outside)
+    for down, part, outside in parts:
+        downs.append(down)
+        total += part
+        left_out += float(outside)
+    return np.concatenate(downs), total.astype(across.dtype), left_out
+
+
 class Products(NamedTuple):
-    """What one pass gives for orthonormal vectors V."""
+    """What a Krylov step gives for orthonormal vectors V. M is B, or its transpose."""
 
-    image: Tall  #: ``B V``
-    back: Array  #: ``B^H B V``
-    outside: float  #: the energy of B outside the span of V and earlier vectors, if asked for
-
-
-class _Panel(NamedTuple):
-    """How to treat a panel: by a map of its entries, less ``outer(down, across)``."""
-
-    affine: Affine
-    by_variable: bool
-    down: Array
-    across: Array
-    missing_samples: Array  #: a mask
-    missing_variables: Array
-
-    def treated(self, block: Block) -> Block:
-        """Map a block of samples by variables, with zeros for the lines that are missing."""
-        mapped = self.affine(block)
-        if mapped is block or not isinstance(mapped, np.ndarray):
-            return without_gaps(mapped)
-        # Several times faster than looking for NaN.
-        mapped[self.missing_samples] = 0
-        if self.missing_variables.any():
-            np.copyto(mapped, 0, where=self.missing_variables)
-        return mapped
-
-
-def _products(
-    how: _Panel, vectors: Array, earlier: tuple[Array, Array] | None, raw: Block
-) -> tuple[Array, Array, float]:
-    panel = how.treated(raw.T).T if how.by_variable else how.treated(raw)
-    image = np.asarray(panel @ vectors)
-    image -= np.outer(how.down, how.across @ vectors)
-    back = np.asarray(adjoint(image) @ panel)
-    back -= np.outer(adjoint(image) @ how.down, how.across)
-    outside = 0.0
-    if earlier is not None:
-        left = np.column_stack([earlier[0], image, how.down])
-        right = np.vstack([adjoint(earlier[1]), adjoint(vectors), how.across])
-        outside = residual_energy(panel, left, right)
-    return image, back, outside
+    image: Tall  #: ``M V``
+    back: Tall  #: ``M^H M V``
+    outside: float  #: the energy of M outside the span of V and earlier vectors, if asked for
 
 
 @dataclass(frozen=True)
@@ -74,74 +107,124 @@ class TreatedMatrix:
     """The upright matrix B. What is missing throughout counts as zero."""
 
     reader: Reader  #: upright, and filling any scattered gaps
-    treatment: Treatment
-    survey: Survey
-    by_variable: bool
+    tiling: Tiling
+    variables: Variables
+    gaps: Gaps
+    energy: float  #: the squared Frobenius norm, over the entries that were observed
     hold: bool  #: whether to keep the chunks for the next pass
 
-    @cached_property
-    def energy(self) -> float:
-        """The squared Frobenius norm, over the entries that were observed."""
-        return self.treatment.energy(self.survey.moments, self.reader.dtype)
+    @property
+    def treatment(self) -> Treatment:
+        """What is done to the variables."""
+        return self.variables.treatment
 
-    @cached_property
-    def affine(self) -> Affine:
-        """The part of the treatment that is applied to the entries."""
-        reader = self.reader
-        return self.treatment.affine(self.survey.moments, reader.dtype, reader.density < 1)
+    @property
+    def by_variable(self) -> bool:
+        """Whether B's rows are the variables."""
+        return self.tiling.transposed
 
-    @cached_property
-    def rescaling(self) -> Array:
-        """What the variables of the surveyed panels must be multiplied by to have B's scale."""
-        wanted = self.treatment.factors(self.survey.moments, self.reader.dtype)
-        applied = self.survey.applied.factors.real
-        return np.asarray(np.divide(wanted, applied, out=np.zeros(len(wanted)), where=applied != 0))
+    @property
+    def missing_samples(self) -> Array:
+        """The samples in which nothing was observed."""
+        return self.gaps.missing_columns if self.by_variable else self.gaps.missing_rows
 
-    @cached_property
-    def _offsets(self) -> Array:
-        offsets = self.affine.offsets(self.treatment.means(self.survey.moments))
-        return offsets.astype(self.reader.dtype)
+    @property
+    def missing_variables(self) -> Array:
+        """The variables in which nothing was observed."""
+        return self.gaps.missing_rows if self.by_variable else self.gaps.missing_columns
 
-    def live(self, samples: Index) -> Array:
-        """Return 1 for each of some samples, or 0 if it is missing throughout."""
-        missing = among(as_array(samples), self.survey.missing_samples)
-        return (~missing).astype(self.reader.dtype)
+    @property
+    def samples(self) -> int:
+        """The number of samples in which something was observed."""
+        return self.reader.shape[self.by_variable] - len(self.missing_samples)
 
-    def _panel(self, rows: Index) -> _Panel:
-        everything = slice(0, self.reader.shape[1])
-        samples, variables = (everything, rows) if self.by_variable else (rows, everything)
-        affine = Affine(self.affine.origins[variables], self.affine.factors[variables])
-        live, offsets = self.live(samples), self._offsets[variables]
-        down, across = (offsets, live) if self.by_variable else (live, offsets)
-        unseen = self.survey.moments.counts[variables] == 0
-        return _Panel(affine, self.by_variable, down, across, live == 0, unseen)
+    @property
+    def steps_flip(self) -> bool:
+        """Whether `step` works on B's transpose, so that its vectors lie along the short side."""
+        return self.tiling.count > 1 and self.reader.shape[0] < self.reader.shape[1]
 
-    def times(self, vectors: Array, earlier: tuple[Tall, Array] | None) -> Products:
-        """Multiply by B and then by its adjoint, in one pass.
+    @property
+    def reads_per_step(self) -> int:
+        """The passes in a `step`. A tile's second product needs the first from every band."""
+        return 1 if self.tiling.count == 1 else 2
 
-        Given the image of some ``earlier`` vectors, and those, it also adds up what all leave.
+    def step(self, vectors: Tall, earlier: LowRank | None, number: int) -> Products:
+        """Multiply by M and then by its adjoint, in the passes from that ``number`` on.
+
+        Given the images of some ``earlier`` vectors, and those, it adds up what all leave of M.
         """
-        reader, (height, width), count = self.reader, self.reader.shape, vectors.shape[1]
-        image = reader.allocate((height, count), reader.dtype)
-        back, outside = np.zeros((count, width), double(reader.dtype)), 0.0
-        step = groups_per_panel(reader, slice(0, width), _ROWS_PER_VECTOR * count)
+        basis = conjugated(SideBySide([earlier.right, vectors])) if earlier else vectors
+        self.reader.announce_pass(number)
+        if self.tiling.count == 1:
+            model = earlier and LowRank(earlier.left, basis)
+            image, back, outside = self._pass(vectors, None, model, both=True)
+            return Products(image, conjugated(back), outside)
+        if self.steps_flip:
+            image = self._pass(None, conjugated(vectors), None)[1]
+        else:
+            image = self._pass(vectors, None, None)[0]
+        model = earlier and LowRank(SideBySide([earlier.left, image]), basis)
+        self.reader.announce_pass(number + 1)
+        if self.steps_flip:
+            back, _, outside = self._pass(conjugated(image), None, model and model.T)
+        else:
+            _, back, outside = self._pass(None, image, model)
+        return Products(image, conjugated(back), outside)
+
+    def _side(self, axis: int, at: Index, vectors: Tall | None, model: LowRank | None) -> _Side:
+        reader = self.reader
+        missing = among(as_array(at), (self.gaps.missing_rows, self.gaps.missing_columns)[axis])
+        parts = None if vectors is None else vectors[at], None if model is None else model[axis][at]
+        if axis == self.by_variable:
+            return _Side(None, missing, (~missing).astype(reader.dtype), *parts)
+        treatment, moments, _, _ = self.variables[at]
+        affine = treatment.affine(moments, reader.dtype, reader.density < 1)
+        offsets = affine.offsets(treatment.means(moments)).astype(reader.dtype)
+        return _Side(affine, missing, offsets, *parts)
+
+    def _pass(
+        self, x: Tall | None, y: Tall | None, model: LowRank | None, both: bool = False
+    ) -> tuple[Tall, Tall, float]:
+        """Return ``B X``, ``B^T conj(Y)`` and B's squared distance from a model, in one pass."""
+        reader, (height, width) = self.reader, self.reader.shape
+        count, outside = next(v.shape[1] for v in (x, y) if v is not None), 0.0
+        down = reader.allocate((height, 0 if x is None else count), reader.dtype)
+        across = reader.allocate((width, count if both or y is not None else 0), reader.dtype)
+        for columns in self.tiling.bands(reader):
+            total = np.zeros((across.shape[1], length(columns)), double(reader.dtype))
+            for job, values in self._band(columns, count, x, y, model, both):
+                if down.shape[1]:
+                    down[job.rows] += values[0]
+                if across.shape[1]:
+                    total += values[1]
+                outside += float(values[2])
+                del values  # before the next panels are started
+            store_rows(across, columns, total.T)
+        return down, across, outside
+
+    def _band(
+        self,
+        columns: Index,
+        count: int,
+        x: Tall | None,
+        y: Tall | None,
+        model: LowRank | None,
+        both: bool,
+    ) -> Iterator[tuple[Job, tuple[Array, ...]]]:
+        reader, reduce = self.reader, partial(_products, both, self._side(1, columns, x, model))
+        step = groups_per_panel(reader, length(columns), count, _ROWS_PER_VECTOR * count)
         jobs = (
             Job(
                 rows,
-                slice(0, width),
-                partial(
-                    _products,
-                    self._panel(rows),
-                    vectors,
-                    earlier and (earlier[0][rows], earlier[1]),
-                ),
+                columns,
+                reduce,
                 sparse=True,
                 cache=self.hold,
+                given=(self._side(0, rows, y, model),),
             )
             for rows in panels(reader, step, no_indices())
         )
-        for job, (image_part, back_part, outside_part) in reader.map(jobs):
-            image[job.rows] = image_part
-            back += back_part
-            outside += float(outside_part)
-        return Products(image, np.ascontiguousarray(adjoint(back), reader.dtype), outside)
+        apart = reader.combines(returned_bytes(reader, step, count))
+        return reader.map_combined(
+            jobs, panels_per_run(reader, step, count) if apart else 1, _combine
+        )

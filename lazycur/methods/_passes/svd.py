@@ -1,59 +1,48 @@
-"""A first pass, by a Gram matrix or a sweep, and Krylov passes until the values settle."""
+"""The SVD by passes: a Gram matrix or a sweep first, and Krylov steps until the values settle."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from lazycur._goal import Diagnostics, Factorisation, Goal
-from lazycur._linalg.dense import TRUSTED_ROUNDINGS, double, energy, rounding_level
+from lazycur._estimation.promise import overshoot
+from lazycur._goal import Diagnostics, Factorisation, Goal, Treated, Unsettled, with_diagnostics
+from lazycur._linalg.dense import double, energy, is_trusted, rounding_level
 from lazycur._linalg.lowrank import Singular
-from lazycur._linalg.tall import materialise
+from lazycur._linalg.qr import polished
+from lazycur._linalg.tall import Tall, conjugated, materialise
 from lazycur._oracle.reader import Reader
-from lazycur._results.report import ErrorEstimate, exact_error
+from lazycur._results.report import ModeTrust, Status
 from lazycur._types import Array
 from lazycur.methods._passes.compression import STREAMED, widened
-from lazycur.methods._passes.correction import completed, made_up
+from lazycur.methods._passes.first_pass import FirstPass, PassOptions, first_pass
 from lazycur.methods._passes.gram import gram_pass, gram_precision, leading_of_gram
-from lazycur.methods._passes.one_pass import fits_whole
-from lazycur.methods._passes.outcome import Decomposition, rank_of, statistics_of
 from lazycur.methods._passes.products import TreatedMatrix
-from lazycur.methods._passes.refinement import SETTLED, Answer, Refinement, is_trusted
-from lazycur.methods._passes.sweep import sweep, width_for
-from lazycur.methods._passes.treatment import Surveyor, Treatment
+from lazycur.methods._passes.refinement import SETTLED, Answer, Refinement
+from lazycur.methods._passes.tiling import fits_whole, one_band, tiling_for, working_memory
+from lazycur.methods._passes.treatment import Treatment
 from lazycur.methods._passes.unread import unread_left
-from lazycur.methods._passes.whole import take_whole
-from lazycur.methods._passes.width import Width
+from lazycur.methods._passes.width import SHARE_OF_SQUARED_TOL, Width, rank_of
 
 #: Two passes are not worth more memory than this to make into one; many passes are.
 _HELD_FOR_GRAM = 64 << 20
 #: Where Krylov passes follow. Later steps on a panel would only pursue its own noise.
 _AS_A_START = STREAMED._replace(most_steps=2)
-
-
-class Route(NamedTuple):
-    """How the passes go."""
-
-    by_variable: bool  #: whether panels are strips of the source's columns
-    gram: bool  #: whether the first pass makes the Gram matrix
+_FALL_FROM_EDGE = 2  # the law's quantiles fall from its edge no faster than this, for any shape
 
 
 @dataclass
 class Passes:
     """One decomposition, from its first pass to its last."""
 
-    reader: Reader  #: upright, with gaps
+    reader: Reader  #: of samples by variables
     goal: Goal
     treatment: Treatment
-    route: Route
     most: int
     rng: np.random.Generator
-    tol_is_on_observed: bool  #: and not on the matrix with its gaps filled
+    must_settle: bool  #: or else one sweep will do, if it keeps the promise of ``within``
+    tol_is_on_observed: bool = True  #: and not on the matrix with its gaps filled
     made: int = 0
-
-    def run(self) -> Decomposition:
-        """Make the passes."""
-        return (self.route.gram and self._from_gram()) or self._from_sweep()
 
     @property
     def _width(self) -> Width:
@@ -70,20 +59,20 @@ class Passes:
     def _may_pass(self, count: int = 1) -> bool:
         return self.made + count <= self.most and count * self._pass_cost <= self.reader.remaining
 
-    def _from_gram(self) -> Decomposition | None:
-        """Return the decomposition, or None if scattered gaps rule the Gram matrix out."""
-        reader, goal, by_variable = self.reader, self.goal, self.route.by_variable
+    def from_gram(self, by_variable: bool) -> Factorisation | None:
+        """Start from the Gram matrix of the short side; return None if gaps rule that out."""
+        tiling, goal = one_band(self.reader, by_variable), self.goal
+        reader = tiling.upright(self.reader).with_gaps()
         size = reader.grid.size * reader.density * reader.dtype.itemsize
         hold = self._fits_cache and size <= _HELD_FOR_GRAM
-        surveyor = Surveyor(reader, self.treatment, by_variable, hold)
         precision = gram_precision(reader, refined=self._may_pass(2) and not goal.lazy)
-        if (gram := gram_pass(surveyor, precision, self.rng)) is None:
+        reader.announce_pass(1)
+        if (found := gram_pass(reader, tiling, self.treatment, precision, hold, self.rng)) is None:
             return None
         self.made += 1
-        survey = surveyor.survey()
-        matrix = TreatedMatrix(reader, self.treatment, survey, by_variable, hold)
-        s, vectors = leading_of_gram(gram, precision, matrix, self._width)
-        del gram
+        s, vectors = leading_of_gram(*found, precision, self._width)
+        matrix = found[1]
+        del found
         total, rank = matrix.energy, rank_of(goal, s, max(matrix.energy - energy(s), 0))
         # Squaring leaves each value's square in doubt by the rounding of the largest.
         slack = rounding_level(double(reader.dtype)) * total
@@ -92,100 +81,109 @@ class Passes:
             return self._finished(matrix, self._refined(matrix, s, vectors), "gram")
         s = s[:rank][s[:rank] ** 2 > slack]
         residual, right = max(total - energy(s), 0), vectors[:, : len(s)].conj()
-        moments = None if by_variable else survey.moments
-        ignored = survey.missing_samples if by_variable else survey.missing_variables
-        left = unread_left(reader, self.treatment, moments, (s, right), residual, ignored)
-        answer = Answer(Singular(left, s, right), total, residual, slack, distance)
-        return self._finished(matrix, answer, "gram")
+        variables = self.treatment if by_variable else matrix.variables
+        left = unread_left(reader, variables, s, right, residual, matrix.gaps.missing_columns)
+        factors = Singular(right, s, left) if by_variable else Singular(left, s, right)
+        return self._finished(matrix, Answer(factors, total, residual, slack, distance), "gram")
 
-    def _from_sweep(self) -> Decomposition:
-        reader, by_variable = self.reader, self.route.by_variable
-        # One sweep keeps the promise of ``within``, which is all that a lazy run is asked for.
-        self.most = 1 if self.goal.lazy else self.most
-        hold = self._fits_cache and self.most > 1
-        surveyor = Surveyor(reader, self.treatment, by_variable, hold)
-        whole = fits_whole(reader) and not self._may_pass(2)
-        everything = slice(0, reader.shape[1])
-        if whole:
-            swept = take_whole(surveyor, self._width, True, self.rng)
-        else:
-            width = width_for(reader, self.goal, reader.shape[1])
-            effort = _AS_A_START if self._may_pass(3) else STREAMED
-            swept = sweep(surveyor, everything, width, 0, self.rng, effort=effort)
+    def from_sweep(self) -> Factorisation:
+        """Start from an incremental SVD."""
+        reader = self.reader
+        self.most = self.most if self.must_settle else 1
+        step = 1 if tiling_for(reader, self.goal, self.treatment.changes).count == 1 else 2
+        options = PassOptions(
+            last=not self._may_pass(1 + step),
+            effort=_AS_A_START if self._may_pass(1 + 2 * step) else STREAMED,
+            whole=fits_whole(reader) and not self._may_pass(2),
+            hold=self._fits_cache and self.most > 1,
+        )
+        reader.announce_pass(1)
+        first = first_pass(reader, self.goal, self.treatment, options, self.rng)
+        matrix, s = first.matrix, first.factors.s
         self.made += 1
-        matrix = TreatedMatrix(reader, self.treatment, surveyor.survey(), by_variable, hold)
-        if matrix.survey.gaps:
-            matrix = completed(matrix, swept)
-            if self.goal.tol is not None and self.tol_is_on_observed:
-                share = matrix.energy / max(energy(swept.s) + swept.discarded, matrix.energy)
-                self.goal = replace(self.goal, tol=self.goal.tol * share**0.5)
-        first = made_up(swept, matrix)
-        if not (len(first.s) and self._may_pass()):
-            answer = self._unrefined(matrix, first, swept.discarded)
-            # A sparse matrix was compressed before it was centred, and so not for its best.
-            exact = whole and not (self.treatment.center and reader.density < 1)
-            if exact or self.goal.lazy:
-                answer = answer._replace(distance=0.0)
-            return self._finished(matrix, answer, "krylov")
-        s, vectors = first.s, np.asarray(materialise(first.right)).conj()
-        del swept, first  # their left factor makes room for the images
-        count = min(max(self._width.first, len(s)), len(vectors))
-        block = widened(vectors, len(vectors), count, vectors.dtype, self.rng)
+        if self.goal.tol is not None and self.tol_is_on_observed:
+            share = matrix.energy / (max(energy(s) + first.beyond, matrix.energy) or 1)
+            tol = self.goal.tol * math.sqrt(SHARE_OF_SQUARED_TOL * share)
+            self.goal = replace(self.goal, tol=tol)
+        if not (len(s) and self._may_pass(step)):
+            return self._unrefined(first, options.whole)
+        by_variable = matrix.by_variable != matrix.steps_flip
+        block = self._start(first.factors.left if by_variable else first.factors.right)
+        del first  # its other factor makes room for the images
         return self._finished(matrix, self._refined(matrix, s, block), "krylov")
 
-    def _unrefined(self, matrix: TreatedMatrix, first: Singular, discarded: float) -> Answer:
-        """Return the sweep's own answer. No squared value is short by more than it discarded."""
-        beyond, slack = matrix.energy - energy(first.s), 0.0
-        if matrix.survey.gaps or not is_trusted(beyond, matrix.energy, self.reader.dtype):
-            # What was discarded has since been centred and scaled again, by unknown amounts.
-            changed = self.treatment.center or self.treatment.scale
-            beyond, slack = discarded, discarded * changed
-        rank = rank_of(self.goal, first.s, beyond)
-        total, residual = energy(first.s) + beyond, energy(first.s[rank:]) + beyond
-        distance = beyond / first.s[rank - 1] ** 2 / 2 if rank else 0.0
-        return Answer(first.truncated(rank), total, residual, slack, distance)
+    def _start(self, right: Tall) -> Tall:
+        """Return the first Krylov block: the sweep's vectors, and random ones if they are few."""
+        size, count = right.shape[0], min(self._width.first, right.shape[0])
+        if right.shape[1] >= count:
+            return polished(materialise(conjugated(right), self.reader.allocate))[0]
+        vectors = np.asarray(materialise(conjugated(right)))
+        return widened(vectors, size, count, vectors.dtype, self.rng)
 
-    def _refined(self, matrix: TreatedMatrix, guesses: Array, block: Array) -> Answer:
+    def _unrefined(self, first: FirstPass, whole: bool) -> Factorisation:
+        """Return the sweep's own answer. No squared value is short by more than it discarded."""
+        matrix, s, beyond = first.matrix, first.factors.s, first.beyond
+        rank = rank_of(self.goal, s, beyond)
+        total, residual = energy(s) + beyond, energy(s[rank:]) + beyond
+        # A sparse matrix was compressed before it was centred, and so not for its best.
+        exact = whole and not (self.treatment.center and self.reader.density < 1)
+        distance = beyond / s[rank - 1] ** 2 / 2 if rank and not exact else 0.0
+        slack = first.doubt(rank, residual - first.within_bands, projected=True)
+        answer = Answer(first.factors.truncated(rank), total, residual, slack, distance)
+        found = self._finished(matrix, answer, "krylov")
+        error = found.diagnostics.error
+        if whole or self.goal.tol is not None or error is None:
+            return found
+        best = error.value * _share_beyond_noise(s, rank, beyond, self.reader.shape)
+        stalled = best < error.value and overshoot(error.value, best, self.goal.within) > 1
+        cut_short = Status.STALLED if stalled and not self.must_settle else None
+        return with_diagnostics(found, error=replace(error, best=best), cut_short=cut_short)
+
+    def _refined(self, matrix: TreatedMatrix, guesses: Array, block: Tall) -> Answer:
         """Take Krylov steps from a block whose singular values are about ``guesses``."""
-        reader, total = self.reader, matrix.energy
+        reader, total, step = self.reader, matrix.energy, matrix.reads_per_step
         # Subtraction would lose a small residual, and knows nothing of what fills the gaps.
         clear = is_trusted(total - energy(guesses[: self.goal.rank]), total, reader.dtype)
-        reader.expect(reader.spent + self._pass_cost)
-        refinement = Refinement(matrix, self.goal, block, bool(matrix.survey.gaps) or not clear)
-        self.made += 1
-        while not refinement.settled and self._may_pass():
-            reader.expect(reader.spent + self._pass_cost)
-            self.made += refinement.step()
+        refinement = Refinement(matrix, self.goal, bool(matrix.gaps.count) or not clear)
+        with reader.holding(working_memory(matrix.reader, self._width, matrix.tiling)):
+            while block.shape[1]:
+                reader.expect(reader.spent + step * self._pass_cost)
+                refinement.extend(block, self.made + 1)
+                self.made += step
+                if refinement.settled or not self._may_pass(step):
+                    break
+                block = refinement.next_block()
         return refinement.answer()
 
-    def _finished(self, matrix: TreatedMatrix, answer: Answer, method: str) -> Decomposition:
-        survey, error = matrix.survey, _error(matrix, answer)
+    def _finished(self, matrix: TreatedMatrix, answer: Answer, method: str) -> Factorisation:
+        error = matrix.gaps.error(answer.residual, answer.total, matrix.energy, answer.slack)
+        settled, unsettled = answer.distance <= SETTLED, None
+        if not settled and (self.must_settle or method == "gram"):
+            by_budget = self.made + matrix.reads_per_step <= self.most
+            unsettled = Unsettled(answer.distance, self.made, by_budget)
         diagnostics = Diagnostics(
             replace(error, best=error.value),
-            missing_rows=survey.missing_samples,
-            missing_columns=survey.missing_variables,
+            missing_rows=matrix.missing_samples,
+            missing_columns=matrix.missing_variables,
             figures={"passes": self.made},
             method=method,
+            streamed=self.made == 1 and method != "gram" and not fits_whole(self.reader),
+            unsettled=unsettled,
+            trust=ModeTrust.of_exact(answer.factors.s) if settled else None,
         )
-        return Decomposition(
-            Factorisation(answer.factors.T if matrix.by_variable else answer.factors, diagnostics),
-            statistics_of(self.treatment, survey.moments, self.reader.dtype),
-            answer.total,
-            survey.samples,
-            answer.distance if answer.distance > SETTLED else None,
-        )
+        treated = Treated(matrix.variables.statistics(), answer.total, matrix.samples)
+        return Factorisation(answer.factors, diagnostics, treated)
 
 
-def _error(matrix: TreatedMatrix, answer: Answer) -> ErrorEstimate:
-    """Return the error on the observed entries.
+def _share_beyond_noise(s: Array, rank: int, discarded: float, shape: tuple[int, int]) -> float:
+    """Return the best error over that of a streamed SVD at a rank, if what it discarded is noise.
 
-    The filled entries' part of the residual lies between none and about their share.
+    Noise alone has leading values near the edge of the Marchenko-Pastur law. Smaller ones show that
+    streaming lost part of them.
     """
-    survey, observed = matrix.survey, matrix.energy
-    error = exact_error(answer.residual, observed)
-    if not survey.gaps and answer.slack <= answer.residual / TRUSTED_ROUNDINGS:
-        return error
-    low, high = (exact_error(answer.residual + by * answer.slack, observed) for by in (-1, 1))
-    entries = int(survey.moments.counts.sum())
-    share = min(entries / (entries + survey.gaps), observed / max(answer.total, observed))
-    return ErrorEstimate(error.value * share**0.25, low.value * share, high.value)
+    (m, n), residual = shape, energy(s[rank:]) + discarded
+    if discarded <= residual / 2 or len(s) == min(m, n):
+        return 1.0
+    edge = discarded / ((m - len(s)) * (n - len(s))) * (math.sqrt(m) + math.sqrt(n)) ** 2
+    squares = edge * (1 - _FALL_FROM_EDGE * (np.arange(1, rank + 1) / min(m, n)) ** (2 / 3))
+    return math.sqrt(max(1 - np.maximum(squares - s[:rank] ** 2, 0).sum() / residual, 0))

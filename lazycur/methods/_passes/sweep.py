@@ -4,22 +4,24 @@ The first panel is spread along the rows. It gives the others a start for their 
 for their gaps, and the columns to keep as they are. Each is compressed beside its read, and merged.
 """
 
-import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from lazycur._goal import Goal
+from lazycur._linalg.buffers import recycling
 from lazycur._linalg.completion import RowModel
+from lazycur._linalg.dense import energy
 from lazycur._linalg.sampling import spread
-from lazycur._linalg.tall import Tall
-from lazycur._oracle.indices import length
-from lazycur._oracle.jobs import Job
+from lazycur._linalg.tall import Product, SideBySide, Tall, WritableTall, materialise
+from lazycur._oracle.indices import as_array, length
+from lazycur._oracle.jobs import Job, Reducer
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.source import dense
+from lazycur._results.factors import among
 from lazycur._results.report import no_indices
 from lazycur._types import Array, Block, Index
 from lazycur.methods._passes.compression import (
@@ -35,19 +37,16 @@ from lazycur.methods._passes.compression import (
     start_from,
     suits_single,
 )
-from lazycur.methods._passes.gaps import GapTally, fill_gaps, joined_reports, model_of
-from lazycur.methods._passes.merging import Merger, merged_by_halves
+from lazycur.methods._passes.gaps import Filled, Gaps, GapTally, fill_gaps, joined_reports, model_of
+from lazycur.methods._passes.merging import LeftFactor, Merger, in_memory, leading_combinations
+from lazycur.methods._passes.tiling import groups_per_panel, panels, panels_per_run, returned_bytes
 from lazycur.methods._passes.width import Width
 
-_MOST_PANEL_BYTES = 64 << 20
-_PANELS_IN_MEMORY = 24  # several are under way, each with its chunks, its assembly and a residual
-_SPARSE_OVERHEAD = 3  # a stored entry's indices and working copies, in units of its value
 #: A panel's entries over the square of the width, so that its products outweigh its small algebra.
 _ENTRIES_PER_SQUARE = 1000
-_MERGE_COPIES = 16  # of the right factor: those stacked, waiting, and in double precision
-_RETURNED_SHARE = 0.01  # of the entries that a cluster reads in a pass
-_MOST_COMBINED = 1024  # rows, which one worker must hold
-_ANSWERS_IN_MEMORY = 8  # the parts of one, as many unusual rows, and the copies that join them
+_MERGE_COPIES = 16  # of the right factor, with room for the wider panels that a ``tol`` may need
+#: A panel with no more rows for each direction than a merge stacks is compressed as a merge is.
+_THIN = 3
 _LATE_SHARE = 0.01  # of the columns; where more seemed missing at first and are not, start again
 _RESTART_BUDGET = 3  # sweeps that must be affordable, so that a restart leaves some for the rest
 
@@ -58,42 +57,62 @@ def width_for(reader: Reader, goal: Goal, columns: int) -> Width:
     return Width(goal.rank, goal.tol, most)
 
 
-def groups_per_panel(reader: Reader, columns: Index, least_rows: int) -> int:
-    """Return how many row groups make a job's worth, or ``least_rows`` if memory allows."""
-    fetched = reader.grid.columns.cost(columns)
-    row_bytes = fetched * reader.dtype.itemsize * min(1, _SPARSE_OVERHEAD * reader.density)
-    fitting = min(reader.memory / _PANELS_IN_MEMORY, _MOST_PANEL_BYTES) / row_bytes
-    height = min(max(reader.job_entries(sparse=True) / fetched, least_rows), fitting)
-    return max(1, int(height // reader.grid.rows.largest))
+def sweep_step(reader: Reader, columns: int, width: Width) -> int:
+    """Return the row groups in each panel of a sweep that fetches so many columns."""
+    per_direction = max(ROWS_PER_DIRECTION, _ENTRIES_PER_SQUARE * width.first // columns)
+    return groups_per_panel(reader, columns, width.first, per_direction * width.first)
 
 
-def panels_per_answer(reader: Reader, step: int, directions: int) -> int:
-    """Return how many panels to combine, if each is reduced to so many rows."""
-    height = step * reader.grid.rows.largest
-    wanted = math.ceil(directions / (_RETURNED_SHARE * height))
-    fitting = reader.memory // (_ANSWERS_IN_MEMORY * reader.shape[1] * reader.dtype.itemsize)
-    return max(1, min(wanted, min(_MOST_COMBINED, fitting) // directions))
+class KeptRows:
+    """Some rows of the matrix as they are, transposed, gathered band by band."""
+
+    def __init__(self, reader: Reader, indices: Array) -> None:
+        self.indices, size = np.sort(indices), reader.shape[1]
+        self._held = reader.allocate_in_memory((size, len(indices)))
+        # A file is written by whole rows, so there each kept row has its own.
+        files = indices if self._held is None else ()
+        self._files: list[WritableTall] = [reader.allocate((size, 1), reader.dtype) for _ in files]
+
+    def among(self, rows: Index) -> Array:
+        """Return the positions of the kept rows among some others."""
+        return np.flatnonzero(among(as_array(rows), self.indices))
+
+    def store(self, rows: Index, columns: Index, values: Array) -> None:
+        """Keep the values that a panel has of them."""
+        numbers = np.searchsorted(self.indices, as_array(rows)[self.among(rows)])
+        for number, row in zip(numbers, values, strict=True):
+            if self._held is None:
+                self._files[number][columns] = row[:, None]
+            else:
+                self._held[columns, number] = row
+
+    @property
+    def values(self) -> Tall:
+        """The rows, side by side."""
+        return SideBySide(self._files) if self._held is None else self._held
 
 
-def panels(reader: Reader, step: int, skipped: Array) -> Iterator[Index]:
-    """Yield the rows of each run of ``step`` groups, less those ``skipped``."""
-    partition = reader.grid.rows
-    wanted = np.ones(partition.count, bool)
-    wanted[skipped] = False
-    for first in range(0, partition.count, step):
-        if len(groups := first + np.flatnonzero(wanted[first : first + step])):
-            yield partition.members(groups)
+@dataclass(frozen=True)
+class SweepPlan:
+    """How to sweep."""
+
+    width: Width
+    effort: Effort = STREAMED
+    #: The columns to keep as they are: their positions, or how many. None is twice the width.
+    keep: Array | int | None = 0
+    keep_gaps: bool = False  #: whether those have NaN where the source has
+    cache: bool = False  #: whether the chunks will be wanted again
+    #: Whether to merge in the same order on a cluster as here, so that the same choices follow.
+    reproducible: bool = False
+    at_hand: Array = field(default_factory=no_indices)  #: row groups that cost nothing to read
 
 
 @dataclass(frozen=True)
 class _Recipe:
-    """What every panel's reduction is told."""
+    """What every panel's reduction is told. The first one finds the fields that have defaults."""
 
-    width: Width
-    effort: Effort
+    plan: SweepPlan
     seed: int
-    keep: int | None  #: how many columns to keep as they are; None: twice the width
-    kept: Array | None = None
     start: Array | None = None
     model: RowModel | None = None
     single: bool = False  #: whether small integers may come in single precision
@@ -105,7 +124,8 @@ class _Reduced(NamedTuple):
     q: Array
     b: Array
     discarded: float
-    kept_values: Array
+    kept_columns: Array
+    kept_rows: Array
     missing_rows: Array
     missing_columns: Array
     filled: Array
@@ -115,39 +135,82 @@ class _Reduced(NamedTuple):
     model_noise: float = 0.0
     fullest: int = 0  #: of panels that were combined, the one with the fewest missing columns
 
-    @property
-    def compressed(self) -> Compressed:
-        return Compressed(self.q, self.b, float(self.discarded))
+
+def _is_thin(block: Block, width: Width) -> bool:
+    return isinstance(block, np.ndarray) and len(block) <= min(_THIN * width.first, block.shape[1])
 
 
-def _reduce(recipe: _Recipe, block: Block) -> _Reduced:
-    rng = np.random.default_rng(recipe.seed)
-    filled = fill_gaps(block, recipe.model, recipe.width, rng)
+def _compressed(recipe: _Recipe, filled: Filled, rng: np.random.Generator) -> Compressed:
+    block, width, effort = filled.block, recipe.plan.width, recipe.plan.effort
     if recipe.start is not None and recipe.start.dtype != block.dtype:
-        found = compress_as_double(filled, recipe.start, recipe.width, recipe.effort, rng)
-    else:
-        found = compress(filled, recipe.start, recipe.width, recipe.effort, rng)
-    if recipe.kept is not None:
-        return _Reduced(*found, dense(filled.block[:, recipe.kept]), *filled.report())
-    s, vectors = leading_rows(found.b)
-    start, kept = start_from(s, vectors, found.discarded, recipe.width, rng), no_indices()
-    if count := 2 * start.shape[1] if recipe.keep is None else recipe.keep:
-        candidates = column_candidates(dense(filled.block), found, len(s))
-        target = np.diag(s)[:, : recipe.width.rank_of(s, found.discarded, block.dtype)]
-        kept = candidates.choose(target, count, rng, found.discarded)
-        # Other rows may need more columns than these do.
-        others = np.setdiff1d(np.flatnonzero(~filled.missing_columns), kept)
-        kept = np.concatenate([kept, others[spread(len(others), count - len(kept), rng)]])
-    model = model_of(filled, s, vectors, found.discarded)
-    return _Reduced(*found, dense(filled.block[:, kept]), *filled.report(), kept, start, *model)
+        return compress_as_double(filled, recipe.start, width, effort, rng)
+    if not _is_thin(block, width) or len(block) <= width.first:
+        return compress(filled, recipe.start, width, effort, rng)
+    vectors, _, discarded = leading_combinations(block.T, 0.0, width, bool(effort.gram_side))
+    b = np.asarray(materialise(Product(block.T, vectors), in_memory)).T
+    return Compressed(vectors.conj(), b, discarded)
+
+
+def _with_kept(
+    found: Compressed, block: Block, filled: Filled, plan: SweepPlan, rows: Array
+) -> _Reduced:
+    values = block if plan.keep_gaps else filled.block
+    return _Reduced(*found, dense(values[:, plan.keep]), dense(values[rows]), *filled.report())
+
+
+def _reduce(recipe: _Recipe, block: Block, kept_rows: Array) -> _Reduced:
+    rng = np.random.default_rng(recipe.seed)
+    filled = fill_gaps(block, recipe.model, recipe.plan.width, rng)
+    return _with_kept(_compressed(recipe, filled, rng), block, filled, recipe.plan, kept_rows)
+
+
+def _reduce_first(recipe: _Recipe, block: Block, kept_rows: Array) -> _Reduced:
+    plan, width, rng = recipe.plan, recipe.plan.width, np.random.default_rng(recipe.seed)
+    filled = fill_gaps(block, None, width, rng)
+    found, thin = _compressed(recipe, filled, rng), _is_thin(block, width)
+    # Thin panels need no start, and their long vectors are found only as far as the model needs.
+    s, vectors = leading_rows(found.b, width.modelled if thin else None)
+    start = no_indices() if thin else start_from(s, vectors, found.discarded, width, rng)
+    if not isinstance(plan.keep, np.ndarray):
+        needed = min(width.needed(s, found.discarded, block.dtype), block.shape[1])
+        count = 2 * needed if plan.keep is None else plan.keep
+        plan = replace(plan, keep=_columns_to_keep(filled, found, s, width, count, rng))
+    assert isinstance(plan.keep, np.ndarray)
+    rank = vectors.shape[1]
+    model = model_of(filled, s[:rank], vectors, found.discarded + energy(s[rank:]))
+    return _with_kept(found, block, filled, plan, kept_rows)._replace(
+        kept=plan.keep, start=start, model_factors=model.factors, model_noise=model.noise
+    )
+
+
+def _columns_to_keep(
+    filled: Filled, found: Compressed, s: Array, width: Width, count: int, rng: np.random.Generator
+) -> Array:
+    if not count:
+        return no_indices()
+    candidates = column_candidates(dense(filled.block), found, len(s))
+    target = np.diag(s)[:, : width.rank_of(s, found.discarded, found.b.dtype)]
+    kept = candidates.choose(target, count, rng, found.discarded)
+    # Other rows may need more columns than these do.
+    others = ~filled.missing_columns
+    others[kept] = False
+    spare = np.flatnonzero(others)
+    return np.concatenate([kept, spare[spread(len(spare), count - len(kept), rng)]])
 
 
 def _combine(width: Width, values: Iterable[tuple[Array, ...]]) -> _Reduced:
-    parts = [_Reduced._make(part) for part in values]
+    merger, parts = Merger(width), []
+    for part in map(_Reduced._make, values):
+        merger.add(part.b.T, float(part.discarded), len(part.q))
+        parts.append(part._replace(b=no_indices()))
+    b = np.asarray(merger.merged(last=True)).T
     reports = [(part.missing_rows, part.missing_columns, part.filled) for part in parts]
     return _Reduced(
-        *merged_by_halves([part.compressed for part in parts], width),
-        np.vstack([part.kept_values for part in parts]),
+        np.vstack([part.q @ mix for part, mix in zip(parts, merger.mixes(), strict=True)]),
+        b,
+        merger.discarded,
+        np.vstack([part.kept_columns for part in parts]),
+        np.vstack([part.kept_rows for part in parts]),
         *joined_reports(reports, [len(part.q) for part in parts]),
         fullest=int(np.argmin([len(part.missing_columns) for part in parts])),
     )
@@ -158,91 +221,104 @@ class Swept(NamedTuple):
 
     left: Tall
     s: Array
-    right: Array
+    right: Tall
     discarded: float  #: the energy of what that leaves out
     kept: Array  #: positions of the columns that were kept as they are
     kept_values: Tall
-    gaps: GapTally
+    gaps: Gaps
 
 
 def sweep(
     reader: Reader,
     columns: Index,
-    width: Width,
-    keep: int | None,
+    plan: SweepPlan,
     rng: np.random.Generator,
-    at_hand: Array = no_indices(),  # noqa: B008 (it is never changed)
-    effort: Effort = STREAMED,
+    rows: KeptRows | None = None,
 ) -> Swept:
-    """Read whole columns once, keeping their leading subspace and ``keep`` of them as they are.
-
-    The first panel takes in the row groups ``at_hand`` where it can.
-    """
+    """Read whole columns once, keeping their leading subspace, and some columns and ``rows``."""
     reader, partition = reader.with_gaps(), reader.grid.rows
-    rows_per_direction = max(
-        ROWS_PER_DIRECTION, _ENTRIES_PER_SQUARE * width.first // length(columns)
-    )
-    step = groups_per_panel(reader, columns, rows_per_direction * width.first)
+    fetched = reader.grid.columns.cost(columns)
+    step, at_hand = sweep_step(reader, fetched, plan.width), plan.at_hand
     first = np.union1d(at_hand[:step], spread(partition.count, max(0, step - len(at_hand)), rng))
     if not reader.grid.by_entry and reader.density < 1:
         first = np.arange(min(step, partition.count))  # neighbouring strips are one read
-    recipe = _Recipe(width, effort, int(rng.integers(2**62)), keep)
-    cost = reader.grid.cost(slice(0, reader.shape[0]), columns)
-    may_restart = reader.remaining > _RESTART_BUDGET * cost
-    state = _Sweep(reader, columns, recipe, first)
-    # Strips are merged as a local run merges them, so that the search chooses as it would there.
-    combining = reader.combines(0) and length(columns) == reader.shape[1]
-    together = panels_per_answer(reader, step, width.first) if combining else 1
-    late = state.read(panels(reader, step, first), together, may_restart)
-    if late is not None:
-        first = np.union1d(first, late)
-        del state  # its factors make room for the next one's
-        state = _Sweep(reader, columns, recipe, first)
-        state.read(panels(reader, step, first), together, may_stop=False)
+    recipe = _Recipe(plan, int(rng.integers(2**62)))
+    may_restart = reader.remaining > _RESTART_BUDGET * fetched * reader.shape[0]
+    with recycling():
+        state = _Sweep(reader, columns, recipe, first, rows)
+        if (late := state.read(step, may_restart)) is not None:
+            del state  # its factors make room for the next one's
+            reader.start_over()
+            state = _Sweep(reader, columns, recipe, np.union1d(first, late), rows)
+            state.read(step, may_stop=False)
     return state.finish()
 
 
 class _Sweep:
     """The panels merged so far, from the ``first`` on."""
 
-    def __init__(self, reader: Reader, columns: Index, recipe: _Recipe, first: Array) -> None:
-        self._reader, self._columns, self._recipe = reader, columns, recipe
-        self._merger, self._gaps = Merger(reader, recipe.width), GapTally(length(columns))
-        ((job, panel),) = self._reduced([reader.grid.rows.members(first)], 1)
-        model = RowModel(panel.model_factors, float(panel.model_noise))
-        single = recipe.width.tol is None and suits_single(panel.compressed)
-        effort = for_panels_like(panel.compressed, recipe.width.first_rank, recipe.effort)
-        self._recipe = replace(
-            recipe, effort=effort, kept=panel.kept, start=panel.start, model=model, single=single
+    def __init__(
+        self, reader: Reader, columns: Index, recipe: _Recipe, first: Array, rows: KeptRows | None
+    ) -> None:
+        self._reader, self._columns, self._first, self._kept_rows = reader, columns, first, rows
+        plan, height, self._recipe = recipe.plan, reader.shape[0], recipe
+        self._merger, self._gaps = Merger(plan.width), GapTally(length(columns))
+        self._left = LeftFactor(height, reader.dtype, reader.allocate)
+        self._panels: list[Index] = []
+        job = self._job(partial(_reduce_first, recipe), reader.grid.rows.members(first))
+        ((_, values),) = reader.map([job])
+        panel = _Reduced._make(values)
+        found = Compressed(panel.q, panel.b, float(panel.discarded))
+        start = panel.start if panel.start.size else None
+        self._recipe = _Recipe(
+            replace(plan, effort=for_panels_like(found, plan.width, plan.effort), keep=panel.kept),
+            recipe.seed,
+            start,
+            RowModel(panel.model_factors, float(panel.model_noise)),
+            single=start is not None and plan.width.tol is None and suits_single(found),
         )
         self._kept = panel.kept
-        self._kept_values = reader.allocate((reader.shape[0], len(panel.kept)), reader.dtype)
+        self._kept_values = reader.allocate((height, len(panel.kept)), reader.dtype)
         self._take_in(job.rows, panel)
 
-    def _reduced(self, panels: Iterable[Index], together: int) -> Iterator[tuple[Job, _Reduced]]:
-        reduce = partial(_reduce, self._recipe)
-        wanted_again = length(self._columns) < self._reader.shape[1]
-        job = partial(Job, sparse=True, cache=wanted_again, single=self._recipe.single)
-        jobs = (job(rows, self._columns, reduce) for rows in panels)
-        answers = self._reader.map_combined(jobs, together, partial(_combine, self._recipe.width))
-        return ((job, _Reduced._make(values)) for job, values in answers)
+    def _job(self, reduce: Reducer, rows: Index) -> Job:
+        kept = no_indices() if self._kept_rows is None else self._kept_rows.among(rows)
+        cache, single = self._recipe.plan.cache, self._recipe.single
+        return Job(
+            rows, self._columns, reduce, sparse=True, cache=cache, single=single, given=(kept,)
+        )
 
     def _take_in(self, rows: Index, panel: _Reduced) -> None:
-        self._merger.add(rows, panel.compressed)
-        if panel.kept_values.size:
-            self._kept_values[rows] = panel.kept_values
+        self._panels.append(rows)
+        self._left.store(rows, panel.q)
+        self._merger.add(panel.b.T, float(panel.discarded), len(panel.q))
+        if panel.kept_columns.size:
+            self._kept_values[rows] = panel.kept_columns
+        if self._kept_rows is not None:
+            self._kept_rows.store(rows, self._columns, panel.kept_rows)
         self._gaps.add(rows, panel.missing_rows, panel.missing_columns, panel.filled)
 
-    def read(self, panels: Iterable[Index], together: int, may_stop: bool) -> Array | None:
+    def _answers(self, step: int) -> Iterator[tuple[Job, tuple[Array, ...]]]:
+        reader, plan, reduce = self._reader, self._recipe.plan, partial(_reduce, self._recipe)
+        jobs = (self._job(reduce, rows) for rows in panels(reader, step, self._first))
+        # Chunks that are to be cached are few, and go panel by panel.
+        apart = not plan.cache and reader.combines(returned_bytes(reader, step, plan.width.first))
+        in_runs = apart or (plan.reproducible and not plan.cache)
+        count = panels_per_run(reader, step, plan.width.first) if in_runs else 1
+        return reader.map_combined(jobs, count, partial(_combine, plan.width), apart)
+
+    def read(self, step: int, may_stop: bool) -> Array | None:
         """Merge panels. If one has values in many columns that seemed missing, name its groups."""
-        for job, panel in self._reduced(panels, together):
-            self._take_in(job.rows, panel)
+        for job, values in self._answers(step):
+            self._take_in(job.rows, _Reduced._make(values))
+            fullest = (job.parts or [job])[int(values[-1])]
+            del values  # before the next panels are started
             if may_stop and self._gaps.late_columns > _LATE_SHARE * length(self._columns):
-                return self._reader.grid.rows.touched((job.parts or [job])[int(panel.fullest)].rows)
+                return self._reader.grid.rows.touched(fullest.rows)
         return None
 
     def finish(self) -> Swept:
         """Return the SVD of all the panels."""
-        left, s, right = self._merger.finish()
-        discarded = self._merger.discarded
-        return Swept(left, s, right, discarded, self._kept, self._kept_values, self._gaps)
+        mixes, s, right = self._merger.finish()
+        left, discarded = self._left.mixed(self._panels, mixes), self._merger.discarded
+        return Swept(left, s, right, discarded, self._kept, self._kept_values, self._gaps.total())

@@ -1,38 +1,42 @@
 """The long factor, left unread: its rows are computed from the source's when they are asked for."""
 
 import copy
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
 
 import numpy as np
 
 from lazycur._linalg.columns import Moments
 from lazycur._linalg.dense import double
+from lazycur._linalg.tall import Computed, Tall, materialise
 from lazycur._oracle.indices import distinct_positions, length, take
 from lazycur._oracle.reader import Reader
+from lazycur._results.factors import blanked
 from lazycur._results.scoring import Scorer
 from lazycur._types import Array, DType, Index
-from lazycur.methods._passes.outcome import statistics_of
-from lazycur.methods._passes.treatment import Treatment
+from lazycur.methods._passes.treatment import Described, Treatment, Variables
 
-_BAND_BYTES = 32 << 20  # of the source, held at a time unless a strip is larger
-_BANDS_PER_TASK = 8  # so that a dask task's overhead is small beside its read
+_TILE_BYTES = 32 << 20  # of the source, held at a time unless a chunk is larger
+_TILES_PER_TASK = 8  # so that a dask task's overhead is small beside its read
+
+#: Yields some whole rows tile by tile, with each tile's columns. It can be called again.
+Tiles = Callable[[], Iterator[tuple[Index, Array]]]
 
 
 class Projected:
-    """``function(rows, values) * gains`` for whole rows of an upright source."""
+    """``function(rows, tiles) * gains`` for whole rows of an upright source."""
 
     def __init__(
-        self, reader: Reader, function: Callable[[Index, Array], Array], gains: Array, dtype: DType
+        self, reader: Reader, function: Callable[[Index, Tiles], Array], gains: Array, dtype: DType
     ) -> None:
-        self._source = reader.unread_columns(np.arange(reader.shape[1]))
-        self._partition, self._function, self._gains = reader.grid.rows, function, gains
+        self._source = reader.unread_columns(slice(0, reader.shape[1]))
+        self._grid, self._function, self._gains = reader.grid, function, gains
         self.shape, self.dtype = (reader.shape[0], len(gains)), dtype
-        rows = self._partition
-        self._band = min(_BAND_BYTES, reader.memory // 16) // (reader.shape[1] * dtype.itemsize)
+        self._entries = min(_TILE_BYTES, reader.memory // 16) // dtype.itemsize
+        rows, self._height = reader.grid.rows, self._entries // reader.shape[1]
         whole = rows.cuts[0].largest * (rows.size // rows.shape[0])  # splits no chunk
         self.stored_height = self.task_height = whole * max(
-            1, _BANDS_PER_TASK * self._band // whole
+            1, _TILES_PER_TASK * self._height // whole
         )
 
     def times(self, gains: Array) -> "Projected":
@@ -41,59 +45,81 @@ class Projected:
         scaled._gains = self._gains * gains
         return scaled
 
+    def _tiles(self, rows: Index) -> Iterator[tuple[Index, Array]]:
+        partition, width = self._grid.columns, self._entries // self._grid.rows.cost(rows)
+        everything = slice(0, partition.size)
+        for columns in (
+            [everything] if width >= partition.size else partition.runs(everything, width)
+        ):
+            yield columns, self._source.block(rows, columns)
+
     def __getitem__(self, rows: Index) -> Array:
         distinct, order = distinct_positions(rows)
         out = np.empty((length(distinct), self.shape[1]), self.dtype)
-        for run in self._partition.runs(distinct, self._band) if out.size else ():
-            band = take(distinct, run)
-            out[run] = self._function(band, self._source[band]) * self._gains
+        for run in self._grid.rows.runs(distinct, self._height) if out.size else ():
+            some = take(distinct, run)
+            out[run] = self._function(some, partial(self._tiles, some)) * self._gains
         return np.asarray(out[order])
 
 
-def treated_variables(treatment: Treatment, values: Array) -> Array:
-    """Return whole variables, given as rows, each treated by its own moments. Gaps stay NaN."""
-    moments = Moments.of(values.T)
-    affine = treatment.affine(moments, values.dtype, sparse=False)
-    treated = affine(values.T) - affine.offsets(treatment.means(moments)).astype(values.dtype)
-    return np.asarray(treated.T)
+def _described(
+    treatment: Treatment, rows: Index, tiles: Iterator[tuple[Index, Array]], dtype: DType
+) -> Described:
+    """Return the moments of whole variables, given as rows, and the map that treats them."""
+    moments = reduce(Moments.plus, (Moments.of(values.T) for _, values in tiles))
+    treatment = treatment.of_variables(rows)
+    return Described(treatment, moments, treatment.affine(moments, dtype, sparse=False), dtype)
 
 
-def _of_samples(scorer: Scorer, rows: Index, values: Array) -> Array:
-    return scorer(values)
+def _of_samples(scorer: Scorer, rows: Index, tiles: Tiles) -> Array:
+    return scorer.of_tiles(tiles())
 
 
-def _of_variables(treatment: Treatment, scorer: Scorer, rows: Index, values: Array) -> Array:
-    return scorer(treated_variables(treatment.of_variables(rows), values))
+def _of_variables(treatment: Treatment, scorer: Scorer, rows: Index, tiles: Tiles) -> Array:
+    """Treat whole variables by their own moments, and score them. Long ones are read twice."""
+    if not treatment.changes:
+        return scorer.of_tiles(tiles())
+    first, dtype = next(tiles()), scorer.right.dtype
+    again = partial(iter, [first]) if length(first[0]) == scorer.right.shape[0] else tiles
+    treatment, moments, affine, _ = _described(treatment, rows, again(), dtype)
+    offsets = affine.offsets(treatment.means(moments)).astype(dtype)
+    return scorer.of_tiles((at, (affine(values.T) - offsets).T) for at, values in again())
 
 
-def _statistics(treatment: Treatment, rows: Index, values: Array) -> Array:
-    return statistics_of(treatment, Moments.of(values.T), values.dtype)
+def _statistics(treatment: Treatment, dtype: DType, rows: Index, tiles: Tiles) -> Array:
+    return _described(treatment, rows, tiles(), dtype).statistics
+
+
+def _preprocessing(variables: Variables, at: Index) -> Array:
+    some = variables[at]
+    return np.column_stack([some.treatment.means(some.moments), some.factors])
 
 
 def unread_left(
     reader: Reader,
-    treatment: Treatment,
-    moments: Moments | None,
-    model: tuple[Array, Array],
+    variables: Variables | Treatment,
+    s: Array,
+    right: Tall,
     residual: float,
     ignored: Array,
 ) -> Projected:
-    """Return the left vectors that go with a ``model``'s singular values and right vectors.
+    """Return the left vectors that go with some singular values and right vectors.
 
-    ``moments`` are those of the columns where the rows are samples, and else None.
+    ``variables`` describes the columns; where the rows are the variables, it is their treatment.
+    The model leaves a ``residual`` energy, and knows nothing of the ``ignored`` columns.
     """
-    (s, right), (height, width) = model, reader.shape
-    right = right.copy()
-    right[ignored] = 0
-    if moments is None:
-        means, factors = np.zeros(width), np.ones(width)
-    else:
-        means, factors = treatment.means(moments), treatment.factors(moments, reader.dtype)
-    scorer = Scorer(means, factors, right, s / height**0.5, residual / (height * width), ignored)
-    function = partial(_of_variables, treatment) if moments is None else _of_samples
+    (height, width), steps = reader.shape, None
+    if isinstance(variables, Variables) and variables.treatment.changes:
+        steps = Computed(variables.table, partial(_preprocessing, variables))
+    right = materialise(blanked(right, ignored, 0), reader.allocate)
+    scorer = Scorer(steps, right, s / height**0.5, residual / (height * width), ignored)
+    function = (
+        _of_samples if isinstance(variables, Variables) else partial(_of_variables, variables)
+    )
     return Projected(reader, partial(function, scorer), 1 / s, reader.dtype)
 
 
 def unread_statistics(reader: Reader, treatment: Treatment) -> Projected:
-    """Return `statistics_of` the variables, which are the reader's rows."""
-    return Projected(reader, partial(_statistics, treatment), np.ones(2), double(reader.dtype))
+    """Return `Described.statistics` of the variables, which are the reader's rows."""
+    function = partial(_statistics, treatment, reader.dtype)
+    return Projected(reader, function, np.ones(2), double(reader.dtype))

@@ -33,4 +33,4 @@ def take_whole(reader: Reader, width: Width, spare: bool, rng: np.random.Generat
     ((_, (left, s, right, discarded, *report)),) = reader.with_gaps().map([job])
     gaps = GapTally(n)
     gaps.add(job.rows, *report)
-    return Swept(left, s, right, float(discarded), no_indices(), left[:, :0], gaps)
+    return Swept(left, s, right, float(discarded), no_indices(), left[:, :0], gaps.total())

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from lazycur._goal import Goal
+from lazycur._linalg.completion import SPARE_FACTORS
 from lazycur._linalg.dense import energy, rank_for, rounding_level
 from lazycur._types import Array
 
+#: The share of the squared ``tol`` that a pass aims for, so that rounding cannot tip it over.
+SHARE_OF_SQUARED_TOL = 0.99
 #: Directions beyond the rank. They hold what is weak in each panel and strong in all together;
 #: with so many, an incremental SVD loses under 1% of what the best catches, unless noise dominates.
 _SPARE = 20
@@ -38,6 +41,11 @@ class Width:
         """The width before anything is known."""
         return _padded(self.first_rank)
 
+    @property
+    def modelled(self) -> int | None:
+        """The directions that a model of the gaps needs, where the rank is known."""
+        return self.first_rank + SPARE_FACTORS if self.tol is None else None
+
     def rank_of(self, s: Array, discarded: float, dtype: np.dtype[np.generic]) -> int:
         """Return the rank that the goal needs, given singular values and the energy beyond them."""
         if self.tol is None:
@@ -54,6 +62,15 @@ class Width:
             noisy = caught < _NOISY * (energy(s) + discarded)
             return max(self.first, self.if_noisy if noisy else 0)
         return max(self.first, min(_padded(self.rank_of(s, discarded, dtype)), self.most))
+
+
+def rank_of(goal: Goal, s: Array, beyond: float) -> int:
+    """Return the rank that a goal asks for, given leading singular values and the energy beyond."""
+    rank = min(goal.rank or len(s), len(s))
+    if goal.tol is None:
+        return rank
+    allowed = goal.tol**2 * (energy(s) + beyond) - beyond
+    return min(rank, rank_for(s, allowed))
 
 
 def _padded(rank: int) -> int:

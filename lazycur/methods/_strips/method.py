@@ -11,7 +11,8 @@ from lazycur._goal import Cost, Diagnostics, Factorisation, Found, Goal, Selecti
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import SAMPLED_FIRST, ErrorEstimate, Status
 from lazycur.methods._base import Method
-from lazycur.methods._passes.one_pass import OnePass, fits_whole
+from lazycur.methods._passes.one_pass import OnePass
+from lazycur.methods._passes.tiling import fits_whole
 from lazycur.methods._strips.forecast import Economy, is_too_dear_for_a_field
 from lazycur.methods._strips.screening import SCREENED_CHUNKS, is_field
 from lazycur.methods._strips.search import Outcome, Search, search_cost
@@ -53,7 +54,7 @@ class Strips(Method):
         outcome, validation = search.run()
         if outcome is Outcome.PASS_IS_CHEAPER:
             del search, validation
-            return _by_a_pass(reader, partial(OnePass()._factorise, reader, goal, rng))
+            return _by_a_pass(reader, goal, partial(OnePass()._factorise, reader, goal, rng))
         factors = validation.model.truncated(validation.rank)
         return Factorisation(factors, _diagnostics(search, outcome, validation.error))
 
@@ -63,7 +64,7 @@ class Strips(Method):
         outcome, validation = search.run(check if goal.tol is None else None)
         if outcome is Outcome.PASS_IS_CHEAPER:
             del search, validation, check
-            return _by_a_pass(reader, partial(OnePass()._select, reader, goal, rng))
+            return _by_a_pass(reader, goal, partial(OnePass()._select, reader, goal, rng))
         if outcome is Outcome.MET and check.passed is not None:
             skeleton, core, error, _ = judged(check.passed, validation)
         else:
@@ -89,12 +90,12 @@ class StripsThenPass(Strips):
 
     def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
         if _is_hopeless(reader, goal, rng):
-            return _by_a_pass(reader, partial(OnePass()._factorise, reader, goal, rng))
+            return _by_a_pass(reader, goal, partial(OnePass()._factorise, reader, goal, rng))
         return super()._factorise(reader, goal, rng)
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
         if _is_hopeless(reader, goal, rng):
-            return _by_a_pass(reader, partial(OnePass()._select, reader, goal, rng))
+            return _by_a_pass(reader, goal, partial(OnePass()._select, reader, goal, rng))
         return super()._select(reader, goal, rng)
 
 
@@ -106,10 +107,12 @@ def _is_hopeless(reader: Reader, goal: Goal, rng: np.random.Generator) -> bool:
     return doubtful and is_field(reader, rng)
 
 
-def _by_a_pass(reader: Reader, make_pass: Callable[[], Found]) -> Found:
+def _by_a_pass(reader: Reader, goal: Goal, make_pass: Callable[[], Found]) -> Found:
     """Tell the progress of a pass, make it, and note what was read before it."""
     total, share = reader.spent + reader.grid.size - reader.cached, reader.spent / reader.grid.size
     reader.expect(total, "sampling will not pay, so one pass is made")
+    cost = OnePass()._cost(reader, goal)
+    reader.require_disk(cost.stored, cost.logged)
     return with_diagnostics(make_pass(), method=OnePass.name, figures={SAMPLED_FIRST: share})
 
 

@@ -31,7 +31,7 @@ from lazycur._oracle.reader import Reader
 from lazycur._results.factors import blanked
 from lazycur._results.report import no_indices
 from lazycur._types import Array
-from lazycur.methods._passes.sweep import sweep, width_for
+from lazycur.methods._passes.sweep import SweepPlan, sweep, width_for
 
 _MOST_UNCOMPRESSED = 3  # times the width; so few columns cost less to merge than to compress first
 _FAR_ABOVE_NOISE, _FLAT = 10, 2  # times the least singular value kept
@@ -152,14 +152,16 @@ class StripSample:
             return _Batch(values, None, 0.0, bool(np.isnan(total_energy(values))))
         settled = goal.tol is None or goal.n_columns is not None
         keep = 0 if not goal.skeleton else goal.columns if settled else None
-        swept = sweep(self.reader, compact(lines), self._width, keep, self._rng, crossing)
+        cache = len(lines) < self.reader.shape[1]
+        plan = SweepPlan(self._width, keep=keep, cache=cache, at_hand=crossing)
+        swept = sweep(self.reader, compact(lines), plan, self._rng)
         missing = swept.gaps.missing_rows
         if goal.skeleton:
             self._held.append(Held(lines[swept.kept], blanked(swept.kept_values, missing)))
         if len(swept.s):
             svd = Singular(swept.left, swept.s, swept.right)
             sketch = blanked(svd.product().left, missing)
-            return _Batch(sketch, swept.right, swept.discarded, bool(len(missing)), svd)
+            return _Batch(sketch, swept.right[:], swept.discarded, bool(len(missing)), svd)
         # A column of zeros still tells which rows are missing.
         zeros = self.reader.allocate((self.reader.shape[0], 1), self.reader.dtype)
         return _Batch(blanked(zeros, missing), np.eye(len(lines), 1), 0.0, bool(len(missing)))

@@ -7,25 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._estimation.promise import overshoot
-from lazycur._linalg.dense import energy, svd
+from lazycur._linalg.dense import energy
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.sampling import spread
 from lazycur._linalg.selection import best_columns, selection_error
-from lazycur._linalg.tall import Picked, Product, Tall
+from lazycur._linalg.tall import Tall
 from lazycur._results.cur import Core, Skeleton
 from lazycur._results.report import ErrorEstimate
 from lazycur._skeleton.selection import (
-    Candidates,
-    core_from,
     least_that,
-    pick_lines,
-    prefix_errors,
-    project_onto,
     shortlist,
 )
+from lazycur._skeleton.spanning import Spanning
 from lazycur._types import Array
 from lazycur.methods._passes.one_pass import choice_of_a_pass
-from lazycur.methods._strips.sample import Held, StripSample
 from lazycur.methods._strips.search import Search
 from lazycur.methods._strips.validation import Placed, Validation
 
@@ -50,43 +45,23 @@ class _Rivals(NamedTuple):
 
 def choose_skeleton(search: Search, validation: Validation, rng: np.random.Generator) -> Chosen:
     """Choose the columns, then the rows, and for a ``tol`` as few of them as meet it."""
-    goal, (left, s, right) = search.goal, validation.model
-    total, loss = energy(s), validation.harmless_loss
+    goal, total = search.goal, energy(validation.model.s)
     unexplained = validation.full_error.value**2 * total
-
-    def choose(sample: StripSample, basis: Tall, target: Array, asked: int | None) -> Held:
-        indices, values = sample.held
-        chosen = pick_lines(Candidates.of(values, basis), target, asked, goal, rng, unexplained)
-        return Held(indices[chosen], Picked(values, chosen))
-
-    columns, C = choose(search.samples.columns, left, np.diag(s), goal.n_columns)
-    column_r, on_columns, beyond_columns = project_onto(C, Product(left, np.diag(s)), loss)
-    # The rows need only span what the columns have kept of the model.
-    kept = np.diag(s) if goal.tol is not None else _principal(on_columns.T)
-    rows, R = choose(search.samples.rows, right, kept, goal.n_rows)
-    row_r, on_rows, beyond_rows = project_onto(R, right, loss)
-    middle = on_columns @ on_rows.T
-    left_out = energy(beyond_columns) + energy(on_columns @ beyond_rows.T)
-    allowed = ((goal.tol or 0) ** 2 - validation.full_error.high**2) * total - left_out
+    (rows, R), (columns, C) = search.samples.rows.held, search.samples.columns.held
+    lines = Skeleton(rows, columns, C, R)
+    spanning = Spanning.of(
+        validation.model, lines, goal, unexplained, validation.harmless_loss, rng
+    )
+    allowed = ((goal.tol or 0) ** 2 - validation.full_error.high**2) * total
 
     def build(count: int) -> Chosen:
-        c = len(columns) if goal.n_columns else min(count, len(columns))
-        r = len(rows) if goal.n_rows else min(count, len(rows))
-        trimmed = allowed / 2 if goal.n_columns and goal.n_rows else 0
-        core, _ = core_from(
-            column_r[:c, :c], middle[:c, :r], row_r[:r, :r], goal.rank, C.dtype, trimmed
-        )
-        skeleton = Skeleton(rows[:r], columns[:c], Picked(C, np.arange(c)), Picked(R, np.arange(r)))
+        skeleton, core, _ = spanning.first(count, goal, allowed)
         placed = validation.placed(skeleton.with_core(core))
         return judged(Chosen(skeleton, core, validation.error, placed), validation)
 
-    most = max(len(columns), len(rows))
-    met = prefix_errors(middle) <= allowed
-    if (tol := goal.tol) is None or not met.any():
-        return build(most)
-    return build(
-        least_that(lambda count: build(count).error.high <= tol, int(np.argmax(met)), most)
-    )
+    if (tol := goal.tol) is None or (fewest := spanning.fewest(allowed)) is None:
+        return build(spanning.most)
+    return build(least_that(lambda count: build(count).error.high <= tol, fewest, spanning.most))
 
 
 def judged(chosen: Chosen, validation: Validation) -> Chosen:
@@ -94,12 +69,6 @@ def judged(chosen: Chosen, validation: Validation) -> Chosen:
     error = validation.error_of(chosen.placed)
     best = validation.error.best if chosen.core.left.shape[1] == validation.rank else None
     return chosen._replace(error=replace(error, best=best and min(best, error.value)))
-
-
-def _principal(target: Array) -> Array:
-    """Return the same range with its directions in order of weight."""
-    u, s, _ = svd(target)
-    return np.asarray(u * s)
 
 
 def _rivals(model: Singular, unexplained: float, chosen: Array, lines: Array) -> _Rivals:

@@ -1,0 +1,82 @@
+"""A CUR from a first pass: of the rows and columns that it kept, those that best span its SVD.
+
+This serves where the projection of `cur_projection` cannot be made: in a pass by tiles, which never
+sees a whole row, and in a sample.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lazycur._goal import Diagnostics, Goal, Selection
+from lazycur._linalg.dense import energy
+from lazycur._linalg.lowrank import LowRank, Singular
+from lazycur._linalg.tall import Computed, Tall
+from lazycur._oracle.reader import Reader
+from lazycur._results.cur import Core, Skeleton
+from lazycur._results.report import exact_error
+from lazycur._skeleton.spanning import Spanning
+from lazycur._types import Array, Index
+from lazycur.methods._passes.cur_columns import SAMPLE_MARGIN
+from lazycur.methods._passes.first_pass import FirstPass, PassOptions, first_pass
+from lazycur.methods._passes.treatment import Treatment
+from lazycur.methods._passes.width import SHARE_OF_SQUARED_TOL
+
+
+def _filled(values: Tall, model: LowRank, columns: Array) -> Tall:
+    loadings = model.right[columns].T
+
+    def fill(rows: Index) -> Array:
+        block: Array = values[rows]
+        gaps = np.isnan(block)
+        return np.where(gaps, model.left[rows] @ loadings, block) if gaps.any() else block
+
+    return Computed(values, fill)
+
+
+def filled_lines(found: FirstPass) -> Skeleton:
+    """Return the rows and columns that a pass kept, with their gaps filled from its SVD."""
+    lines, model = found.lines, found.factors.product()
+    if not found.gaps.absent:
+        return lines
+    return lines._replace(
+        columns=_filled(lines.columns, model, lines.column_indices),
+        rows=_filled(lines.rows, model.T, lines.row_indices),
+    )
+
+
+def spanning_cur(
+    model: Singular,
+    tail: float,
+    lines: Skeleton,
+    goal: Goal,
+    observed: float,
+    rng: np.random.Generator,
+) -> tuple[Skeleton, Core, float]:
+    """Return the CUR of a model that leaves the energy ``tail``, and its squared distance from it.
+
+    For a ``tol``, which is relative to the ``observed`` energy, it is the smallest that will do.
+    """
+    spanning = Spanning.of(model, lines, goal, tail, 0.0, rng)
+    allowed = SHARE_OF_SQUARED_TOL * (goal.tol or 0) ** 2 * observed - tail
+    count = spanning.fewest(allowed) if goal.tol is not None else None
+    return spanning.first(count or spanning.most, goal, allowed)
+
+
+def aimed(goal: Goal) -> Goal:
+    """Return the goal for the SVD, which must be closer than the CUR that spans it."""
+    return replace(goal, tol=goal.tol and SAMPLE_MARGIN * goal.tol)
+
+
+def select_by_tiles(reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
+    """Make one pass by tiles, and choose from the rows and columns that it kept."""
+    found = first_pass(reader, aimed(goal), Treatment(), PassOptions(), rng)
+    model, tail, gaps, observed = found.factors, found.beyond, found.gaps, found.matrix.energy
+    skeleton, core, misfit = spanning_cur(model, tail, filled_lines(found), goal, observed, rng)
+    rank = core.left.shape[1]
+    slack = found.doubt(rank, misfit + tail - found.within_bands, projected=False)
+    error = gaps.error(tail + misfit, energy(model.s) + tail, observed, slack)
+    best = min(error.value, exact_error(tail + energy(model.s[rank:]), observed).value)
+    missing = gaps.missing_rows, gaps.missing_columns
+    diagnostics = Diagnostics(replace(error, best=best), None, *missing, streamed=True)
+    return Selection(skeleton, core, "auto", diagnostics)

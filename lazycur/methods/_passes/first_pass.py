@@ -1,0 +1,182 @@
+"""The pass that every decomposition starts with: an incremental SVD of the treated matrix."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lazycur._goal import Goal
+from lazycur._linalg.dense import energy, is_trusted
+from lazycur._linalg.lowrank import Singular
+from lazycur._linalg.sampling import spread
+from lazycur._linalg.tall import Picked
+from lazycur._oracle.indices import as_array, length
+from lazycur._oracle.reader import Reader
+from lazycur._results.cur import Skeleton
+from lazycur._results.factors import among
+from lazycur._results.report import no_indices
+from lazycur._types import Array, Index
+from lazycur.methods._passes.bands import BandMerger, cross_term
+from lazycur.methods._passes.compression import STREAMED, Effort
+from lazycur.methods._passes.correction import completed, corrected
+from lazycur.methods._passes.gaps import Gaps
+from lazycur.methods._passes.products import TreatedMatrix
+from lazycur.methods._passes.surveyor import surveying
+from lazycur.methods._passes.sweep import KeptRows, SweepPlan, Swept, sweep, width_for
+from lazycur.methods._passes.tiling import Tiling, tiling_for, working_memory
+from lazycur.methods._passes.treatment import Treatment, Variables
+from lazycur.methods._passes.whole import take_whole
+from lazycur.methods._passes.width import Width
+
+_WIDER_IF_NOISY = 6  # times the usual width, memory allowing; the algebra costs as many times more
+_LEFT_FACTOR_SHARE = 1 / 8  # of memory
+#: A CUR chooses its rows from this many for each direction: the first at least, the second at most.
+_FEWEST_CANDIDATES, _MOST_CANDIDATES = 2, 40
+_CANDIDATE_SHARE, _MOST_CANDIDATE_BYTES = 1 / 16, 64 << 20  # of memory, for more than the fewest
+
+
+class FirstPass(NamedTuple):
+    """What the pass found. All but ``matrix`` is in the orientation of the reader it was given."""
+
+    matrix: TreatedMatrix
+    factors: Singular  #: the leading part of the treated matrix, with its gaps filled
+    beyond: float  #: the energy that those leave
+    slack: float  #: how far that is in doubt, either way
+    along_one: float  #: about the most of it that lies along one direction
+    within_bands: float  #: the part of it that single bands left, before they were merged
+    lines: Skeleton  #: rows and columns as they were read, for a CUR to choose from
+    flipped: bool  #: whether ``matrix`` is the transpose of the rest
+
+    @property
+    def T(self) -> "FirstPass":
+        """The same for the transpose."""
+        return self._replace(factors=self.factors.T, lines=self.lines.T, flipped=not self.flipped)
+
+    @property
+    def gaps(self) -> Gaps:
+        """What was missing."""
+        return self.matrix.gaps.T if self.flipped else self.matrix.gaps
+
+    def doubt(self, rank: int, misfit: float, projected: bool) -> float:
+        """Return the doubt in ``beyond + misfit``, as the squared error of a matrix of some rank.
+
+        The two add exactly if that matrix is ``projected`` on vectors of a pass by whole strips.
+        """
+        exact = projected and self.matrix.tiling.count == 1
+        bound = cross_term(min(self.along_one, self.beyond / max(rank, 1)), rank, max(misfit, 0))
+        return self.slack + (0.0 if exact else bound)
+
+
+def candidate_rows(upright: Reader, goal: Goal) -> int:
+    """Return how many rows a pass keeps as they are, for a CUR to choose from."""
+    width = Width(goal.rank, goal.tol).first
+    room = min(_CANDIDATE_SHARE * upright.memory, _MOST_CANDIDATE_BYTES)
+    fitting = int(room // (upright.shape[1] * upright.dtype.itemsize))
+    wanted = max(_FEWEST_CANDIDATES * max(width, goal.rows), min(_MOST_CANDIDATES * width, fitting))
+    return min(wanted, upright.shape[0])
+
+
+def candidate_columns(goal: Goal, tiling: Tiling) -> int | None:
+    """Return how many columns it keeps of each band: a CUR's worth, as one band may hold all."""
+    if goal.tol is not None and goal.n_columns is None:
+        return None
+    in_all = _FEWEST_CANDIDATES * max(Width(goal.rank, goal.tol).first, goal.columns)
+    return max(goal.columns, math.ceil(in_all / tiling.count))
+
+
+def pass_width(upright: Reader, goal: Goal, tiling: Tiling, last: bool) -> Width:
+    """Return the width of a pass. If it is the ``last``, it is wider where noise dominates."""
+    width = width_for(upright, goal, tiling.band_width(upright))
+    if not last:
+        return width
+    stored = upright.shape[0] if tiling.count == 1 else max(upright.shape)
+    left_room = _LEFT_FACTOR_SHARE * upright.memory / (stored * upright.dtype.itemsize)
+    left_room = max(left_room, 2 * width.first)  # even if it must go to disk
+    return replace(width, if_noisy=int(min(_WIDER_IF_NOISY * width.first, width.most, left_room)))
+
+
+@dataclass(frozen=True)
+class PassOptions:
+    """How to make a first pass."""
+
+    last: bool = True  #: whether no other pass will refine it
+    effort: Effort = STREAMED
+    whole: bool = False  #: whether to read the matrix in one piece
+    hold: bool = False  #: whether to keep the chunks for another pass
+    columns: Array | None = None  #: for a CUR, the columns to keep; by default the pass chooses
+
+
+def first_pass(
+    reader: Reader, goal: Goal, treatment: Treatment, options: PassOptions, rng: np.random.Generator
+) -> FirstPass:
+    """Read a matrix of samples by variables once."""
+    tiling = tiling_for(reader, goal, treatment.changes)
+    upright, flipped = tiling.upright(reader).with_gaps(), tiling.transposed
+    goal = goal.T if flipped else goal
+    width = pass_width(upright, goal, tiling, options.last)
+    # Only the plain one-pass SVD gives up the same order of merges everywhere, for its speed.
+    plain = options.last and not (goal.skeleton or goal.lazy or treatment.changes)
+    plan = SweepPlan(width, options.effort, cache=options.hold, reproducible=not plain)
+    with upright.holding(0 if options.whole else working_memory(upright, width, tiling)):
+        variables, rows = Variables.blank(treatment, reader.shape[1], reader), None
+        if goal.skeleton:
+            given = options.columns
+            drawn = spread(upright.shape[0], candidate_rows(upright, goal), rng)
+            rows = KeptRows(upright, given if flipped and given is not None else drawn)
+            keep = candidate_columns(goal, tiling) if flipped or given is None else given
+            plan = replace(plan, keep=keep, keep_gaps=True)
+        if options.whole:
+            spare = treatment.changes or not options.last
+            with surveying(upright, slice(0, upright.shape[1]), variables, flipped) as surveyor:
+                swept = take_whole(surveyor, Width(goal.rank, goal.tol), spare, rng)
+            along_one, within_bands = energy(swept.s[-1:]), swept.discarded
+        else:
+            swept, along_one, within_bands = _swept(upright, tiling, variables, plan, rows, rng)
+    total = energy(swept.s) + swept.discarded
+    observed = variables.energy() if treatment.changes else total - swept.gaps.imputed
+    matrix = TreatedMatrix(upright, tiling, variables, swept.gaps, observed, options.hold)
+    factors, beyond, slack = Singular(swept.left, swept.s, swept.right), swept.discarded, 0.0
+    if swept.gaps.count:
+        matrix = completed(matrix, factors)
+    if treatment.center or treatment.scale:
+        factors = corrected(factors, matrix)
+        beyond = observed - energy(factors.s)
+        if swept.gaps.count or not is_trusted(beyond, observed, reader.dtype):
+            # What was discarded has since been centred and scaled again, by unknown amounts.
+            beyond = slack = swept.discarded
+    lines = Skeleton(no_indices(), swept.kept, swept.kept_values, Picked(swept.right, no_indices()))
+    if rows is not None:
+        lines = lines._replace(row_indices=rows.indices, rows=rows.values)
+    found = FirstPass(matrix, factors, beyond, slack, along_one, within_bands, lines, False)
+    return found.T if flipped else found
+
+
+def _swept(
+    upright: Reader,
+    tiling: Tiling,
+    variables: Variables,
+    plan: SweepPlan,
+    rows: KeptRows | None,
+    rng: np.random.Generator,
+) -> tuple[Swept, float, float]:
+    """Sweep each band. Return all together, with ``along_one`` and ``within_bands``."""
+    unread = upright.grid.size
+
+    def sweep_band(columns: Index) -> Swept:
+        nonlocal unread
+        unread -= length(columns) * upright.shape[0]
+        own = plan
+        if isinstance(plan.keep, np.ndarray):
+            own = replace(plan, keep=np.flatnonzero(among(as_array(columns), plan.keep)))
+        with surveying(upright.reserving(unread), columns, variables, tiling.transposed) as reader:
+            return sweep(reader, columns, own, rng, rows)
+
+    if tiling.count == 1:
+        swept = sweep_band(slice(0, upright.shape[1]))
+        return swept, energy(swept.s[-1:]), swept.discarded
+    merger = BandMerger(upright, tiling, plan.width)
+    for columns in tiling.bands(upright):
+        merger.add(columns, sweep_band(columns))
+    swept = merger.finish()
+    return swept, merger.along_one + energy(swept.s[-1:]), merger.within_bands
