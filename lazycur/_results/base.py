@@ -68,6 +68,11 @@ class Result(LinearOperator):  # type: ignore[misc]
         return self._report.method
 
     @property
+    def reason(self) -> str | None:
+        """Why a run with ``lazy=True`` read the whole matrix, if it did."""
+        return self._report.reason
+
+    @property
     def labels(self) -> Labels:
         """The source's dimension names and coordinates, as ``labels.rows`` and ``.columns``."""
         return self._report.labels
@@ -244,6 +249,8 @@ class Result(LinearOperator):  # type: ignore[misc]
             times = f"the error is {error.value / error.best:.2f} times that"
             facts.append(("best", f"about {error.best:.3g} at this rank; {times}"))
         facts.append(("read", str(self.reads)))
+        if self.reason:
+            facts.append(("reason", self.reason))
         if self.missing_fraction:
             lines = f"{len(self.missing_rows)} rows and {len(self.missing_columns)} columns"
             facts.append(

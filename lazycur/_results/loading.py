@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ from lazycur._results.factors import among
 from lazycur._results.hierarchical import GROUP, HIERARCHICAL_FORMAT, Hierarchical
 from lazycur._results.pca import PCA, Fitted
 from lazycur._results.psd import PsdCUR
-from lazycur._results.report import ErrorEstimate, Report, Status, no_indices
+from lazycur._results.report import ErrorEstimate, ModeTrust, Report, Status, no_indices
 from lazycur._results.svd import SVD
 from lazycur._types import Array, Index
 from lazycur._units import parse_bytes
@@ -272,6 +273,10 @@ def _result(saved: _Saved, header: Mapping[str, Any], room: float) -> CUR | SVD 
     if header["kind"] in ("svd", "pca"):
         s = saved.finite("s", (None,), "f")
         factors = Singular(factor("U", len(s)), s, factor("Vh", len(s), True))
+        if saved.has("least_correlation"):
+            bounds = saved.finite("least_correlation", (len(s),), "f")
+            trust = ModeTrust(bounds, saved.finite("s_interval", (len(s), 2), "f"))
+            report = replace(report, trust=trust)
         is_pca = header["kind"] == "pca"
         result = PCA(factors, _fitted(saved, header, n), report) if is_pca else SVD(factors, report)
     elif header["kind"] in ("cur", "psd_cur"):
@@ -353,6 +358,7 @@ def _report(saved: _Saved, header: Mapping[str, Any], shape: tuple[int, int]) ->
         if saved.has("coverage")
         else np.zeros((1, 1)),
         chunks=(down, across),
+        reason=None if header.get("reason") is None else str(header["reason"]),
         diagnostics={str(k): _number(v) for k, v in header.get("diagnostics", {}).items()},
     )
 

@@ -39,6 +39,8 @@ MEMBERS = frozenset(
         "mean",
         "scale",
         "weights",
+        "least_correlation",
+        "s_interval",
         "missing_rows",
         "missing_columns",
         "coverage",

@@ -70,6 +70,7 @@ def _header(report: Report) -> dict[str, Any]:
         "shape": [int(math.prod(axis.shape)) for axis in report.labels],
         "method": report.method,
         "core": report.core,
+        "reason": report.reason,
         "status": str(report.status),
         "error": {name: _finite(v) for name, v in bounds.items()}
         | {"exact": bool(error.exact), "best": error.best},

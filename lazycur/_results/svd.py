@@ -13,7 +13,7 @@ from lazycur._results.display import listing
 from lazycur._results.factors import public
 from lazycur._results.labelling import DatasetBuilder
 from lazycur._results.layout import Layout
-from lazycur._results.report import Report
+from lazycur._results.report import TRUSTED_CORRELATION, Report
 from lazycur._types import Array
 
 
@@ -38,6 +38,25 @@ class SVD(Result):
         """The singular values, the largest first."""
         return self._factors.s
 
+    @property
+    def least_correlation(self) -> Array | None:
+        """A 90% lower bound on each mode's correlation with the true one, ``(rank,)``.
+
+        The true modes are those of the whole matrix, so a result that has settled has ones. After
+        ``lazy=True``, a mode whose bound is low may be a mixture of its neighbours, even though the
+        error of all together is near the best. It is None where the method cannot estimate it.
+        """
+        return None if self._report.trust is None else self._report.trust.least_correlation
+
+    @property
+    def s_interval(self) -> Array | None:
+        """A 95% interval for each singular value of the whole matrix, ``(rank, 2)``.
+
+        It has no width where the values have settled, and is None where the method cannot
+        estimate it.
+        """
+        return None if self._report.trust is None else self._report.trust.s_interval
+
     @cached_property
     def Vh(self) -> Any:
         """The right singular vectors, ``(rank, n)``: a NumPy array, or dask if on disk."""
@@ -52,7 +71,8 @@ class SVD(Result):
 
     def _layout(self) -> Layout:
         left, s, right = self._factors
-        return Layout({"kind": "svd"}, ("U", left), ("Vh", right), {"s": s})
+        trust = {} if self._report.trust is None else self._report.trust._asdict()
+        return Layout({"kind": "svd"}, ("U", left), ("Vh", right), {"s": s, **trust})
 
     def _add_factors(self, builder: DatasetBuilder) -> None:
         mode = builder.name("mode")
@@ -61,4 +81,21 @@ class SVD(Result):
         builder.add_right("Vh", self.Vh, mode)
 
     def _facts(self) -> list[tuple[str, str]]:
-        return [*super()._facts(), ("s", listing((f"{s:.4g}" for s in self.s), self.rank))]
+        facts = [*super()._facts(), ("s", listing((f"{s:.4g}" for s in self.s), self.rank))]
+        trust = self._report.trust
+        if trust is None or trust.is_exact:
+            return facts
+        intervals = (f"{low:.3g} to {high:.3g}" for low, high in trust.s_interval)
+        # Rounded down, as they are lower bounds.
+        bounds = (f"{bound:.2f}" for bound in np.floor(100 * trust.least_correlation) / 100)
+        doubtful = int(np.count_nonzero(trust.least_correlation < TRUSTED_CORRELATION))
+        return [
+            *facts,
+            ("s, 95%", listing(intervals, self.rank)),
+            ("correlation", f"with the true modes, at least {listing(bounds, self.rank)}"),
+            (
+                "modes",
+                f"{doubtful} of {self.rank} may correlate by less than {TRUSTED_CORRELATION}; a "
+                "smaller within= improves the bounds and the intervals",
+            ),
+        ]

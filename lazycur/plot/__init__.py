@@ -10,6 +10,7 @@ from lazycur._results.base import Result
 from lazycur._results.cur import CUR
 from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.pca import PCA
+from lazycur._results.report import TRUSTED_CORRELATION, ModeTrust
 from lazycur._results.svd import SVD
 from lazycur._units import format_bytes, format_passes
 from lazycur.plot._along import draw_along, literal, names_of
@@ -33,6 +34,7 @@ _MAKERS: dict[type, str] = {
     Hierarchical: "hierarchical",
 }
 _LABELLED_SHARE = 1 / 20  # of the side; a smaller block has no room for its rank
+_MOST_LABELLED_MODES = 20  # more bars are too narrow for a number each
 _DECADE = 10
 _PANEL_INCHES = (5.5, 2.8)
 
@@ -186,18 +188,41 @@ def spectrum(result: Result, ax: Any = None) -> Any:
 
 
 def variance(result: PCA, ax: Any = None) -> Any:
-    """Show each component's share of the variance, and their running total."""
+    """Show each component's share of the variance, and their running total.
+
+    After a sample, each bar has its 95% interval and its ``least_correlation``, and the bars of
+    modes that may correlate with the true ones by less than 0.9 are hatched.
+    """
     ax = _axes(result, ax, (PCA,))
     from matplotlib.ticker import MaxNLocator, PercentFormatter
 
     shares, modes = result.explained_variance_ratio, np.arange(1, result.rank + 1)
-    ax.bar(modes, shares, color=_READ, label="each")
+    bars = ax.bar(modes, shares, color=_READ, label="each")
     ax.plot(modes, np.cumsum(shares), "o-", color=_CHOSEN, markersize=3, label="running total")
     ax.set(xlabel="mode", ylabel="share of the variance", title=f"{shares.sum():.1%} in all")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
+    if (trust := result._report.trust) is not None and not trust.is_exact:
+        _show_trust(ax, bars, trust, shares / result.s.astype(float) ** 2)
     ax.legend(frameon=False)
     return ax
+
+
+def _show_trust(ax: Any, bars: Any, trust: ModeTrust, per_square: Any) -> None:
+    """Draw each mode's interval on its bar, with the bound on its correlation above."""
+    low, high = trust.s_interval.T.astype(float) ** 2 * per_square
+    modes = np.arange(1, len(low) + 1)
+    ax.vlines(modes, low, high, color="0.15", linewidth=1, label="95% interval")
+    for bar, mode, top, bound in zip(bars, modes, high, trust.least_correlation, strict=True):
+        if bound < TRUSTED_CORRELATION:
+            bar.set(hatch="///", edgecolor="white", linewidth=0)
+        if len(modes) <= _MOST_LABELLED_MODES:
+            text = f"{np.floor(100 * bound) / 100:.2f}"
+            ax.annotate(text, (mode, top), (0, 2), textcoords="offset points", ha="center", size=7)
+    ax.set_xlabel(
+        f"mode, with its least correlation with the true one (hatched: under {TRUSTED_CORRELATION})"
+        "\na smaller within= improves both bounds"
+    )
 
 
 def _mode_name(result: SVD, mode: int) -> str:
