@@ -5,12 +5,23 @@ is held at a time; the whole right factor is stored band by band, on disk if it 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from lazycur._linalg.dense import energy
+from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.qr import gram
-from lazycur._linalg.tall import Product, SideBySide, Tall, WritableTall, inner, materialise
+from lazycur._linalg.tall import (
+    Mapped,
+    Product,
+    SideBySide,
+    Tall,
+    WritableTall,
+    inner,
+    materialise,
+    some_columns,
+)
 from lazycur._oracle.indices import as_array, length, take
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import no_indices
@@ -21,6 +32,9 @@ from lazycur.methods._passes.sweep import Swept
 from lazycur.methods._passes.tiling import Tiling
 from lazycur.methods._passes.width import Width
 
+#: Columns from which the error of a pass by tiles is corrected; the correction is small already.
+PROBES = 32
+_STANDARD_ERRORS = 3  # more than a normal 95%, as the terms are skewed
 _DEPENDENT = 1e-10  # of the largest eigenvalue, below which normal equations have no digits left
 
 
@@ -34,16 +48,20 @@ class BandMerger:
         self._gaps = Gaps((upright.shape[0], 0), np.arange(0), no_indices())
         self._kept: list[Array] = []
         self._kept_values: list[Tall] = []
-        #: The energy that the bands left out, and about the most of it along any one direction.
-        self.within_bands = self.along_one = 0.0
+        self._probed: list[Array] = []
+        self._left_out: list[Tall] = []
 
-    def add(self, columns: Index, band: Swept) -> None:
-        """Take in a band."""
+    def add(self, columns: Index, band: Swept, probes: Array) -> None:
+        """Take in a band, which has kept its columns at ``probes`` too."""
         self._right.store(columns, np.asarray(band.right))
         self._kept.append(as_array(take(columns, band.kept)))
-        self._kept_values.append(band.kept_values)
-        self.within_bands += band.discarded
-        self.along_one += min(band.discarded, energy(band.s[-1:]))
+        self._kept_values.append(some_columns(band.kept_values, slice(0, len(band.kept))))
+        both = SideBySide([some_columns(band.kept_values, slice(len(band.kept), None)), band.left])
+        difference = Product(
+            both, np.vstack([np.eye(len(probes)), -(band.right[probes] * band.s).T])
+        )
+        self._probed.append(as_array(take(columns, probes)))
+        self._left_out.append(materialise(Mapped(difference, np.nan_to_num), self._reader.allocate))
         directions = materialise(Product(band.left, np.diag(band.s)), self._reader.allocate)
         imputed = self._fill_rows(directions, band.gaps.missing_rows)
         self._gaps = self._gaps.beside(band.gaps, columns, imputed)
@@ -57,7 +75,7 @@ class BandMerger:
         before = self._gaps.missing_rows
         if not directions.shape[1] or np.array_equal(missing, before):
             return 0.0
-        merged, ridge = self._merger.merged(), self.within_bands / directions.shape[0]
+        merged, ridge = self._merger.merged(), self._merger.discarded / directions.shape[0]
         if merged is None or not merged.shape[1]:
             return 0.0
         here, there = np.setdiff1d(missing, before), np.setdiff1d(before, missing)
@@ -65,6 +83,13 @@ class BandMerger:
         old = _predicted(directions, merged, there, ridge)
         directions[here], merged[there] = new, old
         return energy(new) + energy(old)
+
+    @property
+    def probes(self) -> "Probes":
+        """What the bands' sweeps left of some columns."""
+        return Probes(
+            np.concatenate(self._probed), SideBySide(self._left_out), self._reader.shape[1]
+        )
 
     def finish(self) -> Swept:
         """Return the SVD of all the bands."""
@@ -85,10 +110,20 @@ def _predicted(known: Tall, partial: Tall, rows: Array, ridge: float) -> Array:
     return np.asarray(given @ coefficients, partial.dtype)
 
 
-def cross_term(along_one: float, rank: int, misfit: float) -> float:
-    """Return a bound on how far two squared errors are from adding up.
+class Probes(NamedTuple):
+    """Some evenly spread columns of E, the part of the matrix that the bands' sweeps left out.
 
-    One is what a sweep left out, with at most ``along_one`` in any direction. The other is the
-    ``misfit`` of a matrix of some rank to the sweep's model. The bound is Cauchy and Schwarz's.
+    With one band, E is orthogonal to the result F, so squared errors add. With several it is only
+    nearly so, and the squared error has the further term ``-2 Re <E, F>``.
     """
-    return 2 * math.sqrt(rank * along_one * misfit)
+
+    columns: Array
+    left_out: Tall
+    size: int  #: the matrix's columns
+
+    def cross_term(self, result: LowRank) -> tuple[float, float]:
+        """Estimate that term, and how far the estimate may be off."""
+        products = inner(self.left_out, result.left) * result.right[self.columns]
+        terms = -2 * self.size * products.sum(axis=1).real.astype(float)
+        doubt = _STANDARD_ERRORS * terms.std() / math.sqrt(len(terms))
+        return float(terms.mean()), float(doubt + abs(terms.mean()))

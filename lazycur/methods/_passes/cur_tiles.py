@@ -74,8 +74,7 @@ def select_by_tiles(reader: Reader, goal: Goal, rng: np.random.Generator) -> Sel
     model, tail, gaps, observed = found.factors, found.beyond, found.gaps, found.matrix.energy
     skeleton, core, misfit = spanning_cur(model, tail, filled_lines(found), goal, observed, rng)
     rank = core.left.shape[1]
-    slack = found.doubt(rank, misfit + tail - found.within_bands, projected=False)
-    error = gaps.error(tail + misfit, energy(model.s) + tail, observed, slack)
+    error = found.error(skeleton.with_core(core), misfit)
     best = min(error.value, exact_error(tail + energy(model.s[rank:]), observed).value)
     missing = gaps.missing_rows, gaps.missing_columns
     diagnostics = Diagnostics(replace(error, best=best), None, *missing, streamed=True)

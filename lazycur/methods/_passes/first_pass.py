@@ -8,16 +8,16 @@ import numpy as np
 
 from lazycur._goal import Goal
 from lazycur._linalg.dense import energy, is_trusted
-from lazycur._linalg.lowrank import Singular
+from lazycur._linalg.lowrank import LowRank, Singular
 from lazycur._linalg.sampling import spread
-from lazycur._linalg.tall import Picked
+from lazycur._linalg.tall import Picked, Product
 from lazycur._oracle.indices import as_array, length
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
 from lazycur._results.factors import among
-from lazycur._results.report import no_indices
+from lazycur._results.report import ErrorEstimate, no_indices
 from lazycur._types import Array, Index
-from lazycur.methods._passes.bands import BandMerger, cross_term
+from lazycur.methods._passes.bands import PROBES, BandMerger, Probes
 from lazycur.methods._passes.compression import STREAMED, Effort
 from lazycur.methods._passes.correction import completed, corrected
 from lazycur.methods._passes.gaps import Gaps
@@ -43,8 +43,7 @@ class FirstPass(NamedTuple):
     factors: Singular  #: the leading part of the treated matrix, with its gaps filled
     beyond: float  #: the energy that those leave
     slack: float  #: how far that is in doubt, either way
-    along_one: float  #: about the most of it that lies along one direction
-    within_bands: float  #: the part of it that single bands left, before they were merged
+    probes: Probes | None  #: after a pass by tiles, in the orientation of ``matrix``
     lines: Skeleton  #: rows and columns as they were read, for a CUR to choose from
     flipped: bool  #: whether ``matrix`` is the transpose of the rest
 
@@ -58,14 +57,15 @@ class FirstPass(NamedTuple):
         """What was missing."""
         return self.matrix.gaps.T if self.flipped else self.matrix.gaps
 
-    def doubt(self, rank: int, misfit: float, projected: bool) -> float:
-        """Return the doubt in ``beyond + misfit``, as the squared error of a matrix of some rank.
-
-        The two add exactly if that matrix is ``projected`` on vectors of a pass by whole strips.
-        """
-        exact = projected and self.matrix.tiling.count == 1
-        bound = cross_term(min(self.along_one, self.beyond / max(rank, 1)), rank, max(misfit, 0))
-        return self.slack + (0.0 if exact else bound)
+    def error(self, result: LowRank, misfit: float) -> ErrorEstimate:
+        """Return the error of a result whose squared distance from ``factors`` is ``misfit``."""
+        cross, doubt = 0.0, 0.0
+        if self.probes is not None:
+            result = result.T if self.flipped else result
+            cross, doubt = self.probes.cross_term(result)
+        residual, total = self.beyond + misfit + cross, energy(self.factors.s) + self.beyond
+        error = self.gaps.error(residual, total, self.matrix.energy, self.slack + doubt)
+        return replace(error, exact=error.exact and self.probes is None)
 
 
 def candidate_rows(upright: Reader, goal: Goal) -> int:
@@ -119,7 +119,7 @@ def first_pass(
     plain = options.last and not (goal.skeleton or goal.lazy or treatment.changes)
     plan = SweepPlan(width, options.effort, cache=options.hold, reproducible=not plain)
     with upright.holding(0 if options.whole else working_memory(upright, width, tiling)):
-        variables, rows = Variables.blank(treatment, reader.shape[1], reader), None
+        variables, rows, probes = Variables.blank(treatment, reader.shape[1], reader), None, None
         if goal.skeleton:
             given = options.columns
             drawn = spread(upright.shape[0], candidate_rows(upright, goal), rng)
@@ -130,9 +130,8 @@ def first_pass(
             spare = treatment.changes or not options.last
             with surveying(upright, slice(0, upright.shape[1]), variables, flipped) as surveyor:
                 swept = take_whole(surveyor, Width(goal.rank, goal.tol), spare, rng)
-            along_one, within_bands = energy(swept.s[-1:]), swept.discarded
         else:
-            swept, along_one, within_bands = _swept(upright, tiling, variables, plan, rows, rng)
+            swept, probes = _swept(upright, tiling, variables, plan, rows, rng)
     total = energy(swept.s) + swept.discarded
     observed = variables.energy() if treatment.changes else total - swept.gaps.imputed
     matrix = TreatedMatrix(upright, tiling, variables, swept.gaps, observed, options.hold)
@@ -141,6 +140,9 @@ def first_pass(
         matrix = completed(matrix, factors)
     if treatment.center or treatment.scale:
         factors = corrected(factors, matrix)
+        if probes is not None:
+            rescaling = np.diag(variables[probes.columns].rescaling)
+            probes = probes._replace(left_out=Product(probes.left_out, rescaling))
         beyond = observed - energy(factors.s)
         if swept.gaps.count or not is_trusted(beyond, observed, reader.dtype):
             # What was discarded has since been centred and scaled again, by unknown amounts.
@@ -148,7 +150,7 @@ def first_pass(
     lines = Skeleton(no_indices(), swept.kept, swept.kept_values, Picked(swept.right, no_indices()))
     if rows is not None:
         lines = lines._replace(row_indices=rows.indices, rows=rows.values)
-    found = FirstPass(matrix, factors, beyond, slack, along_one, within_bands, lines, False)
+    found = FirstPass(matrix, factors, beyond, slack, probes, lines, False)
     return found.T if flipped else found
 
 
@@ -159,24 +161,23 @@ def _swept(
     plan: SweepPlan,
     rows: KeptRows | None,
     rng: np.random.Generator,
-) -> tuple[Swept, float, float]:
-    """Sweep each band. Return all together, with ``along_one`` and ``within_bands``."""
+) -> tuple[Swept, Probes | None]:
+    """Sweep each band. Return all together, and the probes if there are several."""
     unread = upright.grid.size
 
-    def sweep_band(columns: Index) -> Swept:
+    def sweep_band(columns: Index, probes: Array) -> Swept:
         nonlocal unread
         unread -= length(columns) * upright.shape[0]
-        own = plan
+        own = replace(plan, probes=probes)
         if isinstance(plan.keep, np.ndarray):
-            own = replace(plan, keep=np.flatnonzero(among(as_array(columns), plan.keep)))
+            own = replace(own, keep=np.flatnonzero(among(as_array(columns), plan.keep)))
         with surveying(upright.reserving(unread), columns, variables, tiling.transposed) as reader:
             return sweep(reader, columns, own, rng, rows)
 
     if tiling.count == 1:
-        swept = sweep_band(slice(0, upright.shape[1]))
-        return swept, energy(swept.s[-1:]), swept.discarded
-    merger = BandMerger(upright, tiling, plan.width)
+        return sweep_band(slice(0, upright.shape[1]), no_indices()), None
+    merger, probed = BandMerger(upright, tiling, plan.width), spread(upright.shape[1], PROBES, rng)
     for columns in tiling.bands(upright):
-        merger.add(columns, sweep_band(columns))
-    swept = merger.finish()
-    return swept, merger.along_one + energy(swept.s[-1:]), merger.within_bands
+        probes = np.flatnonzero(among(as_array(columns), probed))
+        merger.add(columns, sweep_band(columns, probes), probes)
+    return merger.finish(), merger.probes

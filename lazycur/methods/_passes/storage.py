@@ -7,6 +7,7 @@ from lazycur._goal import Goal
 from lazycur._linalg.dense import double
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.session import MOST_LOGGED
+from lazycur.methods._passes.bands import PROBES
 from lazycur.methods._passes.first_pass import candidate_columns, candidate_rows, pass_width
 from lazycur.methods._passes.krylov import most_vectors
 from lazycur.methods._passes.sweep import sweep_step
@@ -54,10 +55,10 @@ def of_sweep(reader: Reader, goal: Goal, tiling: Tiling, treated: bool, last: bo
         else _MERGED_COPIES * m + (copies + treated) * n
     )
     entries = kept * vectors + goal.rows * n + goal.columns * m
-    lines = 0
+    lines = 2 * PROBES * m * (tiling.count > 1)
     if goal.skeleton:
         columns = tiling.count * (candidate_columns(goal, tiling) or 2 * kept)
-        lines = columns * m + candidate_rows(upright, goal) * n * (tiling.count > 1)
+        lines += columns * m + candidate_rows(upright, goal) * n * (tiling.count > 1)
     logged = _logged(upright, tiling, kept + 2 * FIGURES_PER_VARIABLE * treated) + lines * size
     return Storage((entries + lines) * size + _table(reader, treated), logged)
 

@@ -128,13 +128,12 @@ class Passes:
         # A sparse matrix was compressed before it was centred, and so not for its best.
         exact = whole and not (self.treatment.center and self.reader.density < 1)
         distance = beyond / s[rank - 1] ** 2 / 2 if rank and not exact else 0.0
-        slack = first.doubt(rank, residual - first.within_bands, projected=True)
-        answer = Answer(first.factors.truncated(rank), total, residual, slack, distance)
-        found = self._finished(matrix, answer, "krylov")
-        error = found.diagnostics.error
-        if whole or self.goal.tol is not None or error is None:
-            return found
-        best = error.value * _share_beyond_noise(s, rank, beyond, self.reader.shape)
+        factors = first.factors.truncated(rank)
+        error = first.error(factors.product(), energy(s[rank:]))
+        found = self._finished(matrix, Answer(factors, total, residual, 0.0, distance), "krylov")
+        best = error.value
+        if not whole and self.goal.tol is None:
+            best *= _share_beyond_noise(s, rank, beyond, self.reader.shape)
         stalled = best < error.value and overshoot(error.value, best, self.goal.within) > 1
         cut_short = Status.STALLED if stalled and not self.must_settle else None
         return with_diagnostics(found, error=replace(error, best=best), cut_short=cut_short)

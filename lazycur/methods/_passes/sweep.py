@@ -101,6 +101,7 @@ class SweepPlan:
     #: The columns to keep as they are: their positions, or how many. None is twice the width.
     keep: Array | int | None = 0
     keep_gaps: bool = False  #: whether those have NaN where the source has
+    probes: Array = field(default_factory=no_indices)  #: more to keep, after those
     cache: bool = False  #: whether the chunks will be wanted again
     #: Whether to merge in the same order on a cluster as here, so that the same choices follow.
     reproducible: bool = False
@@ -155,7 +156,8 @@ def _with_kept(
     found: Compressed, block: Block, filled: Filled, plan: SweepPlan, rows: Array
 ) -> _Reduced:
     values = block if plan.keep_gaps else filled.block
-    return _Reduced(*found, dense(values[:, plan.keep]), dense(values[rows]), *filled.report())
+    columns = np.concatenate([plan.keep, plan.probes])
+    return _Reduced(*found, dense(values[:, columns]), dense(values[rows]), *filled.report())
 
 
 def _reduce(recipe: _Recipe, block: Block, kept_rows: Array) -> _Reduced:
@@ -224,7 +226,7 @@ class Swept(NamedTuple):
     right: Tall
     discarded: float  #: the energy of what that leaves out
     kept: Array  #: positions of the columns that were kept as they are
-    kept_values: Tall
+    kept_values: Tall  #: theirs, and then those of any probes
     gaps: Gaps
 
 
@@ -278,7 +280,7 @@ class _Sweep:
             single=start is not None and plan.width.tol is None and suits_single(found),
         )
         self._kept = panel.kept
-        self._kept_values = reader.allocate((height, len(panel.kept)), reader.dtype)
+        self._kept_values = reader.allocate((height, panel.kept_columns.shape[1]), reader.dtype)
         self._take_in(job.rows, panel)
 
     def _job(self, reduce: Reducer, rows: Index) -> Job:
