@@ -18,7 +18,7 @@ from lazycur.methods._base import Method
 from lazycur.methods._cross.method import Cross
 from lazycur.methods._passes.one_pass import OnePass
 from lazycur.methods._psd.rpcholesky import RPCholesky
-from lazycur.methods._strips.forecast import Economy
+from lazycur.methods._strips.forecast import Economy, is_too_large_for_a_field
 from lazycur.methods._strips.method import Strips, StripsThenPass
 from lazycur.methods._strips.search import likely_least_cost
 
@@ -32,7 +32,8 @@ class Auto(Method):
 
     `RPCholesky` for a matrix declared ``psd``. `Cross` for a tight ``tol`` on a grid by entry.
     Otherwise `Strips`, which ends with `OnePass` as soon as that looks the cheaper, if the budget
-    and the memory allow; or `OnePass` at once, where the first strips would be much of the matrix.
+    and the memory allow; or `OnePass` at once, where the first strips would be much of the matrix,
+    or where no strip fits in memory, and measured data would need too many or too wide ones.
     The first two give way to the others if they meet missing entries, or fall far short.
 
     After a search that ended with a pass, ``diagnostics`` has ``sampled_first``: the share of the
@@ -60,6 +61,8 @@ def _general(reader: Reader, goal: Goal) -> Method:
         return OnePass()
     if one_pass.memory > reader.memory or one_pass.least > reader.remaining:
         return Strips() if strips.least <= one_pass.least else OnePass()
+    if is_too_large_for_a_field(reader, goal):
+        return OnePass()
     only_exact_will_do = goal.tol is None and goal.within == 1
     most = Economy.of(reader, goal).most_share * reader.grid.size
     too_dear = max(strips.usual, likely_least_cost(reader, goal)) > most

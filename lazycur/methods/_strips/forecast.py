@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 from lazycur._estimation.holdout import holdout_cost
 from lazycur._goal import Goal
+from lazycur._linalg.dense import double
 from lazycur._oracle.reader import Reader
+from lazycur.methods._passes.tiling import tiling_for
 from lazycur.methods._passes.width import Width
 
 # Nanoseconds of one core.
@@ -98,6 +100,19 @@ def is_too_dear_for_a_field(reader: Reader, goal: Goal) -> bool:
         return False
     share = grid.cross_cost(_FIELD_STRIPS, _FIELD_STRIPS) / grid.size
     return share + _FIELD_ROUNDS * Economy.of(reader, goal).round_work > _MOST_WORK
+
+
+def is_too_large_for_a_field(reader: Reader, goal: Goal) -> bool:
+    """Tell whether no strip fits in memory, and the search that a field needs is out of reach.
+
+    It would read more than a pass, none of it cached, or hold a longer factor than memory does.
+    """
+    if goal.tol is not None or tiling_for(reader, goal).count == 1:
+        return False
+    lines = max(side.worst_cost(_FIELD_STRIPS) for side in reader.grid)
+    held = lines * Width(goal.rank, goal.tol).first * double(reader.dtype).itemsize
+    cost = reader.grid.cross_cost(_FIELD_STRIPS, _FIELD_STRIPS)
+    return cost > reader.grid.size or held > reader.memory
 
 
 def _by_trend(before: Point, last: Point) -> float:
