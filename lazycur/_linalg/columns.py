@@ -161,13 +161,14 @@ class Affine(NamedTuple):
         """Return what is left of the means after the map."""
         return np.asarray((means - self.origins) * self.factors)
 
-    def __call__(self, block: Block) -> Block:
+    def __call__(self, block: Block, overwrite: bool = False) -> Block:
         """Map a block. It is returned as it is where the map changes nothing."""
         shifts, scales = self.origins.any(), (self.factors != 1).any()
         if isinstance(block, np.ndarray):
             if not (shifts or scales):
                 return block
-            out = temporary(block.shape, np.result_type(block, self.factors), np.isfortran(block))
+            dtype = np.result_type(block, self.factors)
+            out = block if overwrite else temporary(block.shape, dtype, np.isfortran(block))
             shifted = np.subtract(block, self.origins, out=out) if shifts else block
             return np.multiply(shifted, self.factors, out=out) if scales else shifted
         if shifts:

@@ -96,6 +96,21 @@ def triangular_factor(tall: Tall, loss: float = 0.0) -> Array:
     return r
 
 
+def coordinates_of(tall: Tall, rough: bool) -> Array:
+    """Return columns, which may be dependent, in some orthonormal basis.
+
+    Their Gram matrix gives those fastest, to the root of double precision. That will do if
+    ``rough``, or for columns in single precision.
+    """
+    if not rough and tall.dtype == double(tall.dtype):
+        return triangular_factor(tall)
+    overlaps = gram(tall)
+    norms = np.sqrt(overlaps.diagonal().real)
+    units = np.where(norms > 0, norms, 1)
+    values, vectors = np.linalg.eigh(overlaps / units / units[:, None])
+    return np.asarray(np.sqrt(np.maximum(values, 0))[:, None] * adjoint(vectors) * norms)
+
+
 def basis_of(tall: Tall, rank: int | None = None) -> Basis:
     """Return the leading left singular vectors, up to ``rank`` and the numerical rank."""
     _, s, vh = truncated_svd(triangular_factor(tall), rank, tall.dtype)

@@ -56,12 +56,17 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
 def in_order(futures: Iterable[Future[R]], window: int) -> Iterator[R]:
     """Yield the results of futures that are made on demand, with ``window`` of them under way."""
     pending: deque[Future[R]] = deque()
-    for future in futures:
-        pending.append(future)
-        if len(pending) >= window:
+    try:
+        for future in futures:
+            pending.append(future)
+            del future  # or its result would be held for as long as the next one's
+            if len(pending) >= window:
+                yield pending.popleft().result()
+        while pending:
             yield pending.popleft().result()
-    while pending:
-        yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
 
 
 class _BlasLimit:

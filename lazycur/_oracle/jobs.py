@@ -20,8 +20,8 @@ from lazycur._oracle.indices import as_array, compact, length
 from lazycur._oracle.source import Source, dense
 from lazycur._types import Array, Block, DType, Index
 
-#: Takes a block, which it must not write to, and what its job is ``given``. It returns small
-#: arrays, and must pickle.
+#: Takes a block, which it must not write to unless the job says so, and what its job is ``given``.
+#: It returns small arrays, and must pickle.
 Reducer = Callable[..., tuple[Any, ...]]
 #: Takes what a reducer made of each of some blocks, in turn, and returns the like for all together.
 Combiner = Callable[[Iterable[tuple[Array, ...]]], tuple[Any, ...]]
@@ -47,6 +47,7 @@ class Job:
     sparse: bool = False  #: whether the reducer takes SciPy sparse blocks too
     cache: bool = True  #: False where the chunks will not be wanted again
     single: bool = False  #: whether the reducer takes small integers in single precision too
+    scratch: bool = False  #: whether the reducer may overwrite a dense block
     given: tuple[Any, ...] = ()  #: the reducer's arguments after the block
     #: Jobs whose rows make up ``rows``. Each is reduced alone, and ``combine`` gets their values.
     parts: tuple["Job", ...] = ()
@@ -222,10 +223,14 @@ class Order:
         raise ValueError(f"entry ({i}, {j}) of the {self.source.describe()} is {fault}; {remedy}")
 
     def _reduce(self, block: Block, scale: float, gaps: int) -> tuple[Array, ...]:
+        read = block
         if scale != 1:
             block = block * scale
         if gaps and self.fill is not None:
             block = _filled(block, *self.fill)
+        assembled = len(self.pieces[0]) * len(self.pieces[1]) > 1
+        if self.job.scratch and block is read and not assembled and isinstance(block, np.ndarray):
+            block = block.copy(order="K")  # it may be the source's own memory, or the cache's
         if self.transposed:
             block = block.T
         if self.job.reduce is None:

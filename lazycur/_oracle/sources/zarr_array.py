@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from zarr.storage import LocalStore, MemoryStore, ZipStore
 
-from lazycur._linalg.threads import cores
+from lazycur._linalg.threads import cores, in_order, pool
 from lazycur._oracle.grid import Chunking, ChunkKey
 from lazycur._oracle.retry import pause_as_asked, redact, with_retries
 from lazycur._oracle.source import IO_THREADS, Source
@@ -86,7 +86,8 @@ class ZarrSource(StoredSource):
         self.versioned = is_versioned(store.array)
         self._files = chunk_files(store.array, store.folder, _chunks(array))
         if self._files:
-            self.threads, self.lends = _FILE_THREADS_PER_CORE * cores(), True
+            self.threads = _FILE_THREADS_PER_CORE * cores()
+        self.lends = self._shards is None
 
     def refuse_absent_chunks(self) -> None:
         """Make an absent chunk an error from now on."""
@@ -103,7 +104,10 @@ class ZarrSource(StoredSource):
         return dict(zip(keys, self._from_files(keys, False), strict=True)), len(keys)
 
     def lend_chunks(self, keys: Sequence[ChunkKey]) -> Iterator[Block]:
-        """Read chunks the short way, all into one buffer."""
+        """Read chunks the short way, all into one buffer; or else yield them as they arrive."""
+        if self._files is None:
+            threads = pool("io", self.threads)
+            return in_order((threads.submit(self.read_chunk, key) for key in keys), self.threads)
         return self._from_files(keys, True)
 
     def _from_files(self, keys: Sequence[ChunkKey], lent: bool) -> Iterator[Block]:

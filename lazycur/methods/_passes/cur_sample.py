@@ -8,9 +8,9 @@ import numpy as np
 from lazycur._estimation.estimate import with_interval
 from lazycur._goal import Diagnostics, Selection
 from lazycur._linalg.completion import RowModel
-from lazycur._linalg.dense import FIT_ROUNDING, energy, rounding_level, row_energies
+from lazycur._linalg.dense import FIT_ROUNDING, energy, is_trusted, rounding_level, row_energies
 from lazycur._linalg.lowrank import Singular
-from lazycur._linalg.qr import triangular_factor
+from lazycur._linalg.qr import coordinates_of
 from lazycur._linalg.tall import Mapped, Picked, Product, SideBySide, map_blocks, materialise
 from lazycur._oracle.indices import as_array
 from lazycur._results.cur import Core, Skeleton
@@ -132,7 +132,9 @@ class SampledCUR(Sampler):
         predicted = Product(Mapped(Picked(found.lines.columns, places), model.fill), core.left)
         scores, partition = found.factors.product().left, self.reader.grid.rows.of_groups(strips)
         directions = SideBySide([found.factors.right, Product(skeleton.rows, -core.right)])
-        residuals = Product(SideBySide([scores, predicted]), triangular_factor(directions).T)
+        total = energy(found.factors.s) + found.beyond
+        rough = is_trusted(found.beyond, total, float)
+        residuals = Product(SideBySide([scores, predicted]), coordinates_of(directions, rough).T)
 
         def of_block(rows: slice) -> Array:
             parts = parts_of(partition, rows, 0)
@@ -141,7 +143,7 @@ class SampledCUR(Sampler):
 
         sums = np.asarray(sum(map_blocks(of_block, residuals)))
         counts, misfits, caught = sums[:, sums[0] > 0]
-        tails, total = found.beyond * counts / counts.sum(), energy(found.factors.s) + found.beyond
+        tails = found.beyond * counts / counts.sum()
         parts = misfits + tails, caught + tails, np.zeros(len(counts), int)
         return found.gaps.on_observed(
             with_interval(misfits.sum() + found.beyond, total, *parts), total

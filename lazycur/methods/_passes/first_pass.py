@@ -30,6 +30,8 @@ from lazycur.methods._passes.whole import take_whole
 from lazycur.methods._passes.width import Width
 
 _WIDER_IF_NOISY = 6  # times the usual width, memory allowing; the algebra costs as many times more
+#: Bytes of a right factor. A longer one is merged in runs only to spare a cluster or a checkpoint.
+_CHEAP_TO_MERGE = 1 << 20
 _LEFT_FACTOR_SHARE = 1 / 8  # of memory
 #: A CUR chooses its rows from this many for each direction: the first at least, the second at most.
 _FEWEST_CANDIDATES, _MOST_CANDIDATES = 2, 40
@@ -115,9 +117,9 @@ def first_pass(
     upright, flipped = tiling.upright(reader).with_gaps(), tiling.transposed
     goal = goal.T if flipped else goal
     width = pass_width(upright, goal, tiling, options.last)
-    # Only the plain one-pass SVD gives up the same order of merges everywhere, for its speed.
-    plain = options.last and not (goal.skeleton or goal.lazy or treatment.changes)
-    plan = SweepPlan(width, options.effort, cache=options.hold, reproducible=not plain)
+    factor = width.first * tiling.band_width(upright) * upright.dtype.itemsize
+    reproducible = goal.skeleton or factor <= _CHEAP_TO_MERGE
+    plan = SweepPlan(width, options.effort, cache=options.hold, reproducible=reproducible)
     with upright.holding(0 if options.whole else working_memory(upright, width, tiling)):
         variables, rows, probes = Variables.blank(treatment, reader.shape[1], reader), None, None
         if goal.skeleton:

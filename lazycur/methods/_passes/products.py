@@ -1,6 +1,6 @@
 """The treated matrix B, upright, once its moments are known: products with it, a pass each."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -31,12 +31,13 @@ from lazycur.methods._passes.treatment import Treatment, Variables
 
 #: Rows of a panel for each vector, so that sending and adding its product costs little beside it.
 _ROWS_PER_VECTOR = 8
+_SUMMED_IN_SINGLE = 64  # panels, whose sum then rounds no worse than their products do
 
 
 class _Side(NamedTuple):
     """What a product needs to know of a panel's rows, or of its columns."""
 
-    affine: Affine | None  #: the map of the entries, on the side that has the variables
+    affine: Affine | None  #: the map of the entries, on the variables' side, if they are treated
     missing: Array  #: a mask
     #: B is the mapped entries less the outer product of the two sides' offsets.
     offsets: Array
@@ -44,13 +45,21 @@ class _Side(NamedTuple):
     model: Array | None = None  #: a factor of the matrix whose distance from B is to be measured
 
 
+class _PanelProducts(NamedTuple):
+    down: Array  #: ``B X``
+    across: Array  #: ``Y^H B``, before the offsets are taken off
+    weights: Array  #: of the columns' offsets in that
+    outside: float
+
+
 def _treated(raw: Block, rows: _Side, columns: _Side) -> Block:
     """Map a panel's entries, with zeros for the rows and columns that are missing."""
     if rows.affine is not None:
         return _treated(raw.T, columns, rows).T
-    assert columns.affine is not None
-    mapped = columns.affine(raw)
-    if mapped is raw or not isinstance(mapped, np.ndarray):
+    if columns.affine is None:
+        return without_gaps(raw)
+    mapped = columns.affine(raw, overwrite=True)
+    if not isinstance(mapped, np.ndarray):
         return without_gaps(mapped)
     mapped[rows.missing] = 0  # several times faster than looking for NaN
     if columns.missing.any():
@@ -58,13 +67,13 @@ def _treated(raw: Block, rows: _Side, columns: _Side) -> Block:
     return mapped
 
 
-def _products(both: bool, columns: _Side, raw: Block, rows: _Side) -> tuple[Array, Array, float]:
+def _products(both: bool, columns: _Side, raw: Block, rows: _Side) -> _PanelProducts:
     """Return ``B X``, ``Y^H B`` and B's squared distance from a model, for those that are given.
 
     X and Y are the sides' vectors. If ``both``, Y is ``B X``, and it completes the model.
     """
     panel, x, y = _treated(raw, rows, columns), columns.vectors, rows.vectors
-    down, across, outside = no_indices(), no_indices(), 0.0
+    down, across, weights, outside = no_indices(), no_indices(), no_indices(), 0.0
     if x is not None:
         down = np.asarray(panel @ x) - np.outer(rows.offsets, columns.offsets @ x)
         y = down if both else None
@@ -74,24 +83,22 @@ def _products(both: bool, columns: _Side, raw: Block, rows: _Side) -> tuple[Arra
             across = np.matmul(adjoint(y), panel, out=temporary(shape, panel.dtype))
         else:
             across = np.asarray(adjoint(y) @ panel)
-        if rows.offsets.any() and columns.offsets.any():
-            for row, weight in zip(across, adjoint(y) @ rows.offsets, strict=True):
-                row -= weight * columns.offsets
+        weights = adjoint(y) @ rows.offsets
     if rows.model is not None and columns.model is not None:
         left = np.column_stack([rows.model, *([down] if both else []), rows.offsets])
         outside = residual_energy(panel, left, np.column_stack([columns.model, columns.offsets]).T)
-    return down, across, outside
+    return _PanelProducts(down, across, weights, outside)
 
 
-def _combine(values: Iterable[tuple[Array, ...]]) -> tuple[Array, Array, float]:
-    parts = iter(values)
-    down, across, outside = next(parts)
-    downs, total, left_out = [down], across.astype(double(across.dtype)), float(outside)
-    for down, part, outside in parts:
-        downs.append(down)
-        total += part
-        left_out += float(outside)
-    return np.concatenate(downs), total.astype(across.dtype), left_out
+def _combine(values: Iterable[tuple[Array, ...]]) -> _PanelProducts:
+    parts = map(_PanelProducts._make, values)
+    down, across, weights, outside = next(parts)
+    downs, total = [down], across.astype(double(across.dtype))
+    for part in parts:
+        downs.append(part.down)
+        total += part.across
+        weights, outside = weights + part.weights, outside + part.outside
+    return _PanelProducts(np.concatenate(downs), total.astype(across.dtype), weights, outside)
 
 
 class Products(NamedTuple):
@@ -175,6 +182,8 @@ class TreatedMatrix:
         reader = self.reader
         missing = among(as_array(at), (self.gaps.missing_rows, self.gaps.missing_columns)[axis])
         parts = None if vectors is None else vectors[at], None if model is None else model[axis][at]
+        if not self.treatment.changes:
+            return _Side(None, missing, np.zeros(len(missing), reader.dtype), *parts)
         if axis == self.by_variable:
             return _Side(None, missing, (~missing).astype(reader.dtype), *parts)
         treatment, moments, _, _ = self.variables[at]
@@ -191,40 +200,36 @@ class TreatedMatrix:
         down = reader.allocate((height, 0 if x is None else count), reader.dtype)
         across = reader.allocate((width, count if both or y is not None else 0), reader.dtype)
         for columns in self.tiling.bands(reader):
-            total = np.zeros((across.shape[1], length(columns)), double(reader.dtype))
-            for job, values in self._band(columns, count, x, y, model, both):
-                if down.shape[1]:
-                    down[job.rows] += values[0]
-                if across.shape[1]:
-                    total += values[1]
-                outside += float(values[2])
-                del values  # before the next panels are started
-            store_rows(across, columns, total.T)
-        return down, across, outside
-
-    def _band(
-        self,
-        columns: Index,
-        count: int,
-        x: Tall | None,
-        y: Tall | None,
-        model: LowRank | None,
-        both: bool,
-    ) -> Iterator[tuple[Job, tuple[Array, ...]]]:
-        reader, reduce = self.reader, partial(_products, both, self._side(1, columns, x, model))
-        step = groups_per_panel(reader, length(columns), count, _ROWS_PER_VECTOR * count)
-        jobs = (
-            Job(
-                rows,
-                columns,
-                reduce,
+            side = self._side(1, columns, x, model)
+            step = groups_per_panel(reader, length(columns), count, _ROWS_PER_VECTOR * count)
+            few = reader.grid.rows.count <= _SUMMED_IN_SINGLE * step
+            total = np.zeros(
+                (across.shape[1], length(columns)), reader.dtype if few else double(reader.dtype)
+            )
+            weights = np.zeros(len(total), double(reader.dtype))
+            job = partial(
+                Job,
+                columns=columns,
+                reduce=partial(_products, both, side),
                 sparse=True,
                 cache=self.hold,
-                given=(self._side(0, rows, y, model),),
+                scratch=self.treatment.changes,
             )
-            for rows in panels(reader, step, no_indices())
-        )
-        apart = reader.combines(returned_bytes(reader, step, count))
-        return reader.map_combined(
-            jobs, panels_per_run(reader, step, count) if apart else 1, _combine
-        )
+            jobs = (
+                job(rows, given=(self._side(0, rows, y, model),))
+                for rows in panels(reader, step, no_indices())
+            )
+            apart = reader.combines(returned_bytes(reader, step, count))
+            run = panels_per_run(reader, step, count) if apart else 1
+            for done, values in reader.map_combined(jobs, run, _combine):
+                if down.shape[1]:
+                    down[done.rows] += values[0]
+                if across.shape[1]:
+                    total += values[1]
+                    weights += values[2]
+                outside += float(values[3])
+                del values  # before the next panels are started
+            for row, weight in zip(total, weights.astype(total.dtype), strict=True):
+                row -= weight * side.offsets
+            store_rows(across, columns, total.T)
+        return down, across, outside

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lazycur._linalg.dense import adjoint, double, energy, numerical_rank, svd
+from lazycur._linalg.dense import adjoint, double, energy, is_trusted, numerical_rank, svd
 from lazycur._linalg.lowrank import Singular
-from lazycur._linalg.qr import polished, r_only, triangular_factor
+from lazycur._linalg.qr import coordinates_of, polished, r_only, triangular_factor
 from lazycur._linalg.tall import Computed, Product, SideBySide, Tall, map_blocks, materialise
 from lazycur._oracle.grid import Partition
 from lazycur._oracle.indices import as_array
@@ -91,11 +91,18 @@ class Sample:
         """The energy of the treated rows."""
         return energy(self.s) + self.tail
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether so much is left out that squaring the rest loses nothing that matters."""
+        return is_trusted(self.tail, self.total, float)
+
     def joined(self, new: "Sample", width: Width, reader: Reader) -> tuple["Sample", Comparison]:
         """Return the sample of both, and the two in common coordinates."""
         variables, directions = _in_joint_units(self, new, reader)
         sizes = len(self.s) + 1, len(new.s) + 1
-        to_old, to_new = np.vsplit(triangular_factor(directions).T, sizes[:1])
+        to_old, to_new = np.vsplit(
+            coordinates_of(directions, self.is_rough and new.is_rough).T, sizes[:1]
+        )
         old_root, new_root = self.root[:, : sizes[0]], new.root[:, : sizes[1]]
         old_rows, new_rows = old_root @ to_old, new_root @ to_new
         # A change of scale changes what was left out too, by about as much as what was kept.

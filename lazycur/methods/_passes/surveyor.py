@@ -1,7 +1,7 @@
 """A reader that treats each panel before its job sees it, and adds up the variables' moments."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -24,7 +24,9 @@ def _of_variables(
 ) -> tuple[Any, ...]:
     """Return the moments of a panel of whole variables, and what ``reduce`` makes of it treated."""
     moments = Moments.of(panel.T)
-    return *moments, *reduce(treatment.affine(moments, panel.dtype, sparse)(panel.T).T, *given)
+    return *moments, *reduce(
+        treatment.affine(moments, panel.dtype, sparse)(panel.T, overwrite=True).T, *given
+    )
 
 
 def _of_samples(
@@ -33,7 +35,7 @@ def _of_samples(
     """Do the same for a panel of samples. The first one makes the map from its own moments."""
     moments = Moments.of(panel)
     affine = how if isinstance(how, Affine) else provisional(how, moments, panel.dtype, sparse)
-    return *moments, *reduce(affine(panel), *given)
+    return *moments, *reduce(affine(panel, overwrite=True), *given)
 
 
 def _combined(
@@ -86,25 +88,27 @@ class Surveyor(Reader):
         yield from self._run(waiting)
 
     def _run(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, tuple[Array, ...]]]:
-        @lru_cache(1)  # jobs that share a reducer still do, so that it travels to a cluster once
-        def treating(reduce: Reducer) -> Reducer:
-            if self._by_variable:
-                return partial(_of_variables, self._sparse, reduce)
-            return partial(_of_samples, self._affine or self._treatment, self._sparse, reduce)
+        # Jobs that share a reducer still do, so that it travels to a cluster once.
+        wrap = partial(self._wrapped, lru_cache(1)(self._treating))
+        return itertools.starmap(self._counted, super().map(map(wrap, jobs)))
 
-        def wrapped(job: Job) -> Job:
-            own = (self._treatment.of_variables(job.rows),) if self._by_variable else ()
-            return replace(
-                job,
-                reduce=treating(job.reduce),
-                tag=job,
-                single=False,
-                given=(*own, *job.given),
-                parts=tuple(map(wrapped, job.parts)),
-                combine=job.combine and partial(_combined, self._by_variable, job.combine),
-            )
+    def _treating(self, reduce: Reducer) -> Reducer:
+        if self._by_variable:
+            return partial(_of_variables, self._sparse, reduce)
+        return partial(_of_samples, self._affine or self._treatment, self._sparse, reduce)
 
-        return itertools.starmap(self._counted, super().map(map(wrapped, jobs)))
+    def _wrapped(self, treating: Callable[[Reducer | None], Reducer], job: Job) -> Job:
+        own = (self._treatment.of_variables(job.rows),) if self._by_variable else ()
+        return replace(
+            job,
+            reduce=treating(job.reduce),
+            tag=job,
+            single=False,
+            scratch=True,
+            given=(*own, *job.given),
+            parts=tuple(self._wrapped(treating, part) for part in job.parts),
+            combine=job.combine and partial(_combined, self._by_variable, job.combine),
+        )
 
     def _counted(self, job: Job, values: tuple[Array, ...]) -> tuple[Job, tuple[Array, ...]]:
         moments, treatment = Moments(*values[:_MOMENTS]), self._treatment
