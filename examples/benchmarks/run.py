@@ -7,6 +7,7 @@ import files
 import growth
 import hierarchical
 import kernels
+import layouts
 import real
 import stores
 import video
@@ -16,6 +17,7 @@ if __name__ == "__main__":
     run_cases(
         [
             *real.CASES,
+            *layouts.CASES,
             *video.CASES,
             *stores.CASES,
             *files.CASES,

@@ -13,8 +13,11 @@ from lazycur._results.report import ModeTrust
 from lazycur._types import Array
 from lazycur.methods._passes.sample import Sample
 
-_RESAMPLES = 200  # a tenth of them then fixes a quantile to a few percent of the spread
+_RESAMPLES = 200  # so that ten lie beyond the quantile that is taken
 _BELOW_BOUND = 0.1  # the chance that a correlation is under its bound
+#: Half that share of the resamples lie under the bound. Close eigenvalues are further apart in a
+#: sample than in the whole matrix, so its resamples mix their modes less than sampling did.
+_QUANTILE = _BELOW_BOUND / 2
 _BELOW_TOP = 0.975  # the chance that a value is under the top of its interval
 
 
@@ -57,7 +60,7 @@ def mode_trust(
     weak = slice(min(rank, len(squares) - 1), None)
     per_energy = scatters[:, :rank, weak].var(axis=0).sum(axis=1) / squares[weak].sum()
     leaning = per_energy * sample.tail / squares[:rank] ** 2
-    least = np.sqrt(np.quantile(cosines, _BELOW_BOUND, axis=0) / (1 + leaning))
+    least = np.sqrt(np.quantile(cosines, _QUANTILE, axis=0) / (1 + leaning))
     # The interval holds the sample's value, and the same corrected for its bias.
     logs = np.log(np.maximum(values / squares[:rank], np.finfo(float).eps)) / 2
     bias = logs.mean(axis=0) + np.log1p(leaning) / 2
