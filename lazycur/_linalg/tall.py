@@ -16,6 +16,7 @@ from lazycur._types import Array, DType, Index
 R = TypeVar("R")
 
 _BLOCK_ENTRIES = 1 << 17  # a block and its product stay in a core's cache
+_MOST_BLOCKS_AS_ONE, _FEWEST_BLOCKS = 8, 64  # the joined blocks still fit in the shared cache
 
 
 class Tall(Protocol):
@@ -136,8 +137,15 @@ def _natural_height(tall: Tall) -> int:
         return _natural_height(tall.tall)
     if isinstance(tall, SideBySide):
         stored = [_natural_height(part) for part in tall.parts if not isinstance(part, np.ndarray)]
-        return max([block_height(tall.shape[1]), *stored])
-    return int(getattr(tall, "stored_height", 0)) or block_height(tall.shape[1])
+        return max([_height_in_memory(tall), *stored])
+    return int(getattr(tall, "stored_height", 0)) or _height_in_memory(tall)
+
+
+def _height_in_memory(tall: Tall) -> int:
+    """Return taller blocks for a very long matrix, whose many small tasks would keep cores idle."""
+    height = block_height(tall.shape[1])
+    times = min(_MOST_BLOCKS_AS_ONE, tall.shape[0] // (_FEWEST_BLOCKS * height))
+    return height << max(times.bit_length() - 1, 0)
 
 
 def map_blocks(function: Callable[[slice], R], tall: Tall) -> Iterator[R]:
