@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lazycur._linalg.buffers import temporary
 from lazycur._linalg.dense import (
     adjoint,
     block_energy,
@@ -89,9 +90,17 @@ def _with_discarded(block: Block, total: float, q: Array, b: Array) -> Compresse
     return Compressed(q, b, discarded)
 
 
+def times_adjoint(q: Array, block: Block) -> Array:
+    """Return ``q^H block``, in memory that is used again if the rows are long."""
+    if not isinstance(block, np.ndarray):
+        return np.asarray(adjoint(q) @ block)
+    out = temporary((q.shape[1], block.shape[1]), np.result_type(q, block))
+    return np.matmul(adjoint(q), block, out=out)
+
+
 def project(block: Block, q: Array, total: float | None = None) -> Compressed:
     """Project a block, whose energy may be known as ``total``, on orthonormal columns."""
-    return _with_discarded(block, total or block_energy(block), q, np.asarray(adjoint(q) @ block))
+    return _with_discarded(block, total or block_energy(block), q, times_adjoint(q, block))
 
 
 def compress(
@@ -280,6 +289,16 @@ def column_candidates(block: Array, found: Compressed, count: int) -> Candidates
     # As one product with b, so that equal columns stay equal and zeros stay zero, despite rounding.
     left = right_singular(found.b.T, count)[1][:, :count]
     return Candidates(left.T.astype(block.dtype) @ found.b, outside)
+
+
+def with_spare_columns(
+    filled: Filled, chosen: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Return the chosen columns of a block, and evenly spread others up to ``count`` in all."""
+    eligible = ~filled.missing_columns
+    eligible[chosen] = False
+    others = np.flatnonzero(eligible)
+    return np.concatenate([chosen, others[spread(len(others), count - len(chosen), rng)]])
 
 
 def start_from(

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._goal import Goal
+from lazycur._linalg.buffers import temporary
 from lazycur._linalg.completion import RowModel
 from lazycur._linalg.dense import MODEL_ROUNDING, adjoint, energy, gaussian, rounding_level
 from lazycur._linalg.qr import thin_qr
-from lazycur._linalg.sampling import spread
 from lazycur._linalg.selection import pivoted_qr
+from lazycur._linalg.tall import SideBySide, map_blocks
 from lazycur._oracle.source import dense
+from lazycur._results.report import no_indices
 from lazycur._skeleton.selection import Candidates, pick_lines, prefix_errors
 from lazycur._types import Array, Block
 from lazycur.methods._passes.compression import (
@@ -22,6 +24,7 @@ from lazycur.methods._passes.compression import (
     leading_rows,
     project,
     residual_energy,
+    with_spare_columns,
 )
 from lazycur.methods._passes.gaps import Filled, fill_gaps, in_stack, joined_reports, model_of
 from lazycur.methods._passes.width import Width
@@ -33,7 +36,6 @@ _UNLIKE = 2  # times the sample's energy outside its own leading subspace
 _FAR_LARGER = 1e4  # in energy; the sample's rows could rebuild such rows only with huge weights
 #: So many random mixes of rows show under this share of their energy once in a hundred, at worst.
 _PROBES, _SURELY_USUAL = 8, 1 / 5
-_COLUMNS_AT_ONCE = 1024  # so that a stack and its rotation stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,17 @@ class ColumnModel:
     gap_model: RowModel
     width: Width
     seed: int
+
+    @property
+    def usual_misfit(self) -> float:
+        """The energy that as many other rows of the same kind would have outside the vectors.
+
+        A sample with no more rows than vectors leaves nothing itself, so there it is what half of
+        its vectors leave of it.
+        """
+        return self.discarded + (len(self.s) == self.height) * 2 * energy(
+            self.s[self.height // 2 :]
+        )
 
     def best_error(self, rank: int, of_rows: int) -> float:
         """Estimate the least relative error at a rank, for a matrix of so many rows."""
@@ -77,9 +90,7 @@ def choose_columns(
     wanted = needed if whole else needed + needed // 2 + _SPARE_COLUMNS
     columns = columns[:wanted]
     if not whole:
-        others = np.setdiff1d(np.flatnonzero(~filled.missing_columns), columns)
-        spare = others[spread(len(others), wanted - len(columns), rng)]
-        columns = np.concatenate([columns, spare])
+        columns = with_spare_columns(filled, columns, wanted, rng)
     return ColumnModel(
         columns,
         s,
@@ -139,22 +150,24 @@ def stacked_projections(rs: list[Array], bs: list[Array]) -> tuple[Array, Array,
     """Return the r and b of projected panels stacked, and the energy that they lose together."""
     q, r = np.linalg.qr(np.vstack(rs), mode="complete")
     count, size, rotation = min(r.shape), bs[0].shape[1], adjoint(q)
-    b, lost = np.empty((count, size), np.result_type(q, *bs)), 0.0
-    for start in range(0, size, _COLUMNS_AT_ONCE):
-        part = slice(start, start + _COLUMNS_AT_ONCE)
+    b = temporary((count, size), np.result_type(q, *bs))
+
+    def rotate(part: slice) -> float:
         rotated = rotation @ np.vstack([each[:, part] for each in bs])
         b[:, part] = rotated[:count]
-        lost += energy(rotated[count:])
-    return r[:count], b, lost
+        return energy(rotated[count:])
+
+    return r[:count], b, sum(map_blocks(rotate, SideBySide([each.T for each in bs])))
 
 
 def combine_projected(values: Iterable[tuple[Array, ...]]) -> ProjectedPanel:
     """Return projected panels as one."""
-    parts = [ProjectedPanel._make(part) for part in values]
-    r, b, discarded = parts[0].r, parts[0].b, sum(float(part.discarded) for part in parts)
-    for part in parts[1:]:
-        r, b, lost = stacked_projections([r, part.r], [b, part.b])
-        discarded += lost
+    parts: list[ProjectedPanel] = []
+    r = b = no_indices()
+    for part in map(ProjectedPanel._make, values):
+        r, b, lost = stacked_projections([r, part.r], [b, part.b]) if parts else (*part[1:3], 0.0)
+        parts.append(part._replace(b=no_indices(), discarded=float(part.discarded) + lost))
+    discarded = sum(part.discarded for part in parts)
     heights = [len(part.columns) for part in parts]
     reports = [(part.missing_rows, part.missing_columns, part.filled) for part in parts]
     return ProjectedPanel(
@@ -176,7 +189,7 @@ def _is_unusual(model: ColumnModel, b: Array, relative_height: float) -> bool:
     if total > _FAR_LARGER * (energy(model.s) + model.discarded) * relative_height:
         return True
     rounding = (MODEL_ROUNDING * rounding_level(b.dtype)) ** 2 * total
-    usual = _UNLIKE * model.discarded * relative_height + rounding
+    usual = _UNLIKE * model.usual_misfit * relative_height + rounding
     if len(b) > 2 * _PROBES:
         probes = gaussian(np.random.default_rng(model.seed), (_PROBES, len(b)), b.dtype)
         if outside(probes @ b) / _PROBES < _SURELY_USUAL * usual:

@@ -11,7 +11,7 @@ import numpy as np
 
 from lazycur._goal import Goal
 from lazycur._linalg.dense import adjoint, energy, rounding_level, row_energies
-from lazycur._linalg.qr import triangular_factor
+from lazycur._linalg.qr import thin_qr, triangular_factor
 from lazycur._linalg.sampling import spread
 from lazycur._linalg.selection import forward_selection
 from lazycur._oracle.indices import as_array
@@ -139,7 +139,7 @@ class Projection:
         allowed = SHARE_OF_SQUARED_TOL * (goal.tol or 0) ** 2 * total
         columns = self._choose_columns(allowed)
         rows, values = self._choose_rows()
-        q, r = np.linalg.qr(values.T)
+        q, r = thin_qr(values.T)
         _, middle, residual = project(self._b.T, q)
         residual += self._discarded
         if goal.tol is not None and goal.n_rows is None:

@@ -119,7 +119,10 @@ def first_pass(
     width = pass_width(upright, goal, tiling, options.last)
     factor = width.first * tiling.band_width(upright) * upright.dtype.itemsize
     reproducible = goal.skeleton or factor <= _CHEAP_TO_MERGE
-    plan = SweepPlan(width, options.effort, cache=options.hold, reproducible=reproducible)
+    thin = not (treatment.changes or goal.skeleton)
+    plan = SweepPlan(
+        width, options.effort, thin=thin, cache=options.hold, reproducible=reproducible
+    )
     with upright.holding(0 if options.whole else working_memory(upright, width, tiling)):
         variables, rows, probes = Variables.blank(treatment, reader.shape[1], reader), None, None
         if goal.skeleton:

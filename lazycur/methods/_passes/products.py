@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lazycur._linalg.buffers import temporary
 from lazycur._linalg.columns import Affine, without_gaps
 from lazycur._linalg.dense import adjoint, double
 from lazycur._linalg.lowrank import LowRank
@@ -18,7 +17,7 @@ from lazycur._oracle.reader import Reader
 from lazycur._results.factors import among
 from lazycur._results.report import no_indices
 from lazycur._types import Array, Block, Index
-from lazycur.methods._passes.compression import residual_energy
+from lazycur.methods._passes.compression import residual_energy, times_adjoint
 from lazycur.methods._passes.gaps import Gaps
 from lazycur.methods._passes.tiling import (
     Tiling,
@@ -78,12 +77,7 @@ def _products(both: bool, columns: _Side, raw: Block, rows: _Side) -> _PanelProd
         down = np.asarray(panel @ x) - np.outer(rows.offsets, columns.offsets @ x)
         y = down if both else None
     if y is not None:
-        if isinstance(panel, np.ndarray):
-            shape = (y.shape[1], panel.shape[1])
-            across = np.matmul(adjoint(y), panel, out=temporary(shape, panel.dtype))
-        else:
-            across = np.asarray(adjoint(y) @ panel)
-        weights = adjoint(y) @ rows.offsets
+        across, weights = times_adjoint(y, panel), adjoint(y) @ rows.offsets
     if rows.model is not None and columns.model is not None:
         left = np.column_stack([rows.model, *([down] if both else []), rows.offsets])
         outside = residual_energy(panel, left, np.column_stack([columns.model, columns.offsets]).T)

@@ -28,13 +28,17 @@ class Storage(NamedTuple):
     checkpoint: float
 
 
-def _logged(upright: Reader, tiling: Tiling, directions: int) -> float:
+def _logged(upright: Reader, tiling: Tiling, directions: int, thin: bool = False) -> float:
     """Return what a pass logs, if each panel returns so many directions both ways."""
-    step = sweep_step(upright, tiling.band_width(upright), Width(directions, None))
+    step = sweep_step(upright, tiling.band_width(upright), Width(directions, None), thin)
     across = returned_bytes(upright, step, directions)
     if across > MOST_LOGGED:
-        across //= panels_per_run(upright, step, directions)
-    return across + tiling.count * upright.shape[0] * directions * upright.dtype.itemsize
+        step *= panels_per_run(upright, step, directions)
+    returned = min(directions, step * upright.grid.rows.largest)
+    return (
+        returned_bytes(upright, step, returned)
+        + tiling.count * upright.shape[0] * directions * upright.dtype.itemsize
+    )
 
 
 def _table(reader: Reader, treated: bool) -> int:

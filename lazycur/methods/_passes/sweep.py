@@ -36,6 +36,7 @@ from lazycur.methods._passes.compression import (
     leading_rows,
     start_from,
     suits_single,
+    with_spare_columns,
 )
 from lazycur.methods._passes.gaps import Filled, Gaps, GapTally, fill_gaps, joined_reports, model_of
 from lazycur.methods._passes.merging import LeftFactor, Merger, in_memory, leading_combinations
@@ -57,10 +58,12 @@ def width_for(reader: Reader, goal: Goal, columns: int) -> Width:
     return Width(goal.rank, goal.tol, most)
 
 
-def sweep_step(reader: Reader, columns: int, width: Width) -> int:
+def sweep_step(reader: Reader, columns: int, width: Width, thin: bool = False) -> int:
     """Return the row groups in each panel of a sweep that fetches so many columns."""
     per_direction = max(ROWS_PER_DIRECTION, _ENTRIES_PER_SQUARE * width.first // columns)
-    return groups_per_panel(reader, columns, width.first, per_direction * width.first)
+    return groups_per_panel(
+        reader, columns, 0 if thin else width.first, per_direction * width.first
+    )
 
 
 class KeptRows:
@@ -102,6 +105,9 @@ class SweepPlan:
     keep: Array | int | None = 0
     keep_gaps: bool = False  #: whether those have NaN where the source has
     probes: Array = field(default_factory=no_indices)  #: more to keep, after those
+    #: Whether panels of long rows may be too thin to compress. That takes least time and memory
+    #: where nothing else is worked out for each panel and column.
+    thin: bool = True
     cache: bool = False  #: whether the chunks will be wanted again
     #: Whether to merge in the same order on a cluster as here, so that the same choices follow.
     reproducible: bool = False
@@ -192,12 +198,10 @@ def _columns_to_keep(
         return no_indices()
     candidates = column_candidates(dense(filled.block), found, len(s))
     target = np.diag(s)[:, : width.rank_of(s, found.discarded, found.b.dtype)]
-    kept = candidates.choose(target, count, rng, found.discarded)
     # Other rows may need more columns than these do.
-    others = ~filled.missing_columns
-    others[kept] = False
-    spare = np.flatnonzero(others)
-    return np.concatenate([kept, spare[spread(len(spare), count - len(kept), rng)]])
+    return with_spare_columns(
+        filled, candidates.choose(target, count, rng, found.discarded), count, rng
+    )
 
 
 def _combine(width: Width, values: Iterable[tuple[Array, ...]]) -> _Reduced:
@@ -240,7 +244,7 @@ def sweep(
     """Read whole columns once, keeping their leading subspace, and some columns and ``rows``."""
     reader, partition = reader.with_gaps(), reader.grid.rows
     fetched = reader.grid.columns.cost(columns)
-    step, at_hand = sweep_step(reader, fetched, plan.width), plan.at_hand
+    step, at_hand = sweep_step(reader, fetched, plan.width, plan.thin), plan.at_hand
     first = np.union1d(at_hand[:step], spread(partition.count, max(0, step - len(at_hand)), rng))
     if not reader.grid.by_entry and reader.density < 1:
         first = np.arange(min(step, partition.count))  # neighbouring strips are one read
@@ -248,6 +252,8 @@ def sweep(
     may_restart = reader.remaining > _RESTART_BUDGET * fetched * reader.shape[0]
     with recycling():
         state = _Sweep(reader, columns, recipe, first, rows)
+        if state.has_scattered_gaps:  # a panel then needs enough rows to fit a model of its own
+            step = sweep_step(reader, fetched, plan.width)
         if (late := state.read(step, may_restart)) is not None:
             del state  # its factors make room for the next one's
             reader.start_over()
@@ -282,6 +288,11 @@ class _Sweep:
         self._kept = panel.kept
         self._kept_values = reader.allocate((height, panel.kept_columns.shape[1]), reader.dtype)
         self._take_in(job.rows, panel)
+
+    @property
+    def has_scattered_gaps(self) -> bool:
+        """Whether any gap so far had to be filled in."""
+        return self._gaps.scattered
 
     def _job(self, reduce: Reducer, rows: Index) -> Job:
         kept = no_indices() if self._kept_rows is None else self._kept_rows.among(rows)
