@@ -188,3 +188,18 @@ def test_workers_open_joined_files_and_cut_selections(cluster, tmp_path):
     with distributed.Client(cluster) as client, distributed.get_task_stream(client) as tasks:
         result = lc.svd(part, 4, rng=0)
     assert tasks.data and error_of(result, SMALL[rows]) < 1e-3
+
+
+@pytest.mark.parametrize("decompose", [lc.svd, lc.cur, lc.pca])
+@pytest.mark.parametrize("through_dask", [False, True])
+def test_a_pass_by_tiles_runs_on_the_workers(cluster, decompose, through_dask, tmp_path):
+    matrix = low_rank(900, 1500, 6, 0.01, 0.7) + 3
+    matrix[:, 300:420] = matrix[5] = np.nan
+    array, options = stored(matrix, (100, 250), tmp_path), {"memory": "3MB", "rng": 0}
+    source = da.from_zarr(array) + 0 if through_dask else array
+    assert "tile by tile" in lc.plan(source, 4, kind=decompose.__name__, memory="3MB").note
+    local = decompose(source, 4, **options)
+    with distributed.Client(cluster) as client, distributed.get_task_stream(client) as tasks:
+        remote = decompose(source, 4, **options)
+    assert tasks.data and remote.reads.fraction == local.reads.fraction
+    np.testing.assert_allclose(remote.toarray(), local.toarray(), atol=1e-4)

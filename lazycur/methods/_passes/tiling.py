@@ -32,6 +32,8 @@ _FACTOR_SHARE = 0.6  # of memory, for those copies; the panels take the rest
 _SPARSE_OVERHEAD = 3  # a stored entry's indices and working copies, in units of its value
 _LEAST_STRIPS = 16  # the first is read alone, and the others should keep every core busy
 _BAND_PER_DIRECTION = 10  # columns; a narrower band would hardly be compressed at all
+#: Of the memory that whole strips need. Tiles that need more do not repay their second reads.
+_WORTH_TILING = 3 / 4
 _RETURNED_SHARE = 0.01  # of the entries that a cluster reads in a pass, or that a checkpoint logs
 
 
@@ -126,7 +128,7 @@ def least_memory_of_any(reader: Reader, width: Width, treated: bool) -> int:
 
 
 def tiling_for(reader: Reader, goal: Goal, treated: bool = False) -> Tiling:
-    """Return whole strips if they fit with room to work, and else bands, if those need far less."""
+    """Return whole strips if they fit with room to work, or else bands that need clearly less."""
     width, first = Width(goal.rank, goal.tol), _by_columns(reader, goal)
     strips = [one_band(reader, first), one_band(reader, not first)]
     for tiling in strips:
@@ -144,7 +146,11 @@ def tiling_for(reader: Reader, goal: Goal, treated: bool = False) -> Tiling:
 
     plain = min(strips, key=need)
     banded = _options(reader, width, treated, False) + _options(reader, width, treated, True)
-    options = [*(tiling for tiling in banded if 2 * need(tiling) <= need(plain)), plain, *banded]
+    options = [
+        *(tiling for tiling in banded if need(tiling) <= _WORTH_TILING * need(plain)),
+        plain,
+        *banded,
+    ]
     return next((tiling for tiling in options if need(tiling) <= reader.memory), plain)
 
 
