@@ -64,18 +64,18 @@ def sampled(layout, options):
     return lambda: lc.pca(array, RANK, lazy=True, rng=0, **options), judge
 
 
-def _sample_of(name, **options):
-    ours = measure("`pca`, lazy", sampled, LAYOUTS[name], options, repeats=1)
-    floor = measure("bare read", generating, LAYOUTS[name], ours.read, repeats=1)
+def _sample_of(name, repeats, **options):
+    ours = measure("`pca`, lazy", sampled, LAYOUTS[name], options, repeats=repeats)
+    floor = measure("bare read", generating, LAYOUTS[name], ours.read, repeats=repeats)
     table(f"{name}, generated at full size, with {options}", [floor, ours], 0)
 
 
 def reanalysis():
-    _sample_of("reanalysis", within=1.02, memory="2GB")
+    _sample_of("reanalysis", 3, within=1.02, memory="2GB")
 
 
 def regional():
-    _sample_of("regional")
+    _sample_of("regional", 1)
 
 
 def in_little_memory(layout, function, memory):
@@ -122,17 +122,23 @@ def reading(path):
     return zarr_read(array, list(np.ndindex(array.cdata_shape))), None
 
 
-def _best_error(function):
-    field = Field(*FIELDS)
-    modes, total = field.best(RANK), field.energy
-    if function != "pca":
-        modes, total = np.append(field.mean_mode, modes[:-1]), total + field.mean_mode**2
-    return math.sqrt(1 - np.sum(modes**2) / total)
+def _best_errors(path):
+    """Return the least errors of an SVD and of a PCA, from the Gram matrix of the rows."""
+    values, gram = zarr.open_array(path, mode="r")[:].reshape(FIELDS[0][0], -1), 0
+    for part in np.array_split(values, 100, axis=1):
+        gram = gram + part.astype(float) @ part.astype(float).T
+    centring = np.eye(len(gram)) - 1 / len(gram)
+    squares = (np.linalg.eigvalsh(g) for g in (gram, centring @ gram @ centring))
+    plain, centred = (math.sqrt(s[:-RANK].sum() / s.sum()) for s in squares)
+    return {"svd": plain, "cur": plain, "pca": centred}
 
 
-def ours(source, function):
+def ours(source, function, best=None):
     def judge(result):
-        return {"read": result.reads.fraction, "error": result.error.value / _best_error(function)}
+        return {
+            "read": result.reads.fraction,
+            "error": best and result.error.value / best[function],
+        }
 
     return lambda: getattr(lc, function)(source, RANK, rng=0), judge
 
@@ -152,10 +158,10 @@ def scikit_learn(path, name):
 def whole_fields():
     with scratch(2.7) as folder:
         path = _write_fields(folder / "a.zarr")
-        peers = ("randomized_svd", "TruncatedSVD", "PCA")
+        peers, best = ("randomized_svd", "TruncatedSVD", "PCA"), _best_errors(path)
         rows = side_by_side(
             Contender("bare read", reading, path),
-            *(Contender(f"`{f}`", ours, path, f) for f in ("svd", "cur", "pca")),
+            *(Contender(f"`{f}`", ours, path, f, best) for f in ("svd", "cur", "pca")),
             *(Contender(f"scikit-learn's `{name}`", scikit_learn, path, name) for name in peers),
         )
     table("640 x 721 x 1440 float32, generated and written to disk, one field a chunk", rows, 0)

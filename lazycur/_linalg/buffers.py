@@ -1,7 +1,7 @@
 """Large temporary arrays whose memory is used again.
 
 The operating system clears every page of a new array, which takes as long as decompressing a chunk
-into it. The allocator avoids that for small arrays only, so a pass recycles its large ones here.
+into it. The allocator avoids that for small arrays only, so a pass recycles its others here.
 """
 
 import math
@@ -14,7 +14,10 @@ import numpy as np
 
 from lazycur._types import Array, DType
 
-_LEAST_BYTES = 16 << 20  # the C allocator recycles smaller blocks by itself
+#: The C allocator recycles smaller blocks by itself. It does so for somewhat larger ones too, but
+#: not on dask's workers, which tell it to give memory back at once.
+_LEAST_BYTES = 1 << 20
+_MOST_SPARE = 16  # buffers; the one that has waited longest is let go
 _LEAST_FILL = 0.75  # of a spare buffer, for an array to take it
 
 _lock = threading.RLock()  # a buffer can come back during a garbage collection inside the lock
@@ -44,7 +47,8 @@ def temporary(shape: tuple[int, ...], dtype: DType, by_column: bool = False) -> 
         return np.empty(shape, dtype, order="F" if by_column else "C")
     with _lock:
         fitting = [i for i, spare in enumerate(_spare) if _LEAST_FILL <= size / len(spare) <= 1]
-        buffer = _spare.pop(fitting[0]) if fitting else np.empty(size, np.uint8)
+        buffer = _spare.pop(fitting[-1]) if fitting else np.empty(size, np.uint8)
+        del _spare[:-_MOST_SPARE]
     # Through a memoryview, so that every view keeps this array alive, and not just the buffer.
     flat = np.frombuffer(buffer[:size].data, dtype)
     weakref.finalize(flat, _give_back, buffer)

@@ -7,6 +7,7 @@ import scipy.sparse
 
 from lazycur._linalg.buffers import temporary
 from lazycur._linalg.dense import block_energy, double, squared
+from lazycur._linalg.threads import parallel_map
 from lazycur._types import Array, Block, DType
 
 #: A column is constant if it deviates by no more than so many units of rounding of its mean. The
@@ -116,8 +117,8 @@ class Moments(NamedTuple):
 def _dense_sums(block: Array, counts: Array) -> tuple[Array, Array, Array]:
     """Sum about an entry of each column, so that a constant column has its exact mean."""
     if block.shape[1] > _SUMMED_AT_ONCE:
-        parts = (slice(j, j + _SUMMED_AT_ONCE) for j in range(0, len(counts), _SUMMED_AT_ONCE))
-        sums = [_dense_sums(block[:, part], counts[part]) for part in parts]
+        parts = [slice(j, j + _SUMMED_AT_ONCE) for j in range(0, len(counts), _SUMMED_AT_ONCE)]
+        sums = parallel_map(lambda part: _dense_sums(block[:, part], counts[part]), parts)
         origins, offsets, squares = map(np.concatenate, zip(*sums, strict=True))
         return origins, offsets, squares
     dtype, origins = double(block.dtype), block[0].copy()

@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from lazycur._linalg.buffers import temporary
 from lazycur._linalg.dense import energy
 from lazycur._linalg.threads import parallel_map
 from lazycur._types import Array, DType, Index
@@ -102,7 +103,11 @@ class SideBySide:
 
     def __getitem__(self, rows: Index) -> Array:
         blocks = [part[rows] for part in self.parts]
-        return np.hstack(blocks) if len(blocks) > 1 else np.asarray(blocks[0])
+        if len(blocks) == 1:
+            return np.asarray(blocks[0])
+        by_column = all(b.strides[0] <= b.strides[1] or b.shape[1] <= 1 for b in blocks)
+        out = temporary((len(blocks[0]), self.shape[1]), np.result_type(*blocks), by_column)
+        return np.concatenate(blocks, axis=1, out=out)
 
 
 def conjugated(tall: Tall) -> Tall:

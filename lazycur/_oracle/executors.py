@@ -24,6 +24,7 @@ class Executor(Protocol):
     """Starts orders."""
 
     slots: int  #: orders worth having under way at once
+    workers: int  #: threads on other processes; none if local
     local: bool
 
     def start(self, order: Order, alone: bool) -> Started:
@@ -33,7 +34,7 @@ class Executor(Protocol):
 class Local:
     """Threads of this process, or the caller's own where the source is not safe to share."""
 
-    local = True
+    local, workers = True, 0
 
     def __init__(self, source: Source) -> None:
         self._threads = source.threads
@@ -66,7 +67,8 @@ class Cluster:
 
     def __init__(self, client: Any, portable: Source) -> None:
         self._client, self._portable = client, portable
-        self.slots = 4 * max(2, sum(client.nthreads().values()))
+        self.workers = sum(client.nthreads().values())
+        self.slots = 4 * max(2, self.workers)
         self._last_reducer: Reducer | None = None
         self._shared: Any = None  # a future of it
 

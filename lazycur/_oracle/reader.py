@@ -180,6 +180,11 @@ class Reader:
         """Run jobs concurrently, and yield each with its values in order."""
         return self._session.run(jobs, self._view)
 
+    @property
+    def workers(self) -> int:
+        """The threads of a cluster that the work may be cut to suit, or 0."""
+        return self._session.workers
+
     def combines(self, returned: float) -> bool:
         """Tell whether jobs that would return so many bytes are better combined where they run."""
         return self._session.combines(returned)

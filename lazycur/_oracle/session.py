@@ -147,6 +147,11 @@ class Session:
         """The entries that the budget still pays for."""
         return self._budget * self.source.grid.size * (1 + 1e-12) - self.spent
 
+    @property
+    def workers(self) -> int:
+        """The cluster's threads, or 0. A run that may resume must not depend on them, and has 0."""
+        return 0 if self._journal else self._executor.workers
+
     def combines(self, returned: float) -> bool:
         """Tell whether to give jobs in parts, if one by one they would return so many bytes.
 

@@ -24,6 +24,7 @@ from lazycur.methods._passes.compression import (
     leading_rows,
     project,
     residual_energy,
+    times_adjoint,
     with_spare_columns,
 )
 from lazycur.methods._passes.gaps import Filled, fill_gaps, in_stack, joined_reports, model_of
@@ -149,15 +150,15 @@ def project_filled(model: ColumnModel, filled: Filled, watch: bool) -> Projected
 def stacked_projections(rs: list[Array], bs: list[Array]) -> tuple[Array, Array, float]:
     """Return the r and b of projected panels stacked, and the energy that they lose together."""
     q, r = np.linalg.qr(np.vstack(rs), mode="complete")
-    count, size, rotation = min(r.shape), bs[0].shape[1], adjoint(q)
+    count, size, stacked = min(r.shape), bs[0].shape[1], SideBySide([b.T for b in bs])
     b = temporary((count, size), np.result_type(q, *bs))
 
     def rotate(part: slice) -> float:
-        rotated = rotation @ np.vstack([each[:, part] for each in bs])
+        rotated = times_adjoint(q, stacked[part].T)
         b[:, part] = rotated[:count]
         return energy(rotated[count:])
 
-    return r[:count], b, sum(map_blocks(rotate, SideBySide([each.T for each in bs])))
+    return r[:count], b, sum(map_blocks(rotate, stacked))
 
 
 def combine_projected(values: Iterable[tuple[Array, ...]]) -> ProjectedPanel:

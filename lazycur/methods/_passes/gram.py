@@ -176,7 +176,7 @@ def gram_pass(
         )
         apart = reader.combines(returned_bytes(reader, step, side))
         rest = reader.map_combined(
-            jobs, panels_per_run(reader, step, side) if apart else 1, _combine
+            jobs, panels_per_run(reader, step, side, reader.workers) if apart else 1, _combine
         )
         for job, (_, _, rows, columns, filled, squares, *parts) in chain([opening], rest):
             gaps.add(job.rows, rows, columns, filled)

@@ -7,6 +7,7 @@ import numpy as np
 
 from lazycur._estimation.promise import overshoot
 from lazycur._goal import Diagnostics, Factorisation, Goal, Treated, Unsettled, with_diagnostics
+from lazycur._linalg.buffers import recycling
 from lazycur._linalg.dense import double, energy, is_trusted, rounding_level
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.qr import polished
@@ -144,7 +145,7 @@ class Passes:
         # Subtraction would lose a small residual, and knows nothing of what fills the gaps.
         clear = is_trusted(total - energy(guesses[: self.goal.rank]), total, reader.dtype)
         refinement = Refinement(matrix, self.goal, bool(matrix.gaps.count) or not clear)
-        with reader.holding(working_memory(matrix.reader, self._width, matrix.tiling)):
+        with recycling(), reader.holding(working_memory(matrix.reader, self._width, matrix.tiling)):
             while block.shape[1]:
                 reader.expect(reader.spent + step * self._pass_cost)
                 refinement.extend(block, self.made + 1)

@@ -317,7 +317,8 @@ class _Sweep:
         # Chunks that are to be cached are few, and go panel by panel.
         apart = not plan.cache and reader.combines(returned_bytes(reader, step, plan.width.first))
         in_runs = apart or (plan.reproducible and not plan.cache)
-        count = panels_per_run(reader, step, plan.width.first) if in_runs else 1
+        workers = 0 if plan.reproducible else reader.workers
+        count = panels_per_run(reader, step, plan.width.first, workers) if in_runs else 1
         return reader.map_combined(jobs, count, partial(_combine, plan.width), apart)
 
     def read(self, step: int, may_stop: bool) -> Array | None:
