@@ -45,7 +45,8 @@ if hasattr(os, "register_at_fork"):
 def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """Apply ``function`` on all cores, yielding in order with few results held at once."""
     threads = min(cores(), _MOST_ALGEBRA_THREADS)
-    nested = threading.current_thread().name.startswith("lazycur-")
+    # The threads of a dask worker, like those of our own pools, already fill the cores.
+    nested = threading.current_thread().name.startswith(("lazycur-", "Dask-"))
     if len(items) < 2 or threads < 2 or nested:
         return map(function, items)
     executor = pool("algebra", threads)
