@@ -214,7 +214,11 @@ class TreatedMatrix:
                 for rows in panels(reader, step, no_indices())
             )
             apart = reader.combines(returned_bytes(reader, step, count))
-            run = panels_per_run(reader, step, count, reader.workers) if apart else 1
+            run = (
+                panels_per_run(reader, step, count, reader.workers, self.tiling.count)
+                if apart
+                else 1
+            )
             for done, values in reader.map_combined(jobs, run, _combine):
                 if down.shape[1]:
                     down[done.rows] += values[0]

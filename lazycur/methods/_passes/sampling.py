@@ -7,6 +7,7 @@ strips alone, so a sample is streamed as a whole matrix is, and is never held.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -61,6 +62,12 @@ def _axis(partition: Partition, goal: Goal, transposed: bool) -> Axis:
     return Axis(transposed, least, first, partition.count)
 
 
+def _expense(reader: Reader, goal: Goal, axis: Axis) -> tuple[bool, float]:
+    """Rank an axis: by whether the factor that it gives outgrows memory, and then by its share."""
+    factor = goal.first_rank * reader.shape[not axis.transposed] * reader.dtype.itemsize
+    return factor > reader.memory, max(axis.first, _USUAL_STRIPS) / axis.count
+
+
 def sampled_axis(reader: Reader, goal: Goal) -> Axis | str:
     """Return the axis that is cheaper to sample; or else say why a pass is made, if one is lazy."""
     if not goal.lazy:
@@ -75,7 +82,7 @@ def sampled_axis(reader: Reader, goal: Goal) -> Axis | str:
     axes = [_axis(reader.grid[transposed], goal, transposed) for transposed in (wide, not wide)]
     useful = [a for a in axes if (a.share < 1 if goal.skeleton else a.share <= _MOST_SHARE)]
     if useful:
-        return min(useful, key=lambda axis: max(axis.first, _USUAL_STRIPS) / axis.count)
+        return min(useful, key=partial(_expense, reader, goal))
     best = min(axes, key=lambda axis: axis.share)
     return (
         f"A sample and its test would need {2 * best.first:,} strips of "

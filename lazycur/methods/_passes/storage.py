@@ -33,7 +33,7 @@ def _logged(upright: Reader, tiling: Tiling, directions: int, thin: bool = False
     step = sweep_step(upright, tiling.band_width(upright), Width(directions, None), thin)
     across = returned_bytes(upright, step, directions)
     if across > MOST_LOGGED:
-        step *= panels_per_run(upright, step, directions)
+        step *= panels_per_run(upright, step, directions, bands=tiling.count)
     returned = min(directions, step * upright.grid.rows.largest)
     return (
         returned_bytes(upright, step, returned)
@@ -71,11 +71,12 @@ def of_steps(reader: Reader, goal: Goal, tiling: Tiling, treated: bool, passes: 
     """Return the storage of so many passes of Krylov steps, with their result."""
     upright, width = tiling.upright(reader), min(Width(goal.rank, goal.tol).first, *reader.shape)
     image, basis = upright.shape if tiling.count == 1 else sorted(upright.shape, reverse=True)
-    wanted, most = passes // min(tiling.count, 2) * width, most_vectors(reader, width)
+    steps = passes // min(tiling.count, 2)
+    wanted, most = steps * width, most_vectors(reader, width)
     vectors = min(wanted if wanted <= most else math.ceil(1.5 * most), 2 * basis)  # with a restart
     entries = vectors * (image + 2 * basis) + (width + goal.first_rank) * (image + basis)
     factors = entries * reader.dtype.itemsize + _table(reader, treated)
-    return Storage(factors, passes * _logged(upright, tiling, width))
+    return Storage(factors, steps * _logged(upright, tiling, width))
 
 
 def of_gram(upright: Reader, step: int) -> float:

@@ -318,7 +318,8 @@ class _Sweep:
         apart = not plan.cache and reader.combines(returned_bytes(reader, step, plan.width.first))
         in_runs = apart or (plan.reproducible and not plan.cache)
         workers = 0 if plan.reproducible else reader.workers
-        count = panels_per_run(reader, step, plan.width.first, workers) if in_runs else 1
+        bands = reader.shape[1] / length(self._columns)
+        count = panels_per_run(reader, step, plan.width.first, workers, bands) if in_runs else 1
         return reader.map_combined(jobs, count, partial(_combine, plan.width), apart)
 
     def read(self, step: int, may_stop: bool) -> Array | None:

@@ -185,16 +185,18 @@ def groups_per_panel(reader: Reader, columns: int, directions: int, wanted_rows:
     return max(1, int(height // group))
 
 
-def panels_per_run(reader: Reader, step: int, returned_rows: int, workers: int = 0) -> int:
+def panels_per_run(
+    reader: Reader, step: int, returned_rows: int, workers: int = 0, bands: float = 1
+) -> int:
     """Return how many panels of ``step`` groups to combine, if each returns so many rows.
 
-    There is at least one run for each of the ``workers``. Without those, there are as many runs as
-    panels in one, so that any cluster can share them and a kill loses few.
+    There is at least one run for each of the ``workers``. Without those, all the ``bands`` have as
+    many runs as panels in one, so that any cluster can share them and a kill loses few.
     """
     partition = reader.grid.rows
     wanted = returned_rows / (_RETURNED_SHARE * step * partition.largest)
     count = partition.count / step
-    return max(1, math.ceil(min(wanted, count / workers if workers else math.sqrt(count))))
+    return max(1, math.ceil(min(wanted, count / workers if workers else math.sqrt(count * bands))))
 
 
 def returned_bytes(reader: Reader, step: int, returned_rows: int) -> int:
