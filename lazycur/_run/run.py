@@ -162,6 +162,12 @@ def _status(
             f"the budget ended the search early, and {reached}; raise budget=",
         )
     if tol is None:
+        if diagnostics.cut_short and diagnostics.streamed and goal.skeleton:
+            return (
+                Status.STALLED,
+                f"the rows and columns that a pass by tiles kept miss part of the matrix, and "
+                f"{reached}; raise memory= until whole strips fit, or use svd",
+            )
         if diagnostics.cut_short and diagnostics.streamed:
             return (
                 Status.STALLED,

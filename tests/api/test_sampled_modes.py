@@ -140,12 +140,12 @@ def test_a_sample_goes_by_tiles_and_so_does_its_unread_factor(decompose, flipped
 
 def test_a_lazy_run_that_makes_a_pass_says_why(tmp_path):
     few = lc.as_oracle(low_rank(600, 60, 3, 0.1), chunks=(100, 60))
-    why = "would need 8 strips of rows, and the matrix has only 6"
+    why = "would need 8 strips of rows, which is too much of the 6 that"
     assert why in lc.plan(few, 3, kind="pca", lazy=True).note
     assert why in lc.pca(few, 3, lazy=True).reason and lc.pca(few, 3).reason is None
     assert "within=1" in lc.svd(low_rank(9000, 60, 3), 3, lazy=True, within=1).reason
     assert (
-        "only 2"
+        "too much of the 2 that"
         in lc.cur(lc.as_oracle(low_rank(200, 60, 3), chunks=(100, 60)), 3, lazy=True).reason
     )
     unlike = lc.as_oracle(clustered(6000, 60, clusters=60, rank=1), chunks=(100, 60))

@@ -224,3 +224,22 @@ def test_the_layouts_of_public_stores_are_planned(shape, chunks, dtype, kind):
     array = zarr.create_array({}, shape=shape, chunks=chunks, dtype=dtype)
     assert lc.plan(array, 10, kind=kind, memory="8GB").memory < 8e9
     assert lc.plan(array, 10, kind=kind, lazy=True, memory="8GB").expected.fraction < 0.1
+
+
+@pytest.mark.parametrize("decompose", [lc.svd, lc.cur])
+@pytest.mark.parametrize(("dtype", "tol"), [("f4", 1e-4), ("f8", 1e-10)])
+def test_the_error_by_tiles_has_no_floor_above_rounding(decompose, dtype, tol):
+    matrix = low_rank(600, 3600, 3, dtype=dtype)
+    source = tiled(matrix, (200, 400), "svd")
+    result = decompose(source, tol=tol, method="pass", memory=MEMORY, rng=0)
+    assert result.status == "converged" and covers(result, error_of(result, matrix))
+    zeros = decompose(tiled(0 * matrix, (200, 400), "svd"), 3, method="pass", memory=MEMORY)
+    assert (zeros.rank, zeros.error.exact, zeros.error.value) == (0, True, 0)
+
+
+def test_a_cur_by_tiles_warns_of_a_row_that_it_did_not_keep(rng):
+    matrix = low_rank(600, 3600, 4, 0.05)
+    matrix[77] = 40 * rng.standard_normal(3600)
+    with pytest.warns(lc.AccuracyWarning, match="miss part of the matrix.*memory="):
+        result = lc.cur(tiled(matrix, (100, 250), "cur"), 5, memory=MEMORY, rng=0)
+    assert result.status == "stalled" and covers(result, error_of(result, matrix))

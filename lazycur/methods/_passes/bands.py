@@ -50,22 +50,29 @@ class BandMerger:
         self._kept_values: list[Tall] = []
         self._probed: list[Array] = []
         self._left_out: list[Tall] = []
+        self._rounding: list[Array] = []
 
     def add(self, columns: Index, band: Swept, probes: Array) -> None:
         """Take in a band, which has kept its columns at ``probes`` too."""
         self._right.store(columns, np.asarray(band.right))
         self._kept.append(as_array(take(columns, band.kept)))
         self._kept_values.append(some_columns(band.kept_values, slice(0, len(band.kept))))
-        both = SideBySide([some_columns(band.kept_values, slice(len(band.kept), None)), band.left])
-        difference = Product(
-            both, np.vstack([np.eye(len(probes)), -(band.right[probes] * band.s).T])
-        )
-        self._probed.append(as_array(take(columns, probes)))
-        self._left_out.append(materialise(Mapped(difference, np.nan_to_num), self._reader.allocate))
+        self._probe(columns, band, probes)
         directions = materialise(Product(band.left, np.diag(band.s)), self._reader.allocate)
         imputed = self._fill_rows(directions, band.gaps.missing_rows)
         self._gaps = self._gaps.beside(band.gaps, columns, imputed)
         self._merger.add(directions, band.discarded, length(columns))
+
+    def _probe(self, columns: Index, band: Swept, probes: Array) -> None:
+        values = some_columns(band.kept_values, slice(len(band.kept), None))
+        kept = band.right[probes] * band.s
+        difference = Product(
+            SideBySide([values, band.left]), np.vstack([np.eye(len(probes)), -kept.T])
+        )
+        left_out = materialise(Mapped(difference, np.nan_to_num), self._reader.allocate)
+        self._probed.append(as_array(take(columns, probes)))
+        self._left_out.append(left_out)
+        self._rounding.append((inner(left_out, band.left) * kept).sum(axis=1).real)
 
     def _fill_rows(self, directions: WritableTall, missing: Array) -> float:
         """Predict rows that are missing in this band alone, or in all those before it alone.
@@ -87,9 +94,8 @@ class BandMerger:
     @property
     def probes(self) -> "Probes":
         """What the bands' sweeps left of some columns."""
-        return Probes(
-            np.concatenate(self._probed), SideBySide(self._left_out), self._reader.shape[1]
-        )
+        columns, rounding = np.concatenate(self._probed), np.concatenate(self._rounding)
+        return Probes(columns, SideBySide(self._left_out), rounding, self._reader.shape[1])
 
     def finish(self) -> Swept:
         """Return the SVD of all the bands."""
@@ -119,11 +125,18 @@ class Probes(NamedTuple):
 
     columns: Array
     left_out: Tall
+    #: Their products with what the sweeps kept of them. Only rounding and gaps make those not zero.
+    rounding: Array
     size: int  #: the matrix's columns
+
+    def rescaled(self, factors: Array) -> "Probes":
+        """Return the same with each column multiplied by a number."""
+        left_out = Product(self.left_out, np.diag(factors))
+        return self._replace(left_out=left_out, rounding=self.rounding * factors**2)
 
     def cross_term(self, result: LowRank) -> tuple[float, float]:
         """Estimate that term, and how far the estimate may be off."""
         products = inner(self.left_out, result.left) * result.right[self.columns]
-        terms = -2 * self.size * products.sum(axis=1).real.astype(float)
+        terms = -2 * self.size * (products.sum(axis=1).real - self.rounding)
         doubt = _STANDARD_ERRORS * terms.std() / math.sqrt(len(terms))
         return float(terms.mean()), float(doubt + abs(terms.mean()))

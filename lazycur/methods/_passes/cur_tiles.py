@@ -8,19 +8,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from lazycur._estimation.promise import overshoot
+from lazycur._estimation.stopping import PERHAPS_ROUNDING
 from lazycur._goal import Diagnostics, Goal, Selection
-from lazycur._linalg.dense import energy
+from lazycur._linalg.dense import energy, rounding_level
 from lazycur._linalg.lowrank import LowRank, Singular
 from lazycur._linalg.tall import Computed, Tall
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Core, Skeleton
-from lazycur._results.report import exact_error
+from lazycur._results.report import Status, exact_error
+from lazycur._skeleton.selection import project_onto
 from lazycur._skeleton.spanning import Spanning
 from lazycur._types import Array, Index
 from lazycur.methods._passes.cur_columns import SAMPLE_MARGIN
 from lazycur.methods._passes.first_pass import FirstPass, PassOptions, first_pass
 from lazycur.methods._passes.treatment import Treatment
 from lazycur.methods._passes.width import SHARE_OF_SQUARED_TOL
+
+_USUAL_OVER_BEST = 2  # the most that a CUR of as many lines as its rank is usually off by
 
 
 def _filled(values: Tall, model: LowRank, columns: Array) -> Tall:
@@ -72,10 +77,25 @@ def select_by_tiles(reader: Reader, goal: Goal, rng: np.random.Generator) -> Sel
     """Make one pass by tiles, and choose from the rows and columns that it kept."""
     found = first_pass(reader, aimed(goal), Treatment(), PassOptions(), rng)
     model, tail, gaps, observed = found.factors, found.beyond, found.gaps, found.matrix.energy
-    skeleton, core, misfit = spanning_cur(model, tail, filled_lines(found), goal, observed, rng)
+    lines = filled_lines(found)
+    skeleton, core, misfit = spanning_cur(model, tail, lines, goal, observed, rng)
     rank = core.left.shape[1]
     error = found.error(skeleton.with_core(core), misfit)
     best = min(error.value, exact_error(tail + energy(model.s[rank:]), observed).value)
     missing = gaps.missing_rows, gaps.missing_columns
-    diagnostics = Diagnostics(replace(error, best=best), None, *missing, streamed=True)
+    poor = goal.tol is None and error.value > _USUAL_OVER_BEST * best
+    if poor:  # then it matters whether the rank is to blame, or the lines that were kept
+        least = exact_error(
+            best**2 * observed + _beyond(lines, model.truncated(goal.first_rank)), observed
+        ).value
+        only_rounding = least <= PERHAPS_ROUNDING * rounding_level(reader.dtype)
+        poor = not only_rounding and overshoot(least, best, goal.within) > 1
+    cut_short = Status.STALLED if poor else None
+    diagnostics = Diagnostics(replace(error, best=best), cut_short, *missing, streamed=True)
     return Selection(skeleton, core, "auto", diagnostics)
+
+
+def _beyond(lines: Skeleton, model: Singular) -> float:
+    """Return a model's energy outside the span of all the rows, and of all the columns."""
+    sides = (lines.columns, model.product().left), (lines.rows, model.T.product().left)
+    return sum(energy(project_onto(values, target, 0.0)[2]) for values, target in sides)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._goal import Goal
-from lazycur._linalg.dense import energy, is_trusted
+from lazycur._linalg.dense import energy
 from lazycur._linalg.lowrank import LowRank, Singular
 from lazycur._linalg.sampling import spread
-from lazycur._linalg.tall import Picked, Product
+from lazycur._linalg.tall import Picked
 from lazycur._oracle.indices import as_array, length
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Skeleton
@@ -67,7 +67,7 @@ class FirstPass(NamedTuple):
             cross, doubt = self.probes.cross_term(result)
         residual, total = self.beyond + misfit + cross, energy(self.factors.s) + self.beyond
         error = self.gaps.error(residual, total, self.matrix.energy, self.slack + doubt)
-        return replace(error, exact=error.exact and self.probes is None)
+        return replace(error, exact=error.exact and (self.probes is None or not total))
 
 
 def candidate_rows(upright: Reader, goal: Goal) -> int:
@@ -146,12 +146,7 @@ def first_pass(
     if treatment.center or treatment.scale:
         factors = corrected(factors, matrix)
         if probes is not None:
-            rescaling = np.diag(variables[probes.columns].rescaling)
-            probes = probes._replace(left_out=Product(probes.left_out, rescaling))
-        beyond = observed - energy(factors.s)
-        if swept.gaps.count or not is_trusted(beyond, observed, reader.dtype):
-            # What was discarded has since been centred and scaled again, by unknown amounts.
-            beyond = slack = swept.discarded
+            probes = probes.rescaled(variables[probes.columns].rescaling)
     lines = Skeleton(no_indices(), swept.kept, swept.kept_values, Picked(swept.right, no_indices()))
     if rows is not None:
         lines = lines._replace(row_indices=rows.indices, rows=rows.values)

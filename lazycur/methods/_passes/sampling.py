@@ -86,8 +86,8 @@ def sampled_axis(reader: Reader, goal: Goal) -> Axis | str:
     best = min(axes, key=lambda axis: axis.share)
     return (
         f"A sample and its test would need {2 * best.first:,} strips of "
-        f"{'columns' if best.transposed else 'rows'}, and the matrix has only {best.count:,}, so "
-        "the whole of it is read."
+        f"{'columns' if best.transposed else 'rows'}, which is too much of the {best.count:,} that "
+        "the matrix has, so the whole of it is read."
     )
 
 
