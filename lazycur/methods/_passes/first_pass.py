@@ -118,7 +118,9 @@ def first_pass(
     goal = goal.T if flipped else goal
     width = pass_width(upright, goal, tiling, options.last)
     factor = width.first * tiling.band_width(upright) * upright.dtype.itemsize
-    reproducible = goal.skeleton or factor <= _CHEAP_TO_MERGE
+    # Merging in runs loses a little more of weak components, which a plain last pass cannot spare.
+    plain = options.last and not (goal.lazy or treatment.changes)
+    reproducible = goal.skeleton or (factor <= _CHEAP_TO_MERGE and not plain)
     thin = not (treatment.changes or goal.skeleton)
     plan = SweepPlan(
         width, options.effort, thin=thin, cache=options.hold, reproducible=reproducible
