@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._goal import Goal
-from lazycur._linalg.dense import energy
+from lazycur._linalg.dense import energy, is_trusted
 from lazycur._linalg.lowrank import LowRank, Singular
 from lazycur._linalg.sampling import spread
 from lazycur._linalg.tall import Picked
@@ -149,6 +149,10 @@ def first_pass(
         factors = corrected(factors, matrix)
         if probes is not None:
             probes = probes.rescaled(variables[probes.columns].rescaling)
+        beyond = observed - energy(factors.s)
+        if swept.gaps.count or not is_trusted(beyond, observed, reader.dtype):
+            # What was discarded has since been centred and scaled again, by unknown amounts.
+            beyond = slack = swept.discarded
     lines = Skeleton(no_indices(), swept.kept, swept.kept_values, Picked(swept.right, no_indices()))
     if rows is not None:
         lines = lines._replace(row_indices=rows.indices, rows=rows.values)
