@@ -118,8 +118,8 @@ def first_pass(
     goal = goal.T if flipped else goal
     width = pass_width(upright, goal, tiling, options.last)
     factor = width.first * tiling.band_width(upright) * upright.dtype.itemsize
-    # Merging in runs loses a little more of weak components, which a plain last pass cannot spare.
-    plain = options.last and not (goal.lazy or treatment.changes)
+    # Merging in runs loses a little more of weak components, so a plain SVD does without it.
+    plain = not (goal.lazy or treatment.changes)
     reproducible = goal.skeleton or (factor <= _CHEAP_TO_MERGE and not plain)
     thin = not (treatment.changes or goal.skeleton)
     plan = SweepPlan(
