@@ -14,8 +14,6 @@ from lazycur._types import Array, Block, DType
 #: units are those of the sums, in double precision: the entries' own are steps that data can take.
 _CONSTANT_ULPS = 4
 _SUMMED_AT_ONCE = 4096  # columns of a wide block, so that their copies stay in cache
-#: Rows. So few of a wide block are summed in its own precision, which is faster and loses a digit.
-_SHORT_SUM = 100
 
 
 def varies(means: Array, deviations: Array, dtype: DType) -> Array:
@@ -128,11 +126,8 @@ def _dense_sums(block: Array, counts: Array) -> tuple[Array, Array, Array]:
     offsets = block - origins
     if counts.min() < len(block):
         np.copyto(offsets, 0, where=np.isnan(offsets))
-    summed_in = (
-        block.dtype if len(block) <= _SHORT_SUM and block.shape[1] >= _SUMMED_AT_ONCE else dtype
-    )
-    squares = np.einsum("ij,ij->j", offsets, offsets.conj(), dtype=summed_in).real
-    return origins, offsets.sum(axis=0, dtype=summed_in).astype(dtype), squares.astype(float)
+    squares = np.einsum("ij,ij->j", offsets, offsets.conj(), dtype=dtype).real
+    return origins, offsets.sum(axis=0, dtype=dtype), squares
 
 
 def _sparse_sums(block: Block, counts: Array) -> tuple[Array, Array, Array]:

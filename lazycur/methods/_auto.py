@@ -33,7 +33,7 @@ class Auto(Method):
     `RPCholesky` for a matrix declared ``psd``. `Cross` for a tight ``tol`` on a grid by entry.
     Otherwise `Strips`, which ends with `OnePass` as soon as that looks the cheaper, if the budget
     and the memory allow; or `OnePass` at once, where the first strips would be much of the matrix,
-    or where no strip fits in memory, and measured data would need too many or too wide ones.
+    or where no strip fits in memory, and the strips are too wide for a search to hold its factors.
     The first two give way to the others if they meet missing entries, or fall far short.
 
     After a search that ended with a pass, ``diagnostics`` has ``sampled_first``: the share of the

@@ -30,7 +30,6 @@ from lazycur.methods._passes.treatment import Treatment, Variables
 
 #: Rows of a panel for each vector, so that sending and adding its product costs little beside it.
 _ROWS_PER_VECTOR = 8
-_SUMMED_IN_SINGLE = 64  # panels, whose sum then rounds no worse than their products do
 
 
 class _Side(NamedTuple):
@@ -196,10 +195,7 @@ class TreatedMatrix:
         for columns in self.tiling.bands(reader):
             side = self._side(1, columns, x, model)
             step = groups_per_panel(reader, length(columns), count, _ROWS_PER_VECTOR * count)
-            few = reader.grid.rows.count <= _SUMMED_IN_SINGLE * step
-            total = np.zeros(
-                (across.shape[1], length(columns)), reader.dtype if few else double(reader.dtype)
-            )
+            total = np.zeros((across.shape[1], length(columns)), double(reader.dtype))
             weights = np.zeros(len(total), double(reader.dtype))
             job = partial(
                 Job,
@@ -227,7 +223,7 @@ class TreatedMatrix:
                     weights += values[2]
                 outside += float(values[3])
                 del values  # before the next panels are started
-            for row, weight in zip(total, weights.astype(total.dtype), strict=True):
+            for row, weight in zip(total, weights, strict=True):
                 row -= weight * side.offsets
             store_rows(across, columns, total.T)
         return down, across, outside

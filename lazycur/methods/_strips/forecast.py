@@ -103,16 +103,15 @@ def is_too_dear_for_a_field(reader: Reader, goal: Goal) -> bool:
 
 
 def is_too_large_for_a_field(reader: Reader, goal: Goal) -> bool:
-    """Tell whether no strip fits in memory, and the search that a field needs is out of reach.
+    """Tell whether no strip fits in memory, and a search of measured data would outgrow it too.
 
-    It would read more than a pass, none of it cached, or hold a longer factor than memory does.
+    A search holds a vector for each direction that it keeps, as long as all its strips are wide.
     """
     if goal.tol is not None or tiling_for(reader, goal).count == 1:
         return False
     lines = max(side.worst_cost(_FIELD_STRIPS) for side in reader.grid)
     held = lines * Width(goal.rank, goal.tol).first * double(reader.dtype).itemsize
-    cost = reader.grid.cross_cost(_FIELD_STRIPS, _FIELD_STRIPS)
-    return cost > reader.grid.size or held > reader.memory
+    return held > reader.memory
 
 
 def _by_trend(before: Point, last: Point) -> float:
