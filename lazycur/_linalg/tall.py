@@ -170,6 +170,13 @@ def materialise(tall: Tall, allocate: Allocate = np.empty) -> WritableTall:
     return stored
 
 
+def materialise_over(old: WritableTall | None, tall: Tall, allocate: Allocate) -> WritableTall:
+    """Do the same, overwriting an ``old`` matrix if it has the right shape."""
+    if old is None or old.shape != tall.shape:
+        return materialise(tall, allocate)
+    return materialise(tall, lambda shape, dtype: old)
+
+
 def store_rows(stored: WritableTall, rows: Index, values: Array) -> None:
     """Write some rows a block at a time, with zeros in any columns that ``values`` lacks."""
     step, padding = block_height(stored.shape[1]), stored.shape[1] - values.shape[1]

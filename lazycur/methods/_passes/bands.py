@@ -45,7 +45,7 @@ class BandMerger:
         self._reader, self._tiling = upright, tiling
         self._merger = Merger(width, upright.allocate)
         self._right = LeftFactor(upright.shape[1], upright.dtype, upright.allocate)
-        self._gaps = Gaps((upright.shape[0], 0), np.arange(0), no_indices())
+        self._gaps = Gaps((upright.shape[0], 0), no_indices(), no_indices())
         self._kept: list[Array] = []
         self._kept_values: list[Tall] = []
         self._probed: list[Array] = []

@@ -17,7 +17,7 @@ from lazycur._linalg.dense import (
     energy,
     rounding_level,
 )
-from lazycur._oracle.indices import as_array, take
+from lazycur._oracle.indices import as_array, length, take
 from lazycur._results.report import ErrorEstimate, exact_error, no_indices
 from lazycur._types import Array, Block, Index
 from lazycur.methods._passes.width import Width
@@ -62,10 +62,10 @@ def model_of(filled: Filled, s: Array, vectors: Array, discarded: float) -> RowM
     """Return the model that fills other rows' gaps, given a panel's `leading_rows`."""
     if filled.model is not None:
         return filled.model
-    height, length = filled.block.shape
+    height, columns = filled.block.shape
     factors = vectors.conj() * (s / np.sqrt(height)).astype(vectors.dtype)
     factors[filled.missing_columns] = 0
-    return RowModel(factors, discarded / (height * length))
+    return RowModel(factors, discarded / (height * columns))
 
 
 def _in_lines(shape: tuple[int, ...], rows: int, columns: int) -> int:
@@ -77,9 +77,9 @@ def fill_gaps(
     block: Block, model: RowModel | None, width: Width, rng: np.random.Generator
 ) -> Filled:
     """Fill a block's gaps from ``model``, or from its own fit if that explains it much better."""
-    height, length = block.shape
+    height, columns = block.shape
     if not np.isnan(total := block_energy(block)):
-        return Filled(block, np.zeros(height, bool), np.zeros(length, bool), 0.0, 0, model, total)
+        return Filled(block, np.zeros(height, bool), np.zeros(columns, bool), 0.0, 0, model, total)
     if scipy.sparse.issparse(block):
         return _fill_sparse(scipy.sparse.csr_array(block), model, width, rng)
     gaps = np.isnan(block)
@@ -196,8 +196,8 @@ class Gaps:
 class GapTally:
     """What the panels of a sweep had to fill in."""
 
-    def __init__(self, length: int) -> None:
-        self._length, self._height = length, 0
+    def __init__(self, columns: int) -> None:
+        self._length, self._height = columns, 0
         self._missing_rows: list[Array] = []
         self._missing_columns: Array | None = None
         self._missing_at_first = self._absent = 0
@@ -205,7 +205,7 @@ class GapTally:
 
     def add(self, rows: Index, missing_rows: Array, missing_columns: Array, filled: Array) -> None:
         """Count one panel's `Filled.report`."""
-        self._height += len(as_array(rows))
+        self._height += length(rows)
         if len(missing_rows):
             self._missing_rows.append(as_array(rows)[missing_rows])
         if self._missing_columns is None:

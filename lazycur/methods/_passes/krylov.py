@@ -5,6 +5,7 @@ never from squares. A step also gives the product with M's adjoint, which is hal
 that half step gains measures how far the values have still to go.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,15 @@ import numpy as np
 from lazycur._linalg.dense import adjoint, energy, rounding_level, row_energies, svd
 from lazycur._linalg.lowrank import LowRank, Singular, column_range
 from lazycur._linalg.qr import gram, invert_triangular, r_only, triangular_factor
-from lazycur._linalg.tall import Product, SideBySide, Tall, conjugated, inner, materialise
+from lazycur._linalg.tall import (
+    Product,
+    SideBySide,
+    Tall,
+    conjugated,
+    inner,
+    materialise,
+    materialise_over,
+)
 from lazycur._oracle.reader import Reader
 from lazycur._types import Array
 from lazycur.methods._passes.products import TreatedMatrix
@@ -127,11 +136,7 @@ class Lanczos:
         block = materialise(Product(self._back, mix), self._allocate)
         if self.size + width > (most := most_vectors(self._matrix.reader, width)):
             self._restart(max(width, most // 2))
-
-        def in_place(tall: Tall) -> Tall:
-            same = tall.shape == block.shape
-            return materialise(tall, (lambda shape, dtype: block) if same else self._allocate)
-
+        in_place = partial(materialise_over, block, allocate=self._allocate)
         # Orthogonalising twice is enough (Kahan).
         added = in_place(self._beyond_basis(block, inner(self._basis, block)))
         added = in_place(Product(added, column_range(added)[0]))

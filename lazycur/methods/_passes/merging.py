@@ -21,7 +21,7 @@ from lazycur._linalg.tall import (
     Tall,
     WritableTall,
     block_height,
-    materialise,
+    materialise_over,
     store_rows,
 )
 from lazycur._linalg.threads import parallel_map
@@ -101,15 +101,9 @@ class Merger:
         )
         self._rough = is_trusted(self.discarded, self.discarded + energy(s), stacked.dtype)
         self._merges.append(_Merge(vectors.conj(), [w.shape[1] for w in self._waiting]))
-        self._merged, self._waiting = self._stored(Product(stacked, vectors)), []
+        self._merged = materialise_over(held, Product(stacked, vectors), self._allocate)
+        self._waiting = []
         return self._merged
-
-    def _stored(self, directions: Tall) -> WritableTall:
-        """Compute new directions, over the old ones if there are as many."""
-        held = self._merged
-        if held is None or held.shape != directions.shape:
-            return materialise(directions, self._allocate)
-        return materialise(directions, lambda shape, dtype: held)
 
     def mixes(self, carry: Array | None = None) -> list[Array]:
         """Return what each panel's q is multiplied by to go with `merged`, times ``carry``."""
@@ -129,7 +123,7 @@ class Merger:
         u, s, vh = svd(coordinates)
         count = numerical_rank(s, merged.dtype)
         self.discarded += energy(s[count:])
-        right = self._stored(Product(merged, to_basis @ u[:, :count]))
+        right = materialise_over(merged, Product(merged, to_basis @ u[:, :count]), self._allocate)
         return self.mixes(vh[:count].T), s[:count], right
 
 

@@ -132,7 +132,7 @@ class Principal(Method):
         if steps:
             later = storage.of_steps(reader, goal, tiling, treated, min(steps, _LOGGED_PASSES))
             stored, logged = max(stored, later.factors), logged + later.checkpoint
-        usual = 1 + min(steps, 2 * min(tiling.count, 2))
+        usual = 1 + min(steps, 2 * tiling.passes_per_step)
         return Cost(
             size, usual * size, memory_for(reader, goal, treated), most * size, stored, logged
         )

@@ -143,11 +143,6 @@ class TreatedMatrix:
         """Whether `step` works on B's transpose, so that its vectors lie along the short side."""
         return self.tiling.count > 1 and self.reader.shape[0] < self.reader.shape[1]
 
-    @property
-    def reads_per_step(self) -> int:
-        """The passes in a `step`. A tile's second product needs the first from every band."""
-        return 1 if self.tiling.count == 1 else 2
-
     def step(self, vectors: Tall, earlier: LowRank | None, number: int) -> Products:
         """Multiply by M and then by its adjoint, in the passes from that ``number`` on.
 

@@ -85,7 +85,7 @@ class SampledSVD(Sampler):
     @staticmethod
     def _error(sample: Sample, rank: int, gap: float) -> ErrorEstimate:
         """Return the joint fit's error: over its own, by what the old fit shows of the bias."""
-        grams = sample.grams[sample.grams[:, -1, -1].real > 0]
+        grams = sample.occupied_grams
         squares = np.diagonal(grams, axis1=1, axis2=2).real
         caught, weak, rows = (
             squares[:, :rank].sum(axis=1),

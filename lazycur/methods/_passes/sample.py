@@ -92,6 +92,11 @@ class Sample:
         return energy(self.s) + self.tail
 
     @property
+    def occupied_grams(self) -> Array:
+        """The Gram matrices of the parts that have any rows. Each one's last entry counts them."""
+        return np.asarray(self.grams[self.grams[:, -1, -1].real > 0])
+
+    @property
     def is_rough(self) -> bool:
         """Whether so much is left out that squaring the rest loses nothing that matters."""
         return is_trusted(self.tail, self.total, float)

@@ -28,9 +28,9 @@ class Storage(NamedTuple):
     checkpoint: float
 
 
-def _logged(upright: Reader, tiling: Tiling, directions: int, thin: bool = False) -> float:
+def _logged(upright: Reader, tiling: Tiling, directions: int) -> float:
     """Return what a pass logs, if each panel returns so many directions both ways."""
-    step = sweep_step(upright, tiling.band_width(upright), Width(directions, None), thin)
+    step = sweep_step(upright, tiling.band_width(upright), Width(directions, None))
     across = returned_bytes(upright, step, directions)
     if across > MOST_LOGGED:
         step *= panels_per_run(upright, step, directions, bands=tiling.count)
@@ -71,7 +71,7 @@ def of_steps(reader: Reader, goal: Goal, tiling: Tiling, treated: bool, passes: 
     """Return the storage of so many passes of Krylov steps, with their result."""
     upright, width = tiling.upright(reader), min(Width(goal.rank, goal.tol).first, *reader.shape)
     image, basis = upright.shape if tiling.count == 1 else sorted(upright.shape, reverse=True)
-    steps = passes // min(tiling.count, 2)
+    steps = passes // tiling.passes_per_step
     wanted, most = steps * width, most_vectors(reader, width)
     vectors = min(wanted if wanted <= most else math.ceil(1.5 * most), 2 * basis)  # with a restart
     entries = vectors * (image + 2 * basis) + (width + goal.first_rank) * (image + basis)

@@ -91,7 +91,7 @@ class Passes:
         """Start from an incremental SVD."""
         reader = self.reader
         self.most = self.most if self.must_settle else 1
-        step = 1 if tiling_for(reader, self.goal, self.treatment.changes).count == 1 else 2
+        step = tiling_for(reader, self.goal, self.treatment.changes).passes_per_step
         options = PassOptions(
             last=not self._may_pass(1 + step),
             effort=_AS_A_START if self._may_pass(1 + 2 * step) else STREAMED,
@@ -141,7 +141,7 @@ class Passes:
 
     def _refined(self, matrix: TreatedMatrix, guesses: Array, block: Tall) -> Answer:
         """Take Krylov steps from a block whose singular values are about ``guesses``."""
-        reader, total, step = self.reader, matrix.energy, matrix.reads_per_step
+        reader, total, step = self.reader, matrix.energy, matrix.tiling.passes_per_step
         # Subtraction would lose a small residual, and knows nothing of what fills the gaps.
         clear = is_trusted(total - energy(guesses[: self.goal.rank]), total, reader.dtype)
         refinement = Refinement(matrix, self.goal, bool(matrix.gaps.count) or not clear)
@@ -159,7 +159,7 @@ class Passes:
         error = matrix.gaps.error(answer.residual, answer.total, matrix.energy, answer.slack)
         settled, unsettled = answer.distance <= SETTLED, None
         if not settled and (self.must_settle or method == "gram"):
-            by_budget = self.made + matrix.reads_per_step <= self.most
+            by_budget = self.made + matrix.tiling.passes_per_step <= self.most
             unsettled = Unsettled(answer.distance, self.made, by_budget)
         diagnostics = Diagnostics(
             replace(error, best=error.value),

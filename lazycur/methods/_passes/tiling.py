@@ -45,6 +45,11 @@ class Tiling:
     groups: int  #: the column groups of the upright matrix in each band
     count: int  #: the bands
 
+    @property
+    def passes_per_step(self) -> int:
+        """The passes in a Krylov step. A tile's second product needs the first from every band."""
+        return 1 if self.count == 1 else 2
+
     def upright(self, reader: Reader) -> Reader:
         """Return the matrix whose rows are streamed."""
         return reader.T if self.transposed else reader
@@ -71,6 +76,11 @@ def fits_whole(reader: Reader) -> bool:
     """Tell whether a pass takes the matrix in one piece."""
     room = min(_WHOLE_SHARE * reader.memory, _MOST_WHOLE_BYTES)
     return reader.grid.size * reader.dtype.itemsize <= room
+
+
+def _panel_room(reader: Reader) -> float:
+    """Return the bytes in a panel of the usual size."""
+    return min(reader.memory / _PANELS_IN_MEMORY, _MOST_PANEL_BYTES)
 
 
 def _row_bytes(reader: Reader, columns: int) -> float:
@@ -106,7 +116,7 @@ def _banded(reader: Reader, width: Width, transposed: bool, narrowest: bool) -> 
     """Return the tiling by the ``narrowest`` bands, or by the widest with panels of usual size."""
     rows, columns = reader.grid.T if transposed else reader.grid
     wanted = _BAND_PER_DIRECTION * width.first
-    room = min(reader.memory / _PANELS_IN_MEMORY, _MOST_PANEL_BYTES)
+    room = _panel_room(reader)
     fitting = room / (max(rows.largest, wanted) * _row_bytes(reader, columns.largest))
     groups = max(math.ceil(wanted / columns.largest), 0 if narrowest else int(fitting))
     return Tiling(transposed, min(groups, columns.count), math.ceil(columns.count / groups))
@@ -170,14 +180,14 @@ def _by_columns(reader: Reader, goal: Goal) -> bool:
 def _is_thin(reader: Reader, goal: Goal) -> bool:
     """Tell whether a panel of the usual size has too few rows."""
     least = LEAST_ROWS_PER_DIRECTION * Width(goal.rank, goal.tol).first
-    room = min(reader.memory / _PANELS_IN_MEMORY, _MOST_PANEL_BYTES)
+    room = _panel_room(reader)
     return max(1, room // strip_bytes(reader)) * reader.grid.rows.largest < least
 
 
 def groups_per_panel(reader: Reader, columns: int, directions: int, wanted_rows: int) -> int:
     """Return the row groups in a panel that fetches so many columns: a job's worth, or more."""
     row_bytes, group = _row_bytes(reader, columns), reader.grid.rows.largest
-    usual = min(reader.memory / _PANELS_IN_MEMORY, _MOST_PANEL_BYTES) / row_bytes
+    usual = _panel_room(reader) / row_bytes
     least = min(
         LEAST_ROWS_PER_DIRECTION * directions, reader.memory / _THIN_PANELS_IN_MEMORY / row_bytes
     )

@@ -43,7 +43,7 @@ def mode_trust(
 
     They are for its right vectors, and with ``both_sides`` also for the left ones that those give.
     """
-    grams = sample.grams[sample.grams[:, -1, -1].real > 0]
+    grams = sample.occupied_grams
     if len(grams) < 2 or not rank:
         return None
     centred = sample.variables is not None and sample.variables.treatment.center
