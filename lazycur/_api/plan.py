@@ -240,8 +240,8 @@ def plan(
     methods need no probe, and get none.
 
     ``kind`` names the function, and the other arguments are its own. A request that it would refuse
-    is refused here in the same words, except for want of disk. For a ``tol``,
-    the plan is that of the first rank tried.
+    is refused here in the same words, except for want of disk. For a ``tol``, the plan is that of
+    the first rank tried.
 
     Returns
     -------

@@ -1,7 +1,7 @@
 """Large temporary arrays whose memory is used again.
 
 The operating system clears every page of a new array, which takes as long as decompressing a chunk
-into it. The allocator avoids that for small arrays only, so a pass recycles its others here.
+into it. The allocator avoids that only for small arrays, so large ones are recycled here.
 """
 
 import math

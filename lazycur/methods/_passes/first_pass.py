@@ -30,10 +30,11 @@ from lazycur.methods._passes.whole import take_whole
 from lazycur.methods._passes.width import Width
 
 _WIDER_IF_NOISY = 6  # times the usual width, memory allowing; the algebra costs as many times more
-#: Bytes of a right factor. A longer one is merged in runs only to spare a cluster or a checkpoint.
+#: Up to so many bytes of right factor, a PCA or a sample merges its panels in the same runs locally
+#: as on a cluster, and so gives the same result. For a longer factor that would cost too much.
 _CHEAP_TO_MERGE = 1 << 20
 _LEFT_FACTOR_SHARE = 1 / 8  # of memory
-#: A CUR chooses its rows from this many for each direction: the first at least, the second at most.
+#: The fewest and the most candidate rows that a CUR is given, for each direction kept.
 _FEWEST_CANDIDATES, _MOST_CANDIDATES = 2, 40
 _CANDIDATE_SHARE, _MOST_CANDIDATE_BYTES = 1 / 16, 64 << 20  # of memory, for more than the fewest
 
@@ -80,7 +81,10 @@ def candidate_rows(upright: Reader, goal: Goal) -> int:
 
 
 def candidate_columns(goal: Goal, tiling: Tiling) -> int | None:
-    """Return how many columns it keeps of each band: a CUR's worth, as one band may hold all."""
+    """Return how many columns a pass keeps of each band, or None to let a ``tol`` decide.
+
+    It is at least as many as the CUR needs, since the best ones may all lie in one band.
+    """
     if goal.tol is not None and goal.n_columns is None:
         return None
     in_all = _FEWEST_CANDIDATES * max(Width(goal.rank, goal.tol).first, goal.columns)

@@ -42,8 +42,9 @@ def in_memory(shape: tuple[int, int], dtype: DType) -> Array:
 def leading_combinations(
     stacked: Tall, discarded: float, width: Width, rough: bool, least: int = 0
 ) -> tuple[Array, Array, float]:
-    """Return the right vectors to keep of some columns, their values, and all that is discarded.
+    """Return the leading right singular vectors and values of ``stacked``, and the energy lost.
 
+    That energy includes what was ``discarded`` before. At ``least`` so many vectors are kept.
     If ``rough``, the Gram matrix in the columns' own precision is tried first. It will do where the
     discarded energy stands clear of rounding.
     """
@@ -106,7 +107,10 @@ class Merger:
         return self._merged
 
     def mixes(self, carry: Array | None = None) -> list[Array]:
-        """Return what each panel's q is multiplied by to go with `merged`, times ``carry``."""
+        """Return a matrix M for each panel, such that the panel is about ``q @ M @ merged().T``.
+
+        Each M is multiplied by ``carry``, if that is given.
+        """
         mixes = []
         for rotation, widths in reversed(self._merges):
             carry = rotation if carry is None else rotation @ carry

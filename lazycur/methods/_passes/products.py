@@ -146,7 +146,8 @@ class TreatedMatrix:
     def step(self, vectors: Tall, earlier: LowRank | None, number: int) -> Products:
         """Multiply by M and then by its adjoint, in the passes from that ``number`` on.
 
-        Given the images of some ``earlier`` vectors, and those, it adds up what all leave of M.
+        ``earlier`` is ``(M W, W)`` for the vectors W of earlier steps. If it is given, the step
+        also measures the energy of M outside the span of W and the new vectors.
         """
         basis = conjugated(SideBySide([earlier.right, vectors])) if earlier else vectors
         self.reader.announce_pass(number)

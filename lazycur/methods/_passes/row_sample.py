@@ -84,7 +84,11 @@ class SampledSVD(Sampler):
 
     @staticmethod
     def _error(sample: Sample, rank: int, gap: float) -> ErrorEstimate:
-        """Return the joint fit's error: over its own, by what the old fit shows of the bias."""
+        """Estimate the joint fit's error on the whole matrix.
+
+        Its error on the sample is too low. The squared error is raised by two thirds of the ``gap``
+        between the old fit and the joint one on the last test, and the best error by one third.
+        """
         grams = sample.occupied_grams
         squares = np.diagonal(grams, axis1=1, axis2=2).real
         caught, weak, rows = (

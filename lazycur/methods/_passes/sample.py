@@ -23,7 +23,7 @@ from lazycur.methods._passes.gaps import Gaps
 from lazycur.methods._passes.treatment import Described, Variables
 from lazycur.methods._passes.width import Width
 
-#: The strips are dealt into so many parts, which is enough to measure a spread to an eighth.
+#: The strips are dealt into so many parts, which gives a standard deviation to about 12%.
 PARTS = 32
 _LEAST_PARTS = 4  # of a round; fewer strips are split, which at least shows the spread within them
 
@@ -37,7 +37,10 @@ def parts_of(partition: Partition, rows: Index, first: int) -> Array:
 
 
 class Comparison(NamedTuple):
-    """Two sets of rows in the same orthonormal coordinates, each as a stand-in of few rows."""
+    """The old and the new rows of a sample, in the same orthonormal coordinates.
+
+    Each set is replaced by a small matrix with the same Gram matrix, which gives the same errors.
+    """
 
     old: Array  #: about their own mean
     new: Array  #: about the old rows' mean
@@ -98,7 +101,7 @@ class Sample:
 
     @property
     def is_rough(self) -> bool:
-        """Whether so much is left out that squaring the rest loses nothing that matters."""
+        """Whether the tail is far above rounding, so that a Gram matrix is accurate enough."""
         return is_trusted(self.tail, self.total, float)
 
     def joined(self, new: "Sample", width: Width, reader: Reader) -> tuple["Sample", Comparison]:

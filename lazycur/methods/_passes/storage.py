@@ -15,14 +15,15 @@ from lazycur.methods._passes.tiling import Tiling, panels_per_run, returned_byte
 from lazycur.methods._passes.treatment import FIGURES_PER_VARIABLE
 from lazycur.methods._passes.width import Width
 
-#: Of the merged side in a pass by tiles: a band's own factor, twice; three waiting; the merged one.
+#: Copies of the left factor in a pass by tiles: two for the band being swept, three from bands that
+#: wait to be merged, and the merged one.
 _MERGED_COPIES = 6
 #: Of a sample's right vectors: the old, the new before and after correction, and the joint ones.
 _SAMPLE_COPIES = 4
 
 
 class Storage(NamedTuple):
-    """Bytes."""
+    """The bytes that some passes store."""
 
     factors: float  #: in memory as far as they fit, and else on disk
     checkpoint: float

@@ -46,7 +46,7 @@ from lazycur.methods._passes.width import Width
 #: A panel's entries over the square of the width, so that its products outweigh its small algebra.
 _ENTRIES_PER_SQUARE = 1000
 _MERGE_COPIES = 16  # of the right factor, with room for the wider panels that a ``tol`` may need
-#: A panel with no more rows for each direction than a merge stacks is compressed as a merge is.
+#: Rows for each direction kept. A panel with no more is compressed by its Gram matrix.
 _THIN = 3
 _LATE_SHARE = 0.01  # of the columns; where more seemed missing at first and are not, start again
 _RESTART_BUDGET = 3  # sweeps that must be affordable, so that a restart leaves some for the rest

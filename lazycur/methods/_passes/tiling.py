@@ -23,7 +23,8 @@ _MOST_PANEL_BYTES = 64 << 20
 _PANELS_IN_MEMORY = 24  # several are under way, each with its chunks, its assembly and a residual
 #: A panel with fewer rows for each direction kept costs more to merge than to read and compress.
 LEAST_ROWS_PER_DIRECTION = 2
-_THIN_PANELS_IN_MEMORY = 8  # to reach that many rows; then two are under way, each with a copy
+#: To reach that many rows, a panel may take one part in so many of memory.
+_THIN_PANELS_IN_MEMORY = 8
 #: A strip is held as its chunks, assembled, and treated, and the next is on its way.
 STRIP_COPIES = 6
 #: Of a band's right factor: the merged one, as much waiting, and two that are being made.
@@ -39,7 +40,7 @@ _RETURNED_SHARE = 0.01  # of the entries that a cluster reads in a pass, or that
 
 @dataclass(frozen=True)
 class Tiling:
-    """The way through a matrix."""
+    """Which way up a pass reads a matrix, and how its columns are cut into bands."""
 
     transposed: bool
     groups: int  #: the column groups of the upright matrix in each band
@@ -200,8 +201,10 @@ def panels_per_run(
 ) -> int:
     """Return how many panels of ``step`` groups to combine, if each returns so many rows.
 
-    There is at least one run for each of the ``workers``. Without those, all the ``bands`` have as
-    many runs as panels in one, so that any cluster can share them and a kill loses few.
+    A *run* is some consecutive panels whose results are combined before they are sent back. It is
+    long enough to return a small share of what it read, but no longer than leaves a run for each
+    of the ``workers``. If their number is 0, the limit is the square root of the number of panels
+    in all the ``bands``, so that any cluster can share the runs and a kill loses few.
     """
     partition = reader.grid.rows
     wanted = returned_rows / (_RETURNED_SHARE * step * partition.largest)
@@ -216,7 +219,7 @@ def returned_bytes(reader: Reader, step: int, returned_rows: int) -> int:
 
 
 def panels(reader: Reader, step: int, skipped: Array) -> Iterator[Index]:
-    """Yield the rows of each run of ``step`` groups, less those ``skipped``."""
+    """Yield the rows of each panel of ``step`` groups, less those ``skipped``."""
     partition = reader.grid.rows
     wanted = np.ones(partition.count, bool)
     wanted[skipped] = False
