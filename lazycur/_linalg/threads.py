@@ -9,7 +9,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -55,7 +55,10 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
 
 
 def in_order(futures: Iterable[Future[R]], window: int) -> Iterator[R]:
-    """Yield the results of futures that are made on demand, with ``window`` of them under way."""
+    """Yield the results of futures that are made on demand, with ``window`` of them under way.
+
+    If one fails, those that have started are waited for, so that no work outlives the error.
+    """
     pending: deque[Future[R]] = deque()
     try:
         for future in futures:
@@ -65,6 +68,9 @@ def in_order(futures: Iterable[Future[R]], window: int) -> Iterator[R]:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    except Exception:
+        wait([future for future in pending if not future.cancel()])
+        raise
     finally:
         for future in pending:
             future.cancel()

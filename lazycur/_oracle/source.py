@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import DTypeLike
 
-from lazycur._linalg.threads import pool
+from lazycur._linalg.threads import in_order, pool
 from lazycur._oracle.grid import ChunkKey, Grid
 from lazycur._oracle.labels import Labels, plain_labels
 from lazycur._oracle.reads import Reads
@@ -116,8 +116,10 @@ class Source:
     def read_chunks(self, keys: Sequence[ChunkKey]) -> tuple[dict[ChunkKey, Block], int]:
         """Return chunks, fetched concurrently, and the number of requests made."""
         runs = self.runs(keys)
-        many = len(runs) > 1 and self.threads > 1 and self.waits
-        fetched = (pool("io", self.threads).map if many else map)(self.read_run, runs)
+        fetched: Iterator[list[Block]] = map(self.read_run, runs)
+        if len(runs) > 1 and self.threads > 1 and self.waits:
+            threads = pool("io", self.threads)
+            fetched = in_order((threads.submit(self.read_run, run) for run in runs), len(runs))
         blocks: dict[ChunkKey, Block] = {}
         for run, values in zip(runs, fetched, strict=True):
             blocks.update(zip(run, values, strict=True))

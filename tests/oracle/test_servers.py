@@ -1,8 +1,10 @@
 """Web servers and S3 endpoints that do not list, hide what is absent, throttle and fail."""
 
 import shutil
+import threading
 import time
 from email.utils import formatdate
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -158,6 +160,27 @@ def test_retry_after_is_waited_for_up_to_the_cap(server, pauses, as_date):
     with pytest.raises(lc.ReadError, match=r"pause of 3,\d+ s.* 60 s"):
         everything(url)
     assert len(pauses) == 1
+
+
+@pytest.mark.parametrize("read", [everything, partial(lc.svd, rank=2, method="pass")])
+def test_no_read_is_still_under_way_when_a_failure_is_raised(server, read):
+    url, asked, answered = publish(server), threading.Event(), []
+
+    def fault(key):
+        if key.endswith("c/0/0"):
+            asked.wait(10)
+            return Answer(503, {"Retry-After": 3600})
+        if key.endswith("c/0/1"):
+            asked.set()
+            time.sleep(0.3)
+            answered.append(key)
+        return None
+
+    oracle = lc.as_oracle(url)
+    server.fault = fault
+    with pytest.raises(lc.ReadError):
+        read(oracle)
+    assert answered
 
 
 @pytest.mark.parametrize("location", ["start", "end"])
