@@ -1,4 +1,4 @@
-"""Matrices with one long side, such as videos: screening, tall panels, and small integers."""
+"""Matrices with one long side, such as videos: tall panels, and small integers."""
 
 import numpy as np
 import pytest
@@ -23,10 +23,10 @@ def wandering_blobs(frames=192, side=288):
 
 @pytest.mark.parametrize("decompose", [lc.cur, lc.svd])
 @pytest.mark.parametrize("row_dims", [0, (1, 2)])
-def test_a_few_chunks_of_a_field_send_it_to_a_pass(decompose, row_dims):
+def test_a_field_in_few_strips_ends_with_a_pass_that_reads_no_chunk_again(decompose, row_dims):
     array, store = watched(stored(wandering_blobs(), (8, 36, 36)))
     result = decompose(lc.as_oracle(array, row_dims=row_dims), 10, rng=0)
-    assert result.method == "pass" and 0 < result.diagnostics["sampled_first"] < 0.01
+    assert result.method == "pass" and 0 < result.diagnostics["sampled_first"] < 0.4
     assert len(store.served) == len(set(store.served)) == 24 * 64
 
 

@@ -30,10 +30,7 @@ _MOST_CACHED_SHARE = 0.4
 #: and the same where the goal is all but met, and giving up would save little.
 _MOST_WORK, _MOST_WORK_WHEN_NEAR = 0.55, 0.7
 _USUAL_ROUNDS = 3  # of a search that ends well
-#: The strips each way that a real field needs at the least, and the rounds that reach so many.
-_FIELD_STRIPS, _FIELD_ROUNDS = 10, 5
-#: Entries of a basis that outgrows the processor's cache, so that rounds take thrice as long.
-_LONG_BASIS = 1 << 21
+_FIELD_STRIPS = 10  # each way, that a real field needs at the least
 #: A search goes on, whatever its prospects, while it has cost less than this share of a pass.
 _NEGLIGIBLE = 0.05
 #: The avoidable error falls as one over the number of independent lines. On real fields, whose
@@ -91,15 +88,6 @@ class Economy(NamedTuple):
         return cls(
             one_round / one_pass, min(max(_MOST_SHARE, cached), _MOST_CACHED_SHARE), grid.by_entry
         )
-
-
-def is_too_dear_for_a_field(reader: Reader, goal: Goal) -> bool:
-    """Tell whether the search that a field needs costs more than a pass, in long, slow rounds."""
-    grid, width = reader.grid, Width(goal.rank, goal.tol).first
-    if grid.by_entry or reader.density < 1 or max(grid.shape) * width < _LONG_BASIS:
-        return False
-    share = grid.cross_cost(_FIELD_STRIPS, _FIELD_STRIPS) / grid.size
-    return share + _FIELD_ROUNDS * Economy.of(reader, goal).round_work > _MOST_WORK
 
 
 def is_too_large_for_a_field(reader: Reader, goal: Goal) -> bool:

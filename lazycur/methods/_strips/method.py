@@ -13,8 +13,7 @@ from lazycur._results.report import SAMPLED_FIRST, ErrorEstimate, Status
 from lazycur.methods._base import Method
 from lazycur.methods._passes.one_pass import OnePass
 from lazycur.methods._passes.tiling import fits_whole
-from lazycur.methods._strips.forecast import Economy, is_too_dear_for_a_field
-from lazycur.methods._strips.screening import SCREENED_CHUNKS, is_field
+from lazycur.methods._strips.forecast import Economy
 from lazycur.methods._strips.search import Outcome, Search, search_cost
 from lazycur.methods._strips.skeleton import SkeletonCheck, choose_skeleton, judged
 
@@ -87,24 +86,6 @@ class StripsThenPass(Strips):
 
     def _search(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Search:
         return Search(reader, goal, rng, Economy.of(reader, goal), fits_whole(reader))
-
-    def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
-        if _is_hopeless(reader, goal, rng):
-            return _by_a_pass(reader, goal, partial(OnePass()._factorise, reader, goal, rng))
-        return super()._factorise(reader, goal, rng)
-
-    def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
-        if _is_hopeless(reader, goal, rng):
-            return _by_a_pass(reader, goal, partial(OnePass()._select, reader, goal, rng))
-        return super()._select(reader, goal, rng)
-
-
-def _is_hopeless(reader: Reader, goal: Goal, rng: np.random.Generator) -> bool:
-    """Tell, from a few chunks at most, that a search for a rank would end with a pass."""
-    # The pass must still be affordable, should it have to read those chunks again.
-    affordable = reader.remaining >= reader.grid.size + SCREENED_CHUNKS * reader.grid.chunk_size
-    doubtful = goal.tol is None and affordable and is_too_dear_for_a_field(reader, goal)
-    return doubtful and is_field(reader, rng)
 
 
 def _by_a_pass(reader: Reader, goal: Goal, make_pass: Callable[[], Found]) -> Found:
