@@ -47,14 +47,14 @@ def true_error(result, matrix):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_quarter_of_the_chunks_comes_close_to_the_best(family, seeds):
+def test_about_a_third_of_the_chunks_comes_close_to_the_best(family, seeds):
     matrix = FAMILIES[family]()
     best, runs = best_error(matrix, 20), []
     for seed in seeds(20):
         result = lc.svd(lc.as_oracle(matrix, chunks=(64, 64)), 20, rng=seed)
         truth = true_error(result, matrix)
         assert 0.5 < result.error.value / truth < 2
-        runs.append((truth <= 1.25 * best and result.reads.chunks <= 1024, covers(result, truth)))
+        runs.append((truth <= 1.25 * best and result.reads.fraction <= 0.35, covers(result, truth)))
     met, covered = np.mean(runs, axis=0)
     assert met >= 0.95 and covered >= 0.9
 

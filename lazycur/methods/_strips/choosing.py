@@ -5,8 +5,6 @@ strips are alike that is an even spread; where those read leave a cluster, a cor
 axis unexplained, the next one goes there.
 """
 
-import math
-
 import numpy as np
 
 from lazycur._estimation.holdout import SamplingWeights, group_energies
@@ -14,7 +12,7 @@ from lazycur._linalg.dense import double, row_energies
 from lazycur._linalg.qr import invert_triangular, r_only
 from lazycur._linalg.sampling import distinct, largest, normalised, spread, systematic
 from lazycur._linalg.selection import pivoted_qr
-from lazycur._linalg.tall import Product, Tall, map_blocks, per_row
+from lazycur._linalg.tall import Product, Tall, per_row
 from lazycur._results.report import no_indices
 from lazycur._types import Array
 from lazycur.methods._strips.sample import StripSample
@@ -25,11 +23,7 @@ _UNIFORM_SHARE = 0.3
 #: hardly show outweighs all those that they do.
 _RIDGE = 1e-4
 _JITTER = 0.1  # of the spacing, so that no period of the data can hide between the strips
-_SMOOTH = 0.01  # the squared change from a line to the next, over its size; noise has 2
-_SMOOTH_SHARE = 0.8  # more of the measure for length, since the longest gap sets a smooth error
 _MARGIN = 1 / 8  # at each end of the axis, where a lone first strip would be the least typical
-_NEAR_END = 0.03  # of the axis
-_STEEPNESS = 8  # the power of the distance from a strip by which a smooth fit's squared error grows
 _PIVOTED_SHARE = 1 / 4  # of a batch of single lines; a random draw can miss the few that matter
 _PIVOT_CANDIDATES = 20  # for each pivot
 
@@ -53,44 +47,21 @@ def _measure(sample: StripSample, whitened: Tall) -> Array:
 
 
 def next_strips(
-    sample: StripSample, crossing: StripSample, count: int, blind: Array, rng: np.random.Generator
+    sample: StripSample, crossing: StripSample, count: int, rng: np.random.Generator
 ) -> Array:
-    """Choose unread strips. Up to half are ``blind``: a test found there what no strip shows."""
+    """Choose up to ``count`` unread strips."""
     if not len(crossing.groups):
         margin = int(_MARGIN * sample.partition.count) if count == 1 else 0
         return margin + spread(sample.partition.count - 2 * margin, count, rng)
     whitened = _whitened(sample, crossing)
     measure = _measure(sample, whitened)
-    count, chosen = min(count, int(np.count_nonzero(measure))), blind[: max(1, count // 2)]
-    if sample.partition.largest == 1:
-        measure[crossing.missing_rows] *= _RIDGE
-        pivots = _pivots(whitened, measure, int(_PIVOTED_SHARE * count))
-        chosen = np.union1d(chosen, pivots)[:count]
-        measure[chosen] = 0
-        return np.concatenate([chosen, _drawn(measure, count - len(chosen), rng)])
-    if _is_smooth(crossing):
-        chosen = _ends(measure, rng)[:count]
-        measure = _SMOOTH_SHARE * normalised(measure > 0) + (1 - _SMOOTH_SHARE) * measure
-    measure[chosen] = 0
-    return np.concatenate([chosen, _splitting_gaps(measure, count - len(chosen), rng)])
-
-
-def _is_smooth(crossing: StripSample) -> bool:
-    """Tell whether the crossing strips change little from each line to the next."""
-    basis, s = crossing.basis, crossing.s
-    if len(crossing.reader.grid.rows.cuts) > 1 or not len(s):
-        return False
-    changes = sum(map_blocks(lambda rows: row_energies(np.diff(basis[rows], axis=0).T), basis))
-    # Each direction counts by the root of its weight, so that a large mean hides no noise.
-    return bool(changes @ s < _SMOOTH * s.sum())
-
-
-def _ends(measure: Array, rng: np.random.Generator) -> Array:
-    """Draw a strip near each end of the axis that has none: smooth data extrapolate badly."""
-    near = math.ceil(_NEAR_END * len(measure))
-    ends = (np.arange(near), np.arange(len(measure) - near, len(measure)))
-    bare = sorted((end for end in ends if measure[end].all()), key=lambda end: -measure[end].sum())
-    return np.array([rng.choice(end, p=normalised(measure[end])) for end in bare], np.int64)
+    count = min(count, int(np.count_nonzero(measure)))
+    if sample.partition.largest > 1:
+        return _splitting_gaps(measure, count, rng)
+    measure[crossing.missing_rows] *= _RIDGE
+    pivots = _pivots(whitened, measure, int(_PIVOTED_SHARE * count))
+    measure[pivots] = 0
+    return np.concatenate([pivots, _drawn(measure, count - len(pivots), rng)])
 
 
 def _pivots(whitened: Tall, measure: Array, count: int) -> Array:
@@ -142,15 +113,6 @@ def _splitting_gaps(measure: Array, count: int, rng: np.random.Generator) -> Arr
     return np.array(chosen, np.int64)
 
 
-def _remoteness(sample: StripSample) -> Array:
-    """Return a steep function of each strip's distance from those read, as a smooth error is."""
-    read, groups = np.sort(sample.groups), np.arange(sample.partition.count)
-    after = np.minimum(np.searchsorted(read, groups), len(read) - 1)
-    distances = np.minimum(np.abs(read[after] - groups), np.abs(read[after - 1] - groups))
-    outside = (groups < read[0]) | (groups > read[-1])
-    return normalised((distances / np.where(outside, 1 / 2, 1)) ** _STEEPNESS)
-
-
 def sampling_weights(sample: StripSample, crossing: StripSample, rank: int) -> SamplingWeights:
     """Return where along the axis of ``sample`` the matrix is large, and a fit may be poor."""
     basis, partition = crossing.basis, sample.partition
@@ -161,8 +123,5 @@ def sampling_weights(sample: StripSample, crossing: StripSample, rank: int) -> S
         return partition.totals(per_row(lambda block: row_energies(block * roots), basis))
 
     variances = normalised(group_energies(_whitened(sample, crossing), partition) * sample.unread)
-    if partition.largest > 1 and _is_smooth(crossing):
-        poor = _SMOOTH_SHARE * _remoteness(sample) + (1 - _SMOOTH_SHARE) * variances
-    else:
-        poor = variances + normalised(by_group(squares * (np.arange(len(squares)) >= rank)))
+    poor = variances + normalised(by_group(squares * (np.arange(len(squares)) >= rank)))
     return SamplingWeights(by_group(squares), sample.groups, poor)

@@ -34,7 +34,6 @@ from lazycur._types import Array
 from lazycur.methods._passes.sweep import SweepPlan, sweep, width_for
 
 _MOST_UNCOMPRESSED = 3  # times the width; so few columns cost less to merge than to compress first
-_FAR_ABOVE_NOISE, _FLAT = 10, 2  # times the least singular value kept
 _ROWS_FITTED = 4096  # to model the gaps; far more than the model has factors
 _MOST_PROBES, _PROBES_PER_STRIP = 12, 4  # chunks read to tell an outage from rows all missing
 _UNLUCKY = 5  # standard deviations; one row in three million has so few entries observed
@@ -99,14 +98,6 @@ class StripSample:
     def energy(self) -> float:
         """The squared norm of the columns."""
         return energy(self.s) + self.discarded
-
-    @property
-    def signal_rank(self) -> int | None:
-        """The directions that stand far above a floor of noise, if there is such a floor."""
-        if len(self.s) < self._width.first:
-            return None
-        above = int(np.count_nonzero(self.s > _FAR_ABOVE_NOISE * self.s[-1]))
-        return above if self.s[above] <= _FLAT * self.s[-1] else None
 
     def tail(self, rank: int) -> float:
         """Return the squared error of the columns' own best approximation of a rank."""

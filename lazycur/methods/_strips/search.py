@@ -20,7 +20,6 @@ from lazycur._types import Array
 from lazycur.methods._passes.width import Width
 from lazycur.methods._strips.choosing import next_strips, sampling_weights
 from lazycur.methods._strips.forecast import (
-    STARVED,
     Economy,
     Point,
     growth_beyond_miniature,
@@ -184,7 +183,7 @@ class Search:
             step = self._cut(self._step(validation), (1 - self.share) * self.reader.grid.size)
             if growth == 1 or not step.any():
                 break
-            self._read(step, validation.blind_spots)
+            self._read(step)
         lines = (len(sample.lines) for sample in self.samples)
         return growth * sum(count / side.size for count, side in zip(lines, whole, strict=True))
 
@@ -232,15 +231,15 @@ class Search:
             share = (room - _cost(reader, least)) / max(_cost(reader, strips - least), 1)
             strips = least + np.floor((strips - least) * max(0, share)).astype(int)
         first = math.ceil(strips[0] / 2)
-        rows.read(next_strips(rows, columns, first, no_indices(), self._rng), no_indices())
-        self._read(strips - [first, 0], no_indices())
+        rows.read(next_strips(rows, columns, first, self._rng), no_indices())
+        self._read(strips - [first, 0])
 
-    def _read(self, step: Array, blind: Array) -> None:
+    def _read(self, step: Array) -> None:
         (rows, columns), (n_rows, n_columns) = self.samples, map(int, step)
         if n_columns:
-            columns.read(next_strips(columns, rows, n_columns, blind, self._rng), rows.groups)
+            columns.read(next_strips(columns, rows, n_columns, self._rng), rows.groups)
         if n_rows:
-            rows.read(next_strips(rows, columns, n_rows, no_indices(), self._rng), columns.groups)
+            rows.read(next_strips(rows, columns, n_rows, self._rng), columns.groups)
 
     def _found_an_outage(self) -> bool:
         """Read a strip, if there is one, with values in lines that seemed missing throughout."""
@@ -296,7 +295,7 @@ class Search:
         if not step.any():
             return Outcome.OUT_OF_BUDGET
         self.reader.expect(self.reader.spent + _cost(self.reader, step) + self._test_cost.usual)
-        self._read(step, validation.blind_spots)
+        self._read(step)
         self._renewed_tiles(_STALE_GROWTH)
         return None
 
@@ -326,7 +325,7 @@ class Search:
         else:
             target = _WELL_BELOW_TOL * goal.tol
             growth = (validation.full_error.value / target) ** (2 if by_entry else 1)
-        self._points.append(Point(self.share, error, target, growth, validation.lowest_floor))
+        self._points.append(Point(self.share, error, target, growth, validation.floors.min()))
         self._rounds.append(Round(validation.rank, validation.full_error))
 
     def _has_stalled(self) -> bool:
@@ -375,8 +374,6 @@ class Search:
         error, best = validation.error.value, validation.least_best
         unexplained = 2 * math.log(error / best) - wants.sum() if best else math.inf
         wants = np.minimum(wants + max(unexplained, 0) / 2, _MOST_WANT) + np.finfo(float).eps
-        if (lacking := validation.lacks_clusters) and validation.lowest_floor < STARVED * error:
-            wants *= [sample is lacking for sample in samples]
         shares = np.maximum(
             np.sqrt(wants * spent) / np.sqrt(wants * spent).sum(), _LEAST_SIDE_SHARE
         )
@@ -387,6 +384,4 @@ class Search:
         wanted = behind / behind.sum() * (total - spent.sum()) / [s.strip_cost for s in samples]
         step = self._cut(np.round(wanted).astype(int), _ROUNDING_UP * total - spent.sum())
         step[np.argmax(behind)] = max(1, step[np.argmax(behind)])
-        if len(validation.blind_spots):
-            step = np.maximum(step, 1)
         return np.asarray(np.minimum(step, unread))

@@ -14,11 +14,11 @@ from lazycur._estimation.estimate import Known, control_of, estimate_error
 from lazycur._estimation.holdout import Holdout
 from lazycur._estimation.promise import best_from_fuller, overshoot
 from lazycur._goal import Goal
-from lazycur._linalg.dense import FIT_ROUNDING, adjoint, energy, rank_for, rounding_level, squared
+from lazycur._linalg.dense import FIT_ROUNDING, adjoint, energy, rank_for, rounding_level
 from lazycur._linalg.lowrank import LowRank, Singular
 from lazycur._linalg.qr import invert_triangular, r_only
 from lazycur._linalg.tall import Product, Tall
-from lazycur._results.report import ErrorEstimate, no_indices
+from lazycur._results.report import ErrorEstimate
 from lazycur._skeleton.ridge import CrossFit, Sketch, fit_cross
 from lazycur._skeleton.selection import least_that, project_onto
 from lazycur._types import Array
@@ -30,9 +30,6 @@ _OPTIMISM = 1.3
 _MOST_FLATTERY = 1.3  # of a tail, in squares; beyond it the correction is itself unsure
 _LEAST_CAUGHT = 0.5  # of the energy; with less, the strips tell the total better than the model
 _HARMLESS = 1e-3  # of an error, which is far inside its interval
-_PLAINLY_FEWER = 2  # directions; one may just be near the threshold
-_BLIND = 10  # times the energy that the model foresaw, or that it misses elsewhere
-_LEAST_BLIND = 0.05  # of the worst misfit
 
 
 class Samples(NamedTuple):
@@ -194,8 +191,8 @@ class Validation:
         return float(np.mean([s.energy * s.partition.size / len(s.lines) for s in self._samples]))
 
     @cached_property
-    def floor(self) -> float:
-        """The best error, if the strips are typical of the matrix in size or in their spectrum."""
+    def floors(self) -> Array:
+        """The best error by each way's strips, if they are typical in size or in their spectrum."""
         estimates = []
         for sample, own_want in zip(self._samples, self.shortfalls, strict=True):
             typical = self.total_energy * len(sample.lines) / sample.partition.size
@@ -205,24 +202,7 @@ class Validation:
             share = tail / size if tail and size else 0.0
             # A sample's own SVD fits its noise, and so flatters by about what it costs the rest.
             estimates.append(share * min(1 + own_want, _MOST_FLATTERY))
-        return math.sqrt(max(estimates))
-
-    @property
-    def lacks_clusters(self) -> StripSample | None:
-        """The sample, if any, that shows plainly less signal above its noise than the other."""
-        rows, columns = self._samples
-        if rows.signal_rank is None or columns.signal_rank is None:
-            return None
-        if abs(rows.signal_rank - columns.signal_rank) < _PLAINLY_FEWER:
-            return None
-        return rows if rows.signal_rank < columns.signal_rank else columns
-
-    @property
-    def lowest_floor(self) -> float:
-        """The same as `floor`, or the bare noise while there are clusters to find."""
-        if (sample := self.lacks_clusters) is None:
-            return self.floor
-        return math.sqrt(sample.tail(sample.signal_rank or 0) / sample.energy)
+        return np.sqrt(estimates)
 
     def _by_shortfalls(self, optimism: float) -> float:
         avoidable = float(np.prod(1 + self.shortfalls)) - 1
@@ -244,7 +224,7 @@ class Validation:
         error = self._at_rank
         if self.at_rounding_level:
             return replace(error, best=error.value)
-        by_strips = min(self._by_shortfalls(1), self.floor)
+        by_strips = min(self._by_shortfalls(1), float(self.floors.max()))
         return replace(error, best=max(by_strips, self._by_fuller_model(self.full_error.value)))
 
     @cached_property
@@ -252,25 +232,9 @@ class Validation:
         """A cautious estimate of the best error, which the promise is judged against."""
         if self.at_rounding_level:
             return self._at_rank.value
-        by_strips = min(self._by_shortfalls(_OPTIMISM), self.floor)
+        by_strips = min(self._by_shortfalls(_OPTIMISM), float(self.floors.max()))
         return max(by_strips, self._by_fuller_model(self.full_error.high))
 
     def overshoot(self, within: float) -> float:
         """Return the avoidable error over what ``within`` allows."""
         return overshoot(self.error.value, self.least_best, within)
-
-    @cached_property
-    def blind_spots(self) -> Array:
-        """The column groups where the test found what the model has no hint of, worst first."""
-        tiles, partition = self._tiles, self._samples.columns.partition
-        if not tiles.values.size:
-            return no_indices()
-        predicted = tiles.predict(self.model.product())
-        groups, inverse = np.unique(partition.group_of(tiles.columns), return_inverse=True)
-        missed, foreseen = (
-            np.bincount(inverse.ravel(), squared(tiles.roots * values).sum(axis=1).ravel())
-            for values in (tiles.values - predicted, predicted)
-        )
-        usual = np.median(missed) if partition.largest == 1 else foreseen
-        blind = (missed > _BLIND * usual) & (missed > _LEAST_BLIND * missed.max())
-        return np.asarray(groups[blind][np.argsort(-missed[blind], kind="stable")])
