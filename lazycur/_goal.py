@@ -102,7 +102,7 @@ class Diagnostics:
     streamed: bool = False  #: whether a pass saw the matrix in panels, and kept what memory allowed
     unsettled: Unsettled | None = None
     trust: ModeTrust | None = None
-    reason: str | None = None  #: why a lazy run read the whole matrix
+    reason: str = ""  #: why the run changed course, if it did
 
     @property
     def T(self) -> "Diagnostics":

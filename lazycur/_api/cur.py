@@ -20,6 +20,7 @@ from lazycur._oracle.workspace import Stored
 from lazycur._results.cur import CUR, Core, Skeleton
 from lazycur._results.psd import PsdCUR
 from lazycur._results.report import Status
+from lazycur._routing.handover import Route
 from lazycur._run.arguments import Request, Resources
 from lazycur._run.attempts import filling_gaps, growing_rank
 from lazycur._run.progress import ProgressOption
@@ -102,10 +103,10 @@ def cur(
     resources = Resources.checked(source, budget, memory, workdir)
     goal = Goal(rank, tol, True, n_rows, n_columns, lazy, within)
     request = Request.checked(resources.oracle.shape, goal, method, core)
-    plan, chosen = make_plan(resources, request, to_run=True)
+    plan, route = make_plan(resources, request, to_run=True)
     with running(resources, plan.expected.fraction, progress, rng, request) as run:
-        selection = run.attempt(partial(_decompose, request.goal, chosen, request.core))
-        return _wrap(run, resources, request.goal, chosen, selection)
+        selection = run.attempt(partial(_decompose, request.goal, route.method, request.core))
+        return _wrap(run, resources, request.goal, route, selection)
 
 
 def _decompose(
@@ -199,7 +200,7 @@ def _replacing_columns(
     return replace(selection, skeleton=skeleton, scales=scales)
 
 
-def _wrap(run: Run, resources: Resources, goal: Goal, method: Method, selection: Selection) -> CUR:
+def _wrap(run: Run, resources: Resources, goal: Goal, route: Route, selection: Selection) -> CUR:
     assert selection.core is not None
     scale, (row_indices, column_indices, C, R) = run.session.scale, selection.skeleton
 
@@ -214,9 +215,7 @@ def _wrap(run: Run, resources: Resources, goal: Goal, method: Method, selection:
         return materialise(factor, run.reader.allocate)
 
     core = Core(*(half * math.sqrt(scale) for half in selection.core))
-    report = run.report(
-        goal, selection.diagnostics, core.left.shape[1], method.name, selection.core_name
-    )
+    report = run.report(goal, selection.diagnostics, core.left.shape[1], route, selection.core_name)
     row_indices, column_indices = row_indices.astype(np.int64), column_indices.astype(np.int64)
     result: CUR
     if selection.trace_error is None:

@@ -73,9 +73,9 @@ def pca(
     resources = Resources.checked(source, budget, memory, workdir)
     factors = column_weights(weights, resources.oracle)
     request = pca_request(resources.oracle, rank, center, scale, factors, passes, lazy, within)
-    plan, chosen = make_plan(resources, request, to_run=True)
+    plan, route = make_plan(resources, request, to_run=True)
     with running(resources, plan.expected.fraction, progress, rng, request) as run:
-        found = decompose(run, request.goal, chosen, peak_share=1.0)
+        found = decompose(run, request, route, peak_share=1.0)
     assert found.treated is not None
     factors = np.broadcast_to(1.0, resources.oracle.shape[1]) if factors is None else factors
     statistics, norm, samples = found.treated

@@ -16,17 +16,15 @@ from lazycur._oracle.session import Session
 from lazycur._oracle.source import Source
 from lazycur._oracle.workspace import Workspace, factor_room
 from lazycur._results.display import as_html, as_text
+from lazycur._routing.choice import choose
+from lazycur._routing.handover import Handover, Route
 from lazycur._run.arguments import Request, Resources
 from lazycur._run.principal import column_weights, pca_request, svd_request
 from lazycur._run.probe import forecast
 from lazycur._units import format_bytes, format_passes, round_up
 from lazycur.methods import Method, Strips
-from lazycur.methods._auto import Auto
-from lazycur.methods._passes.one_pass import OnePass
-from lazycur.methods._passes.tiling import fits_whole
-from lazycur.methods._strips.method import StripsThenPass
+from lazycur.methods._strips.method import LimitedStrips
 
-_SMALL_ARRAY = 1 << 18  # entries; their exact SVD takes as long as two rounds of a search
 #: A search holds about so many times its result, and logs as much, on data with no surprises.
 _FACTOR_COPIES = 4
 _SMALL_MATRICES = 40  # of the rank squared, in double precision, that a method may hold at once
@@ -41,7 +39,9 @@ class Plan:
     method : str
         The method that will start; for ``"auto"``, the one that it chooses.
     note : str
-        What it reads, and why.
+        What it reads.
+    reason : str
+        Why that method.
     reads : Reads
         The least reading that gives an answer, and so the least ``budget``.
     expected : Reads
@@ -80,6 +80,7 @@ class Plan:
     forecast: float | None = None
     probed: Reads | None = None
     disk: int = 0
+    reason: str = ""
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         title = "Plan for {} x {} {} in chunks {} x {}".format(
@@ -95,6 +96,7 @@ class Plan:
             reading = [("reads at first", str(self.expected)), ("reads at most", most)]
         return title, [
             ("method", self.method),
+            ("reason", self.reason),
             ("note", self.note),
             *reading,
             ("least budget", format_passes(round_up(self.reads.fraction))),
@@ -129,23 +131,17 @@ def cost_after(reader: Reader, goal: Goal, method: Method, core: cores.CoreMetho
     )
 
 
-def _choose(reader: Reader, request: Request) -> tuple[Method, Cost]:
-    """Return the method for what a named core leaves of the budget, or else the cheapest."""
+def _route(reader: Reader, request: Request, plain_array: bool) -> tuple[Route, Cost]:
+    """Return the route for what a named core leaves of the budget, or else the cheapest."""
     goal, options = request.goal, []
     for reserve in (cost_after(reader, goal, Strips(), request.core).least, -math.inf):
-        method = request.method._resolve(reader.reserving(reserve), goal)
-        cost = method._cost(reader, goal).plus(cost_after(reader, goal, method, request.core))
+        route = choose(reader.reserving(reserve), goal, request.method, plain_array)
+        after = cost_after(reader, goal, route.method, request.core)
+        cost = route.method._cost(reader, goal).plus(after)
         if cost.least <= reader.remaining:
-            return method, cost
-        options.append((method, cost))
+            return route, cost
+        options.append((route, cost))
     return min(options, key=lambda option: option[1].least)
-
-
-def _is_too_small_to_sample(reader: Reader, request: Request) -> bool:
-    """Tell whether an array's exact SVD takes less time than the default's search would."""
-    goal, size = request.goal, reader.grid.size
-    by_default = isinstance(request.method, Auto) and not (goal.skeleton or goal.tol or goal.lazy)
-    return by_default and size <= min(_SMALL_ARRAY, reader.remaining) and fits_whole(reader)
 
 
 def _planning_reader(resources: Resources) -> Reader:
@@ -160,7 +156,7 @@ def _as_reads(source: Source, entries: float) -> Reads:
     return Reads(entries, chunks, math.ceil(entries * source.itemsize), 0, source.pass_bytes)
 
 
-def make_plan(resources: Resources, request: Request, to_run: bool = False) -> tuple[Plan, Method]:
+def make_plan(resources: Resources, request: Request, to_run: bool = False) -> tuple[Plan, Route]:
     """Choose the method, and refuse a request that cannot fit its budget or its memory.
 
     If it is ``to_run`` here and now, it must fit the free disk too.
@@ -168,9 +164,8 @@ def make_plan(resources: Resources, request: Request, to_run: bool = False) -> t
     oracle, goal = resources.oracle, request.goal
     source, reader = oracle._source, _planning_reader(resources)
     request.core._check(reader)
-    if resources.at_hand and _is_too_small_to_sample(reader, request):
-        request = replace(request, method=OnePass())
-    method, cost = _choose(reader, request)
+    route, cost = _route(reader, request, resources.plain_array)
+    method = route.method
     rows, columns = method._counts(reader, goal)
     small = _SMALL_MATRICES * 8 * min(rows * columns, source.grid.size // 8)
     memory = max(cost.memory, 2 * source.held_bytes(source.grid.chunk_size), small)
@@ -180,7 +175,7 @@ def make_plan(resources: Resources, request: Request, to_run: bool = False) -> t
     ranks_grow = goal.tol is not None and not method._takes_tol
     most = min(math.inf if ranks_grow else cost.most, resources.budget * source.grid.size)
     plan = Plan(
-        method._starts_as(reader, goal),
+        method.name,
         method._explain(reader, goal),
         _as_reads(source, cost.least),
         _as_reads(source, max(cost.least, min(cost.usual, reader.remaining))),
@@ -192,6 +187,7 @@ def make_plan(resources: Resources, request: Request, to_run: bool = False) -> t
         str(oracle.dtype),
         _as_reads(source, most) if math.isfinite(most) else None,
         disk=workspace.disk_needed(stored, cost.logged or stored),
+        reason=route.reason,
     )
     if cost.least > reader.remaining:
         least = round_up(plan.reads.fraction)
@@ -209,7 +205,7 @@ def make_plan(resources: Resources, request: Request, to_run: bool = False) -> t
         )
     if to_run:
         workspace.require_disk(stored, cost.logged or stored)
-    return plan, method
+    return plan, route
 
 
 def plan(
@@ -266,15 +262,17 @@ def plan(
         request = svd_request(oracle.shape, goal, method, passes)
     else:
         request = Request.checked(oracle.shape, goal, method, core)
-    found, chosen = make_plan(resources, request)
-    return _probed(found, chosen, resources, request) if probe else found
+    found, route = make_plan(resources, request)
+    return _probed(found, route.method, resources, request) if probe else found
 
 
 def _probed(found: Plan, method: Method, resources: Resources, request: Request) -> Plan:
     source, reader = resources.oracle._source, _planning_reader(resources)
-    if not isinstance(method, Strips):
+    first = method.first if isinstance(method, Handover) else method
+    if not isinstance(first, Strips):
         return replace(found, forecast=found.expected.fraction, probed=_as_reads(source, 0))
-    share, probed = forecast(resources, reader, request.goal, isinstance(method, StripsThenPass))
+    limit = first.limit if isinstance(first, LimitedStrips) else None
+    share, probed = forecast(resources, reader, request.goal, limit)
     share += cost_after(reader, request.goal, method, request.core).usual / source.grid.size
     share = min(max(share, found.expected.fraction), resources.budget)
     expected = _as_reads(source, share * source.grid.size)

@@ -69,7 +69,7 @@ class Reader:
         self.grid: Grid = grid.T if view.transposed else grid
         self.shape, self.dtype = self.grid.shape, source.dtype
         self.memory, self.density = session.memory, source.density
-        self.psd, self.computed = source.psd, source.computed
+        self.psd, self.computed, self.expensive = source.psd, source.computed, source.expensive
         #: Tells the progress display, and the result's history, the latest estimate of the error.
         self.report = on_estimate
         #: Entries paid for each scattered entry, at worst, where the grid is by entry.

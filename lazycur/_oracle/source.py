@@ -71,6 +71,8 @@ class Source:
     psd = False
     #: Whether the entries come from a formula, and so are free of noise.
     computed = False
+    #: Whether reading costs far more than algebra on what is read: a function, or a network.
+    expensive = False
     missing: MissingPolicy = "fit"
     #: Where the numbers are, and which version of them, if that is known.
     origin: str | None = None

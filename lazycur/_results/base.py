@@ -20,9 +20,8 @@ from lazycur._results.display import as_html, as_text
 from lazycur._results.factors import among, as_dask, blanked, times, transposed_times
 from lazycur._results.labelling import DatasetBuilder
 from lazycur._results.layout import Layout
-from lazycur._results.report import SAMPLED_FIRST, ErrorEstimate, Report, Status
+from lazycur._results.report import ErrorEstimate, Report, Status
 from lazycur._types import Array, DType, IndexLike
-from lazycur._units import format_passes
 
 _DASK_BLOCK_ENTRIES = 1 << 24
 
@@ -69,7 +68,7 @@ class Result(LinearOperator):  # type: ignore[misc]
 
     @property
     def reason(self) -> str | None:
-        """Why a run with ``lazy=True`` read the whole matrix, if it did."""
+        """Why that method ran, and any change of course. Results of earlier versions have None."""
         return self._report.reason
 
     @property
@@ -242,8 +241,6 @@ class Result(LinearOperator):  # type: ignore[misc]
     def _facts(self) -> list[tuple[str, str]]:
         core = f", core {self._report.core}" if self._report.core else ""
         method, error = self.method + core, self.error
-        if (share := self.diagnostics.get(SAMPLED_FIRST)) is not None:
-            method += f", once {format_passes(share)} showed that sampling would not pay"
         facts = [("method", method), ("status", str(self.status)), ("error", str(error))]
         if error.best:
             times = f"the error is {error.value / error.best:.2f} times that"

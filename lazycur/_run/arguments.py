@@ -49,7 +49,7 @@ class Resources:
     budget: float  #: in passes
     memory: int
     workdir: Path | None
-    at_hand: bool = False  #: whether the source was given as a NumPy array, whose reads are free
+    plain_array: bool = False  #: whether the source was given as a NumPy array, not as an oracle
 
     @classmethod
     def checked(

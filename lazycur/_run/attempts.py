@@ -12,6 +12,7 @@ from lazycur._linalg.dense import rounding_level
 from lazycur._oracle.jobs import GapsFound
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import Status
+from lazycur._routing.choice import choose
 from lazycur.methods import Auto
 
 # All the attempts together then cost three times the last, which overshoots by at most a half.
@@ -59,7 +60,7 @@ def filling_gaps(
     except GapsFound:
         pass  # outside the handler, whose traceback holds the attempt's arrays
     simple = Goal(goal.rank, goal.tol)
-    model = Auto()._resolve(reader, simple)._factorise(reader, simple, rng)
+    model = choose(reader, simple, Auto()).method._factorise(reader, simple, rng)
     gaps = model.diagnostics
     found = attempt(reader.filled(model.factors.product()), gaps)
     return with_diagnostics(

@@ -16,6 +16,8 @@ from lazycur._linalg.lowrank import Singular, finalise, phases_of
 from lazycur._linalg.tall import Allocate, Mapped, Product, Tall, materialise
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import ModeTrust, Report, Status
+from lazycur._routing.handover import Route
+from lazycur._run.arguments import Request
 from lazycur._run.attempts import filling_gaps, growing_rank
 from lazycur._run.run import Run
 from lazycur._types import Array
@@ -33,10 +35,11 @@ class Decomposed(NamedTuple):
     treated: tuple[Tall, float, float] | None
 
 
-def decompose(run: Run, goal: Goal, method: Method, peak_share: float) -> Decomposed:
+def decompose(run: Run, request: Request, route: Route, peak_share: float) -> Decomposed:
     """Run a method. ``peak_share`` is as for `finalise`."""
+    goal, method = request.goal, route.method
     found = run.attempt(partial(_factorise, goal, method))
-    options = method if isinstance(method, Principal) else Principal()
+    options = request.method if isinstance(request.method, Principal) else Principal()
     read_unit, treatment, diagnostics = 1 / run.session.scale, options.treatment, found.diagnostics
     unit = treatment.weight_unit * (1 if treatment.scale else read_unit)
     factors = _final(
@@ -50,10 +53,10 @@ def decompose(run: Run, goal: Goal, method: Method, peak_share: float) -> Decomp
         explained = energy(found.factors.s) / (total or 1)
     # A share of the variance is judged by the variances, and not by the error where gaps are.
     if options.for_pca and goal.tol and explained >= 1 - goal.tol**2 and not diagnostics.cut_short:
-        report = run.report(Goal(rank), diagnostics, rank, method.name)
+        report = run.report(Goal(rank), diagnostics, rank, route)
         report = replace(report, status=Status.CONVERGED)
     else:
-        report = run.report(goal, diagnostics, rank, method.name)
+        report = run.report(goal, diagnostics, rank, route)
     if diagnostics.unsettled is not None:
         report = replace(report, status=_warn_unsettled(diagnostics.unsettled, options.passes))
     if diagnostics.trust is not None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lazycur._estimation.holdout import holdout_cost
 from lazycur._goal import Goal
 from lazycur._linalg.sampling import spread
 from lazycur._oracle.oracle import oracle_of
@@ -17,7 +18,7 @@ from lazycur._oracle.reads import Reads
 from lazycur._oracle.sources.miniature import Miniature
 from lazycur._run.arguments import Resources
 from lazycur._run.run import running
-from lazycur.methods._strips.forecast import Economy, expected_share
+from lazycur.methods._strips.forecast import NEGLIGIBLE, Limit
 from lazycur.methods._strips.search import Search
 
 _SHARE = 0.03
@@ -40,7 +41,7 @@ def _counts(reader: Reader) -> tuple[int, int]:
     return (short, long) if rows <= columns else (long, short)
 
 
-def forecast(resources: Resources, reader: Reader, goal: Goal, may_pass: bool) -> Forecast:
+def forecast(resources: Resources, reader: Reader, goal: Goal, limit: Limit | None) -> Forecast:
     """Search a miniature of the matrix that ``reader`` plans for."""
     oracle, rng = resources.oracle, np.random.default_rng(0)
     groups = (
@@ -52,12 +53,11 @@ def forecast(resources: Resources, reader: Reader, goal: Goal, may_pass: bool) -
     goal = replace(goal, rank=goal.rank and min(goal.rank, most), skeleton=False)
 
     def search(miniature: Reader, rng: np.random.Generator) -> float:
-        # Its size is all that limits the search, whatever a pass over so little would cost.
-        economy = Economy(0.0, math.inf, miniature.grid.by_entry)
-        return Search(miniature, goal, rng, economy).forecast(reader.grid)
+        return Search(miniature, goal, rng).forecast(reader.grid)
 
     with running(small, 1.0, False, rescaling=True) as run:
         share = run.attempt(search)
         probed = replace(run.session.reads, pass_bytes=oracle._source.pass_bytes)
-    economy = Economy.of(reader, goal) if may_pass else None
-    return Forecast(expected_share(share, reader, economy), probed)
+    total = share + 2 * holdout_cost(reader.grid).usual / reader.grid.size
+    ends_with_a_pass = limit is not None and share > NEGLIGIBLE and total > limit.share
+    return Forecast(1.0 if ends_with_a_pass else min(total, 1.0), probed)

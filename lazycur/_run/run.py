@@ -20,6 +20,7 @@ from lazycur._oracle.reader import Reader
 from lazycur._oracle.session import Rescale, Session
 from lazycur._oracle.workspace import Workspace
 from lazycur._results.report import ErrorEstimate, Report, Status, allowing_for_rounding
+from lazycur._routing.handover import Route
 from lazycur._run.advice import RankAdvice
 from lazycur._run.arguments import Request, Resources
 from lazycur._run.progress import Display, Progress, ProgressOption
@@ -95,7 +96,7 @@ class Run:
                 continue
 
     def report(
-        self, goal: Goal, diagnostics: Diagnostics, rank: int, method: str, core: str | None = None
+        self, goal: Goal, diagnostics: Diagnostics, rank: int, route: Route, core: str | None = None
     ) -> Report:
         """Return the result's report, having warned of whatever it falls short in."""
         session, oracle = self.session, self._resources.oracle
@@ -115,7 +116,7 @@ class Run:
                     "elsewhere. Use verify to be sure, or method='pass' to read it all"
                 )
             )
-        report = self.account(diagnostics.method or method, status, error)
+        report = self.account(diagnostics.method or route.method.name, status, error)
         if complaint:
             warn_caller(complaint + self._advice.after(error))
         return replace(
@@ -124,7 +125,7 @@ class Run:
             missing_rows=diagnostics.missing_rows,
             missing_columns=diagnostics.missing_columns,
             diagnostics=dict(diagnostics.figures),
-            reason=diagnostics.reason,
+            reason=f"{route.reason} {diagnostics.reason}".strip(),
         )
 
     def account(self, method: str, status: Status, error: ErrorEstimate) -> Report:

@@ -10,6 +10,10 @@ from lazycur._oracle.reader import Reader
 from lazycur.cores import CoreMethod
 
 
+class SamplingWillNotPay(Exception):
+    """A method gives up in favour of a pass. The message says why, in a sentence."""
+
+
 @dataclass(frozen=True)
 class Method:
     """The base of the methods, for type annotations. It is not for subclassing elsewhere."""
@@ -34,10 +38,6 @@ class Method:
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
         """Return the cost, from metadata."""
         raise NotImplementedError
-
-    def _starts_as(self, reader: Reader, goal: Goal) -> str:
-        """Name what will start."""
-        return self.name
 
     def _explain(self, reader: Reader, goal: Goal) -> str:
         """Say in a sentence what will be read."""

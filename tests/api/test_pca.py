@@ -20,7 +20,7 @@ from support import (
 )
 
 import lazycur as lc
-from lazycur.methods._passes import method
+from lazycur.methods._passes import gram
 
 DECAYING = with_spectrum(600, 100, 100 / np.arange(1, 101))
 FLAT = normal(np.random.default_rng(0), (500, 300))
@@ -39,7 +39,7 @@ def values(matrix, rank):
 
 @pytest.fixture
 def no_gram(monkeypatch):
-    monkeypatch.setattr(method, "is_short", lambda reader, width: False)
+    monkeypatch.setattr(gram, "is_short", lambda reader, width: False)
 
 
 @pytest.fixture(params=["gram", "krylov"])

@@ -114,7 +114,7 @@ def test_a_sample_larger_than_memory_is_streamed(decompose):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert result.reads.fraction < 0.13 and result.reason is None and peak < 45e6
+    assert result.reads.fraction < 0.13 and "But" not in result.reason and peak < 45e6
     rows = left[::400] @ right
     assert error_of(result.inverse_transform(result.transform(rows)), rows) < 1e-10
 
@@ -141,8 +141,8 @@ def test_a_sample_goes_by_tiles_and_so_does_its_unread_factor(decompose, flipped
 def test_a_lazy_run_that_makes_a_pass_says_why(tmp_path):
     few = lc.as_oracle(low_rank(600, 60, 3, 0.1), chunks=(100, 60))
     why = "would need 8 strips of rows, which is too much of the 6 that"
-    assert why in lc.plan(few, 3, kind="pca", lazy=True).note
-    assert why in lc.pca(few, 3, lazy=True).reason and lc.pca(few, 3).reason is None
+    assert why in lc.plan(few, 3, kind="pca", lazy=True).reason
+    assert why in lc.pca(few, 3, lazy=True).reason and why not in lc.pca(few, 3).reason
     assert "within=1" in lc.svd(low_rank(9000, 60, 3), 3, lazy=True, within=1).reason
     assert (
         "too much of the 2 that"

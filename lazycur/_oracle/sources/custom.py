@@ -17,6 +17,8 @@ from lazycur._types import Array, Index
 class CustomSource(Source):
     """Reads through the subclass's ``read``."""
 
+    expensive = True
+
     def __init__(
         self,
         read: Evaluate,

@@ -16,7 +16,7 @@ class DerivedSource(Source):
         self.base, self.grid = base, grid
         self.dtype, self.itemsize, self.density = base.dtype, base.itemsize, base.density
         self.reads_blocks, self.pointwise = base.reads_blocks, base.pointwise
-        self.computed, self.layer = base.computed, base.layer
+        self.computed, self.expensive, self.layer = base.computed, base.expensive, base.layer
         self.threads, self.missing, self.remedy = base.threads, base.missing, base.remedy
         self.lends, self.small_integers = base.lends, base.small_integers
 

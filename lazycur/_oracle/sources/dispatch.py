@@ -231,4 +231,5 @@ def _to_download(file: RemoteFile, kind: str) -> ValueError:
 def _open_remote(file: RemoteFile, options: Options) -> Source:
     source = hdf5.from_location(file, options)
     source.origin = f"{file} {file.version} {options.variable}"
+    source.expensive = True
     return source

@@ -23,7 +23,7 @@ PerPoint = ArrayLike | Callable[[Any], ArrayLike]
 class _Evaluated(Source):
     """A source whose entries users' code computes."""
 
-    reads_blocks = computed = True
+    reads_blocks = computed = expensive = True
     missing = "raise"
     remedy = "make it finite there (a singular kernel needs its own value where points coincide)"
     _usage: str

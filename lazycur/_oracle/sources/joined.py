@@ -35,6 +35,7 @@ class _File(NamedTuple):
     threads: int
     versioned: bool
     portable: bool
+    expensive: bool
 
 
 def _described(source: StoredSource, name: str) -> _File:
@@ -50,6 +51,7 @@ def _described(source: StoredSource, name: str) -> _File:
         source.threads,
         source.versioned,
         not is_url(name) or source.for_workers() is not None,
+        source.expensive,
     )
 
 
@@ -116,6 +118,7 @@ class JoinedSource(Source):
         self.density = max(file.density for file in found)
         self.threads = min(file.threads for file in found)
         self.versioned = all(file.versioned for file in found)
+        self.expensive = any(file.expensive for file in found)
         self._portable = all(file.portable for file in found)
 
     def _file_of(self, key: ChunkKey) -> int:

@@ -12,6 +12,7 @@ from lazycur._oracle.labels import Coordinate
 from lazycur._oracle.source import Source
 from lazycur._oracle.sources.container import is_matrix_like, the_candidate
 from lazycur._oracle.sources.conventions import plain_attributes
+from lazycur._oracle.sources.file_lists import is_url
 from lazycur._oracle.sources.sliced import SlicedSource
 from lazycur._oracle.sources.stored import Metadata, OpenArray, Options
 from lazycur._oracle.sources.xarray_encoding import remaining_attributes, stored_chunks
@@ -114,6 +115,7 @@ def from_xarray(data: Any, options: Options, open_array: OpenArray) -> Source:
         source: Source = SlicedSource(variable, chunks, metadata, options, what, _THREADS)
     else:
         source = open_array(variable.data, metadata, options)
+    source.expensive |= is_url(str(variable.encoding.get("source", "")))
     if stored:
         source.itemsize *= stored.read_per_entry(variable.chunks or [[n] for n in variable.shape])
     return source

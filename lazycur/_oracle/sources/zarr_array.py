@@ -18,7 +18,7 @@ from lazycur._oracle.sources.compressed import CompressedSource
 from lazycur._oracle.sources.stored import Metadata, Options, StoredSource, refuse_chunks
 from lazycur._oracle.sources.zarr_checks import checked, on_store
 from lazycur._oracle.sources.zarr_files import chunk_files
-from lazycur._oracle.sources.zarr_keys import layers
+from lazycur._oracle.sources.zarr_keys import is_remote, layers
 from lazycur._oracle.sources.zarr_versions import is_versioned, version_of
 from lazycur._types import Block
 
@@ -83,7 +83,7 @@ class ZarrSource(StoredSource):
         self._array = checked(_without_coalescing(array) if self._shards else array)
         self.secrets, self.origin = secrets, "zarr"
         store = self._array.store
-        self.versioned = is_versioned(store.array)
+        self.versioned, self.expensive = is_versioned(store.array), is_remote(store.array.store)
         self._files = chunk_files(store.array, store.folder, _chunks(array))
         if self._files:
             self.threads = _FILE_THREADS_PER_CORE * cores()
@@ -226,6 +226,7 @@ class ZarrSparseSource(CompressedSource):
             arrays, shape, by_row, metadata, options, description, _SPARSE_THREADS, portable_array
         )
         self.origin = "sparse zarr"
+        self.expensive = is_remote(arrays[0].store.array.store)
         self.versioned = all(is_versioned(array.store.array) for array in arrays)
 
     def refuse_absent_chunks(self) -> None:

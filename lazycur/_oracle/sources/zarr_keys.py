@@ -9,7 +9,7 @@ from urllib.parse import parse_qsl, urlsplit
 
 import zarr
 from zarr.abc.store import ByteRequest, Store
-from zarr.storage import FsspecStore, StorePath
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from lazycur._errors import import_extra
 from lazycur._oracle.faults import is_bare_refusal
@@ -17,6 +17,7 @@ from lazycur._oracle.faults import is_bare_refusal
 #: The files that make a folder an array or a group.
 NODE_FILES = ("zarr.json", ".zarray", ".zgroup")
 _CLIENTS = {"s3": "s3fs", "s3a": "s3fs", "http": "aiohttp", "https": "aiohttp"}
+_LOCAL_PROTOCOLS = frozenset({"file", "memory"})
 _SECRET_WORDS = (
     "key",
     "secret",
@@ -59,6 +60,17 @@ def layers(store: Store) -> Iterator[Store]:
     for held in vars(store).values():
         if isinstance(held, Store):
             yield from layers(held)
+
+
+def is_remote(store: Store) -> bool:
+    """Tell whether a store is anywhere but in this machine's files or memory, as far as shows."""
+    for layer in layers(store):
+        if isinstance(layer, LocalStore | MemoryStore | ZipStore):
+            return False
+        if isinstance(layer, FsspecStore):
+            names = layer.fs.protocol
+            return _LOCAL_PROTOCOLS.isdisjoint([names] if isinstance(names, str) else names)
+    return True
 
 
 def remote_store(

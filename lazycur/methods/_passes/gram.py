@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from lazycur._goal import Goal
 from lazycur._linalg.columns import has_gaps, observed_counts, without_gaps
 from lazycur._linalg.dense import adjoint, block_energy, double
 from lazycur._linalg.sampling import spread
@@ -21,11 +22,13 @@ from lazycur.methods._passes.gaps import GapTally, joined_reports
 from lazycur.methods._passes.products import TreatedMatrix
 from lazycur.methods._passes.surveyor import surveying
 from lazycur.methods._passes.tiling import (
+    STRIP_COPIES,
     Tiling,
     groups_per_panel,
     panels,
     panels_per_run,
     returned_bytes,
+    strip_bytes,
 )
 from lazycur.methods._passes.treatment import Treatment, Variables
 from lazycur.methods._passes.width import Width
@@ -42,6 +45,8 @@ _SLAB_ENTRIES = 1 << 21  # made dense, or converted, at a time
 _BAND = 512  # rows of the Gram matrix at a time, so that little below the diagonal is held or sent
 _FIRST_SHARE = 1 / 16  # the most of the matrix in the first panel, which gaps would waste
 _ROWS_PER_SIDE = 2  # of a panel, so that what it sends back is smaller than itself
+#: Strips along the costlier axis are read only up to this size, as each is one job on one core.
+_MOST_STRIP_BYTES = 256 << 20
 
 
 def gram_bytes(upright: Reader) -> int:
@@ -229,3 +234,20 @@ def leading_of_gram(
     s = np.sqrt(np.maximum(values[::-1].astype(float), 0))
     count = min(count, width.needed(s, 0.0, matrix.reader.dtype))
     return s[:count], np.ascontiguousarray(vectors[:, ::-1][:, :count].conj(), matrix.reader.dtype)
+
+
+def gram_side(reader: Reader, goal: Goal, passes: int | None, for_pca: bool) -> bool | None:
+    """Tell whether a Gram matrix can be summed over variables or samples, or None if neither.
+
+    It gives only one factor, so there must be a second pass, or no need for the other.
+    """
+    wide, width = reader.shape[0] < reader.shape[1], Width(goal.rank, goal.tol)
+    sizes = strip_bytes(reader), strip_bytes(reader.T)
+    room = min(reader.memory / STRIP_COPIES, max(_MOST_STRIP_BYTES, min(sizes)))
+    twice = passes != 1 and reader.remaining >= 2 * reader.grid.size
+    for by_variable in (wide, not wide):
+        once_will_do = goal.lazy or (for_pca and not by_variable)
+        fits = sizes[by_variable] <= room and is_short(reader.T if by_variable else reader, width)
+        if fits and (twice or once_will_do):
+            return by_variable
+    return None

@@ -24,12 +24,10 @@ from lazycur.methods._passes.cur_columns import (
     project_panel,
 )
 from lazycur.methods._passes.cur_projection import Projection
-from lazycur.methods._passes.cur_sample import SampledCUR
 from lazycur.methods._passes.cur_tiles import select_by_tiles
 from lazycur.methods._passes.first_pass import candidate_rows
 from lazycur.methods._passes.gaps import Filled, GapTally, fill_gaps
-from lazycur.methods._passes.method import Principal, by_tiles, memory_for, sample_cost
-from lazycur.methods._passes.sampling import Axis, sampled_axis
+from lazycur.methods._passes.method import Principal, by_tiles, memory_for
 from lazycur.methods._passes.tiling import (
     fits_whole,
     groups_per_panel,
@@ -38,7 +36,6 @@ from lazycur.methods._passes.tiling import (
     returned_bytes,
     tiling_for,
 )
-from lazycur.methods._passes.treatment import Treatment
 from lazycur.methods._passes.width import Width
 
 _SAMPLE_SHARE, _MOST_SAMPLE_BYTES = 1 / 8, 96 << 20  # for a streamed CUR's initial sample
@@ -161,43 +158,28 @@ class OnePass(Method):
     _takes_tol: ClassVar[bool] = True
     _self_contained: ClassVar[bool] = True
 
-    def _resolve(self, reader: Reader, goal: Goal) -> Method:
-        return self
-
     def _cost(self, reader: Reader, goal: Goal) -> Cost:
         size = reader.grid.size
-        if isinstance(axis := sampled_axis(reader, goal), Axis):
-            return sample_cost(reader, goal, axis, False)._replace(most=size)
         stored = storage.of_sweep(reader, goal, tiling_for(reader, goal), False, True)
         return Cost(size, size, memory_for(reader, goal, False), size, *stored)
 
     def _explain(self, reader: Reader, goal: Goal) -> str:
-        axis, tiling = sampled_axis(reader, goal), tiling_for(reader, goal)
-        flipped = axis.transposed if isinstance(axis, Axis) else tiling.transposed
-        line, factor, extent = ("row", "R", "height") if flipped else ("column", "C", "width")
-        if isinstance(axis, Axis):
-            return f"Reads a few strips, and leaves {factor} unread, since a {line} costs far more."
+        tiling = tiling_for(reader, goal)
         rows, columns = tiling.upright(reader).grid
-        if not axis and columns.count == 1 and not reader.grid.by_entry:
-            hint = f" lazy=True leaves {factor} unread." * (goal.skeleton and rows.count > 2)
-            return (
-                f"The chunks are full-{extent}, so a {line} costs a pass: one pass is made.{hint}"
-            )
-        return (axis or "One pass is made, with no sample tried first.") + by_tiles(tiling)
+        if goal.lazy or columns.count > 1 or reader.grid.by_entry:
+            return f"One pass is made.{by_tiles(tiling)}"
+        line, factor, extent = (("column", "C", "width"), ("row", "R", "height"))[tiling.transposed]
+        hint = f" lazy=True leaves {factor} unread." * (goal.skeleton and rows.count > 2)
+        return f"The chunks are full-{extent}, so a {line} costs a pass: one pass is made.{hint}"
 
     def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
         return with_diagnostics(_FOR_SVD._factorise(reader, goal, rng), method=None, figures={})
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
-        if isinstance(axis := sampled_axis(reader, goal), Axis):
-            found = SampledCUR(reader, goal, Treatment(), axis, rng).run()
-            return found.T if axis.transposed else found
         reader.announce_pass(1)
         tiling = tiling_for(reader, goal)
         if tiling.count > 1:
-            found = select_by_tiles(reader, goal, rng)
-        elif tiling.transposed:
-            found = _select_by_strips(reader.T, goal.T, rng).T
-        else:
-            found = _select_by_strips(reader, goal, rng)
-        return with_diagnostics(found, reason=axis or None)
+            return select_by_tiles(reader, goal, rng)
+        if tiling.transposed:
+            return _select_by_strips(reader.T, goal.T, rng).T
+        return _select_by_strips(reader, goal, rng)

@@ -25,7 +25,7 @@ _ROWS_PER_RANK = 10  # a fit to so many independent rows is within 5% of the bes
 #: For an SVD. The rows of a strip may be near copies, and a mean and a test need so many rows.
 _LEAST_STRIPS, _LEAST_ROWS = 4, 256
 #: Measured fields need about so many strips. A CUR starts there if they are a negligible share.
-_USUAL_STRIPS, _NEGLIGIBLE = 16, 1 / 200
+USUAL_STRIPS, _NEGLIGIBLE = 16, 1 / 200
 #: Beyond this share of the strips, an exact SVD is worth a pass; less, if a round has failed.
 _MOST_SHARE, _MOST_GROWN_SHARE = 1 / 2, 1 / 3
 
@@ -58,20 +58,18 @@ def _axis(partition: Partition, goal: Goal, transposed: bool) -> Axis:
         first = max(_LEAST_STRIPS, strips(_LEAST_ROWS), enough)
         return Axis(transposed, first, first, partition.count)
     least = strips(2 * (goal.columns if transposed else goal.rows))
-    first = max(least, enough, min(int(_NEGLIGIBLE * partition.count), _USUAL_STRIPS))
+    first = max(least, enough, min(int(_NEGLIGIBLE * partition.count), USUAL_STRIPS))
     return Axis(transposed, least, first, partition.count)
 
 
 def _expense(reader: Reader, goal: Goal, axis: Axis) -> tuple[bool, float]:
     """Rank an axis: by whether the factor that it gives outgrows memory, and then by its share."""
     factor = goal.first_rank * reader.shape[not axis.transposed] * reader.dtype.itemsize
-    return factor > reader.memory, max(axis.first, _USUAL_STRIPS) / axis.count
+    return factor > reader.memory, max(axis.first, USUAL_STRIPS) / axis.count
 
 
 def sampled_axis(reader: Reader, goal: Goal) -> Axis | str:
-    """Return the axis that is cheaper to sample; or else say why a pass is made, if one is lazy."""
-    if not goal.lazy:
-        return ""
+    """Return the axis that is cheaper to sample; or else say why neither is worth it."""
     if goal.skeleton and reader.grid.by_entry:
         return (
             "Single rows and columns cost no more than their entries, so lazy=True saves nothing."

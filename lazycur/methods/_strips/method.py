@@ -1,19 +1,15 @@
 """Cross approximation on whole strips: the default wherever sampling pays."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from lazycur._goal import Cost, Diagnostics, Factorisation, Found, Goal, Selection, with_diagnostics
+from lazycur._goal import Cost, Diagnostics, Factorisation, Goal, Selection
 from lazycur._oracle.reader import Reader
-from lazycur._results.report import SAMPLED_FIRST, ErrorEstimate, Status
+from lazycur._results.report import ErrorEstimate, Status
 from lazycur.methods._base import Method
-from lazycur.methods._passes.one_pass import OnePass
-from lazycur.methods._passes.tiling import fits_whole
-from lazycur.methods._strips.forecast import Economy
+from lazycur.methods._strips.forecast import Limit
 from lazycur.methods._strips.search import Outcome, Search, search_cost
 from lazycur.methods._strips.skeleton import SkeletonCheck, choose_skeleton, judged
 
@@ -51,9 +47,6 @@ class Strips(Method):
     def _factorise(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Factorisation:
         search = self._search(reader, goal, rng)
         outcome, validation = search.run()
-        if outcome is Outcome.PASS_IS_CHEAPER:
-            del search, validation
-            return _by_a_pass(reader, goal, partial(OnePass()._factorise, reader, goal, rng))
         factors = validation.model.truncated(validation.rank)
         return Factorisation(factors, _diagnostics(search, outcome, validation.error))
 
@@ -61,9 +54,6 @@ class Strips(Method):
         search = self._search(reader, goal, rng)
         check = SkeletonCheck(search, rng)
         outcome, validation = search.run(check if goal.tol is None else None)
-        if outcome is Outcome.PASS_IS_CHEAPER:
-            del search, validation, check
-            return _by_a_pass(reader, goal, partial(OnePass()._select, reader, goal, rng))
         if outcome is Outcome.MET and check.passed is not None:
             skeleton, core, error, _ = judged(check.passed, validation)
         else:
@@ -71,30 +61,14 @@ class Strips(Method):
         return Selection(skeleton, core, "auto", _diagnostics(search, outcome, error))
 
 
-class StripsThenPass(Strips):
-    """`Strips`, which gives way to one pass as soon as that looks the cheaper."""
+@dataclass(frozen=True)
+class LimitedStrips(Strips):
+    """`Strips`, which gives up in favour of a pass at its ``limit``."""
 
-    def _cost(self, reader: Reader, goal: Goal) -> Cost:
-        cost = search_cost(reader, goal)
-        sampled = max(cost.usual, Economy.of(reader, goal).most_share * reader.grid.size)
-        read_again = sampled if sampled > reader.cache_room else 0
-        return cost._replace(most=reader.grid.size + read_again)
-
-    def _explain(self, reader: Reader, goal: Goal) -> str:
-        strips = super()._explain(reader, goal)
-        return f"{strips} If they show that sampling will not pay, one pass is made."
+    limit: Limit
 
     def _search(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Search:
-        return Search(reader, goal, rng, Economy.of(reader, goal), fits_whole(reader))
-
-
-def _by_a_pass(reader: Reader, goal: Goal, make_pass: Callable[[], Found]) -> Found:
-    """Tell the progress of a pass, make it, and note what was read before it."""
-    total, share = reader.spent + reader.grid.size - reader.cached, reader.spent / reader.grid.size
-    reader.expect(total, "sampling will not pay, so one pass is made")
-    cost = OnePass()._cost(reader, goal)
-    reader.require_disk(cost.stored, cost.logged)
-    return with_diagnostics(make_pass(), method=OnePass.name, figures={SAMPLED_FIRST: share})
+        return Search(reader, goal, rng, self.limit)
 
 
 def _diagnostics(search: Search, outcome: Outcome, error: ErrorEstimate) -> Diagnostics:

@@ -17,10 +17,13 @@ from lazycur._oracle.grid import Grid, Partition
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import no_indices
 from lazycur._types import Array
+from lazycur._units import format_passes
+from lazycur.methods._base import SamplingWillNotPay
+from lazycur.methods._passes.tiling import fits_whole
 from lazycur.methods._passes.width import Width
 from lazycur.methods._strips.choosing import next_strips, sampling_weights
 from lazycur.methods._strips.forecast import (
-    Economy,
+    Limit,
     Point,
     growth_beyond_miniature,
     growth_for,
@@ -58,7 +61,6 @@ class Outcome(Enum):
     MET = auto()
     STALLED = auto()
     OUT_OF_BUDGET = auto()
-    PASS_IS_CHEAPER = auto()
 
 
 class Ending(NamedTuple):
@@ -117,8 +119,8 @@ def _meets_goal(validation: Validation, goal: Goal) -> bool:
 class Search:
     """The strips read so far, and how the error fell.
 
-    Given the ``economy`` of a pass, it ends once that looks the cheaper; otherwise it goes on while
-    it can. A ``tol`` may need more directions than a pass can hold, unless ``pass_is_exact``.
+    With a ``limit``, it raises `SamplingWillNotPay` where a pass would be the better choice.
+    Otherwise it goes on while it can.
     """
 
     def __init__(
@@ -126,13 +128,11 @@ class Search:
         reader: Reader,
         goal: Goal,
         rng: np.random.Generator,
-        economy: Economy | None = None,
-        pass_is_exact: bool = True,
+        limit: Limit | None = None,
     ) -> None:
         self.reader, self.goal, self._rng = reader, goal, rng
-        self._may_pass, self._pass_is_exact = economy is not None, pass_is_exact
+        self._limit = limit
         self.samples = Samples(StripSample(reader.T, goal.T, rng), StripSample(reader, goal, rng))
-        self._economy = economy or Economy.of(reader, goal)
         self._test_cost = holdout_cost(reader.grid)
         self._points: list[Point] = []
         self._rounds: list[Round] = []
@@ -162,8 +162,6 @@ class Search:
             outcome = Outcome.MET if met else self._extend(validation)
             if outcome is None:
                 continue
-            if outcome is Outcome.PASS_IS_CHEAPER:
-                return Ending(outcome, validation)
             fresh = self._draw(self._test_scale)
             final = Validation(self.samples, self.goal, validation.fit, fresh)
             if not (met and self._refutes(final, check is not None)):
@@ -205,7 +203,7 @@ class Search:
     def affords(self, cost: float) -> bool:
         """Tell whether so many more entries are worth reading, and keep count if they are."""
         share = self.share + self._share_beside + cost / self.reader.grid.size
-        worthwhile = not self._may_pass or share <= self._economy.most_share
+        worthwhile = self._limit is None or share <= self._limit.share
         worthwhile &= cost <= self.share * self.reader.grid.size  # or more strips would be better
         if not worthwhile or cost + self._test_cost.least > self.reader.remaining:
             return False
@@ -288,7 +286,10 @@ class Search:
         step = self._step(validation)
         stalled = not step.any() or self._has_stalled()
         if self._pass_is_cheaper(step, stalled):
-            return Outcome.PASS_IS_CHEAPER
+            raise SamplingWillNotPay(
+                f"But a sample of {format_passes(self.reader.spent / self.reader.grid.size)} "
+                "showed that sampling would not pay."
+            )
         if stalled:
             return Outcome.STALLED
         step = self._cut(step, self.reader.remaining - self._test_cost.least)
@@ -341,23 +342,21 @@ class Search:
         return rule.decide(self._rounds) is Decision.STALLED
 
     @property
-    def _can_pass(self) -> bool:
+    def _limit_on_strips(self) -> Limit | None:
+        """The limit less the tests and other reading, or None if no pass can be afforded."""
         reader = self.reader
-        return self._may_pass and reader.grid.size - reader.cached <= reader.remaining
-
-    @property
-    def _left(self) -> Economy:
-        """The economy of the strips alone, once the tests and other reading are paid for."""
-        return self._economy._replace(most_share=self._economy.most_share - self._share_beside)
+        if self._limit is None or reader.grid.size - reader.cached > reader.remaining:
+            return None
+        return self._limit._replace(share=self._limit.share - self._share_beside)
 
     def _pass_is_cheaper(self, step: Array, stalled: bool) -> bool:
-        if not self._can_pass:
+        if (limit := self._limit_on_strips) is None:
             return False
-        step_share, economy = _cost(self.reader, step) / self.reader.grid.size, self._left
-        if self.goal.rank is None and not self._pass_is_exact:
+        step_share = _cost(self.reader, step) / self.reader.grid.size
+        if self.goal.rank is None and not fits_whole(self.reader):
             # If tol is below the noise, a pass would need more directions than memory holds.
-            return not self._is_flat() and self.share + step_share > economy.most_share
-        return stalled or not is_worth_going_on(self._points, economy, step_share)
+            return not self._is_flat() and self.share + step_share > limit.share
+        return stalled or not is_worth_going_on(self._points, limit, step_share)
 
     def _step(self, validation: Validation) -> Array:
         """Return how many more strips of rows and of columns to read, the budget aside.
@@ -366,7 +365,8 @@ class Search:
         has reading in proportion to the root of its error times its reading so far.
         """
         size, samples = self.reader.grid.size, self.samples
-        total = size * next_share(self._points, self._left, self._can_pass)
+        limit = self._limit_on_strips
+        total = size * next_share(self._points, limit.share if limit else math.inf)
         spent = np.array([sample.cost for sample in samples], float)
         unread = np.array([np.count_nonzero(sample.unread) for sample in samples])
         # What the tiles show and the strips do not could be the want of either.

@@ -1,0 +1,1 @@
+"""Every automatic choice of a method, each with its reason."""
