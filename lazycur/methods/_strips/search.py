@@ -46,7 +46,6 @@ _TEST_SHARE = 1 / 8  # of the strips' cost: the most for a harder look
 #: Of a long search's chunks: what a test may cost. One that errs high costs a round, or a pass.
 _LONG_TEST_SHARE = 1 / 32
 _STALE_GROWTH, _STALE_FOR_A_STOP = 10, 2.5  # of the strips, since tiles were last drawn
-_MOST_WANT = 3  # a logarithm; beyond it, both sides need strips however they compare
 _FLAT_ROUNDS = 2  # far from a ``tol`` each round doubles the strips, so these span a factor of four
 #: For a ``tol``, the rank is near the least once the whole fit is this far below it, or the
 #: truncated one is within this factor of the best at its rank.
@@ -369,11 +368,7 @@ class Search:
         total = size * next_share(self._points, limit.share if limit else math.inf)
         spent = np.array([sample.cost for sample in samples], float)
         unread = np.array([np.count_nonzero(sample.unread) for sample in samples])
-        # What the tiles show and the strips do not could be the want of either.
-        wants = np.log1p(validation.shortfalls)
-        error, best = validation.error.value, validation.least_best
-        unexplained = 2 * math.log(error / best) - wants.sum() if best else math.inf
-        wants = np.minimum(wants + max(unexplained, 0) / 2, _MOST_WANT) + np.finfo(float).eps
+        wants = validation.avoidable + np.finfo(float).tiny
         shares = np.maximum(
             np.sqrt(wants * spent) / np.sqrt(wants * spent).sum(), _LEAST_SIDE_SHARE
         )

@@ -170,18 +170,35 @@ class Validation:
         return self.rank if met else self._goal.rank or self.rank
 
     @cached_property
+    def _misfits(self) -> tuple[Array, Array]:
+        """The model's squared error on the columns read and on the rows, and their own SVDs'."""
+        samples, rounding = self._samples[::-1], rounding_level(self.model.left.dtype) ** 2
+        least = np.array([rounding * s.energy for s in samples]) + np.finfo(float).tiny
+        tails = np.array([sample.tail(self._judged_rank) for sample in samples])
+        return self._residuals(self._terms(slice(self.rank)))[::-1] + least, tails + least
+
+    @property
     def shortfalls(self) -> Array:
-        """The squared error over the best that the want of rows causes, and of columns, less 1.
+        """Return (error / best)^2 - 1, as the parts due to too few rows and to too few columns.
 
         What the model misses of the columns read, beyond what their own SVD of its rank does, more
         rows would give it. The two are measured on the same entries, so that it matters little how
         typical those are.
         """
-        residuals = self._residuals(self._terms(slice(self.rank)))[::-1]
-        samples, rounding = self._samples[::-1], rounding_level(self.model.left.dtype) ** 2
-        floors = np.array([rounding * s.energy for s in samples]) + np.finfo(float).tiny
-        tails = np.array([sample.tail(self._judged_rank) for sample in samples])
-        return np.asarray(np.maximum((residuals + floors) / (tails + floors) - 1, 0))
+        residuals, tails = self._misfits
+        return np.asarray(np.maximum(residuals / tails - 1, 0))
+
+    @property
+    def avoidable(self) -> Array:
+        """Return the squared relative error that more rows would remove, and that more columns would.
+
+        What the test tiles show and the strips do not could be due to either, and is shared.
+        """
+        residuals, tails = self._misfits
+        energies = np.array([sample.energy or 1 for sample in self._samples[::-1]])
+        shown = np.maximum(residuals - tails, 0) / energies
+        unexplained = self._at_rank.value**2 - self.floors.max() ** 2 - shown.sum()
+        return np.asarray(shown + max(unexplained, 0) / 2)
 
     @property
     def total_energy(self) -> float:
