@@ -64,6 +64,14 @@ def gram(n, rank, dtype=float, seed=0):
     return factor @ factor.conj().T
 
 
+def hermitian(n, rank, noise=0.0, dtype=float, seed=0):
+    """Return an indefinite matrix."""
+    rng = np.random.default_rng(seed)
+    factor = normal(rng, (n, rank), dtype)
+    half = factor * (-0.8) ** np.arange(rank) @ factor.conj().T + noise * normal(rng, (n, n), dtype)
+    return half + half.conj().T
+
+
 def error_of(result, matrix):
     """Return the true relative error, over the entries that are not NaN."""
     approximation = result if isinstance(result, np.ndarray) else result.toarray()
@@ -207,10 +215,27 @@ class Counted:
     """A function f(i, j) of an array that keeps count of its calls."""
 
     def __init__(self, matrix):
-        self.matrix, self.sizes, self.threads = matrix, [], set()
+        self.matrix = matrix
+        self.forget()
+
+    def forget(self):
+        self.sizes, self.threads, self._asked = [], set(), []
+
+    def _times(self, by_pair):
+        i, j = np.hstack([np.reshape(np.broadcast_arrays(*at), (2, -1)) for at in self._asked])
+        i, j = (np.minimum(i, j), np.maximum(i, j)) if by_pair else (i, j)
+        return np.unique(i * self.matrix.shape[1] + j, return_counts=True)[1]
+
+    def most_times(self, by_pair=False):
+        """Return how often any entry was asked for, or with ``by_pair`` it and its mirror image."""
+        return self._times(by_pair).max()
+
+    def distinct(self):
+        return len(self._times(False))
 
     def __call__(self, i, j):
         self.sizes.append(np.broadcast(i, j).size)
+        self._asked.append((i, j))
         self.threads.add(threading.get_ident())
         return self.matrix[i, j]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lazycur._api.plan import core_to_fit, cost_after, make_plan
+from lazycur._api.plan import core_for_mirrored_rows, core_to_fit, cost_after, make_plan
 from lazycur._estimation.estimate import measure
 from lazycur._estimation.holdout import holdout_cost
 from lazycur._goal import WITHIN, Diagnostics, Goal, Selection, with_diagnostics
@@ -25,8 +25,9 @@ from lazycur._run.arguments import Request, Resources
 from lazycur._run.attempts import filling_gaps, growing_rank
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import Run, running
+from lazycur._run.symmetry import hermitian_cur, mirrored
 from lazycur._types import Array, SeedLike
-from lazycur.cores import CoreMethod
+from lazycur.cores import CoreMethod, Intersection
 from lazycur.cores._base import Fitted
 from lazycur.methods import Method
 
@@ -102,7 +103,7 @@ def cur(
     """
     resources = Resources.checked(source, budget, memory, workdir)
     goal = Goal(rank, tol, True, n_rows, n_columns, lazy, within)
-    request = Request.checked(resources.oracle.shape, goal, method, core)
+    request = Request.checked(resources.oracle, goal, method, core)
     plan, route = make_plan(resources, request, to_run=True)
     with running(resources, plan.expected.fraction, progress, rng, request) as run:
         selection = run.attempt(partial(_decompose, request.goal, route.method, request.core))
@@ -137,17 +138,34 @@ def _once(
     spare = reader.reserving(reserved.least)
     selection = method._select(spare, goal, rng)
     fitted = core_to_fit(method, core)
-    if fitted is not None and not (fitted.name == selection.core_name == "projection"):
+    if reader.symmetric and not np.array_equal(*selection.skeleton[:2]):
+        selection = _replacing_missing(spare, selection, gaps, rng) if gaps else selection
+        selection = _with_mirrored_rows(reader, selection, core, goal, rng)
+    elif fitted is not None and not (fitted.name == selection.core_name == "projection"):
         selection = _replacing_missing(spare, selection, gaps, rng) if gaps else selection
         selection = _with_core(
             reader.reserving(holdout_cost(reader.grid).least), selection, fitted, goal, rng
         )
+    if reader.symmetric and selection.trace_error is None:
+        selection = hermitian_cur(reader, selection, goal, rng)
     assert selection.core is not None
     if selection.diagnostics.error is None or gaps:  # an error on filled entries would flatter it
         selection = with_diagnostics(
             selection, error=measure(reader, selection.skeleton.with_core(selection.core), rng)
         )
     return selection
+
+
+def _with_mirrored_rows(
+    reader: Reader, selection: Selection, core: CoreMethod, goal: Goal, rng: np.random.Generator
+) -> Selection:
+    """Take the chosen columns as the rows too, and fit a core to those."""
+    reader, selection = reader.reserving(holdout_cost(reader.grid).least), mirrored(selection, goal)
+    core, count = core_for_mirrored_rows(reader, core), len(selection.skeleton.row_indices)
+    if core._cost(reader, count, count, goal.rank or count).least > reader.remaining:
+        core = Intersection()
+        selection = with_diagnostics(selection, cut_short=Status.BUDGET_EXHAUSTED)
+    return _with_core(reader, selection, core, goal, rng)
 
 
 def _with_core(

@@ -10,9 +10,9 @@ from lazycur._checks import check_choice
 from lazycur._errors import BudgetError, MemoryLimitError
 from lazycur._estimation.holdout import holdout_cost
 from lazycur._goal import WITHIN, Cost, Goal
+from lazycur._oracle.evaluation.session import session_for
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.reads import Reads
-from lazycur._oracle.session import Session
 from lazycur._oracle.source import Source
 from lazycur._oracle.workspace import Workspace, factor_room
 from lazycur._results.display import as_html, as_text
@@ -119,12 +119,29 @@ def core_to_fit(method: Method, core: cores.CoreMethod) -> cores.CoreMethod | No
     return None if method._self_contained else method._own_core or core
 
 
+def core_for_mirrored_rows(reader: Reader, core: cores.CoreMethod) -> cores.CoreMethod:
+    """Return the core for a symmetric source, where the method chose other rows than columns.
+
+    An indefinite matrix's principal submatrices are too often nearly singular to be inverted.
+    """
+    if not isinstance(core, cores.Auto):
+        return core
+    return cores.Projection() if reader.cached >= reader.grid.size else cores.Sampled()
+
+
 def cost_after(reader: Reader, goal: Goal, method: Method, core: cores.CoreMethod) -> Cost:
     """Return the cost of what the driver does once the method is done."""
     fitted = core_to_fit(method, core) if goal.skeleton else None
+    if reader.symmetric and goal.skeleton and method.name not in ("strips", "rpcholesky", "spsd"):
+        fitted = core_for_mirrored_rows(reader, core)
     if fitted is None:
-        return Cost.fixed(0) if method._self_contained else holdout_cost(reader.grid)
-    if method.name in ("pass", "greedy") and isinstance(fitted, cores.Projection):
+        tested = method._self_contained and not reader.symmetric
+        return Cost.fixed(0) if tested else holdout_cost(reader.grid)
+    if (
+        method.name in ("pass", "greedy")
+        and isinstance(fitted, cores.Projection)
+        and not reader.symmetric
+    ):
         return Cost.fixed(0)
     return fitted._cost(reader, *method._counts(reader, goal), goal.first_rank).plus(
         holdout_cost(reader.grid)
@@ -146,7 +163,9 @@ def _route(reader: Reader, request: Request, plain_array: bool) -> tuple[Route, 
 
 def _planning_reader(resources: Resources) -> Reader:
     oracle = resources.oracle
-    session = Session(oracle._source, oracle._ledger, resources.memory, budget=resources.budget)
+    session = session_for(
+        oracle._source, oracle._ledger, resources.memory, budget=resources.budget, remembers=True
+    )
     return Reader(session, Workspace(resources.memory, None))
 
 
@@ -171,6 +190,7 @@ def make_plan(resources: Resources, request: Request, to_run: bool = False) -> t
     memory = max(cost.memory, 2 * source.held_bytes(source.grid.chunk_size), small)
     factor_bytes = (oracle.shape[0] * columns + oracle.shape[1] * rows) * oracle.dtype.itemsize
     stored = cost.stored or _FACTOR_COPIES * factor_bytes
+    logged = (cost.logged or stored) + reader.logged_bytes(cost.usual)
     workspace = Workspace(resources.memory, resources.workdir)
     ranks_grow = goal.tol is not None and not method._takes_tol
     most = min(math.inf if ranks_grow else cost.most, resources.budget * source.grid.size)
@@ -186,7 +206,7 @@ def make_plan(resources: Resources, request: Request, to_run: bool = False) -> t
         oracle.chunks,
         str(oracle.dtype),
         _as_reads(source, most) if math.isfinite(most) else None,
-        disk=workspace.disk_needed(stored, cost.logged or stored),
+        disk=workspace.disk_needed(stored, logged),
         reason=route.reason,
     )
     if cost.least > reader.remaining:
@@ -204,7 +224,7 @@ def make_plan(resources: Resources, request: Request, to_run: bool = False) -> t
             "or use smaller chunks"
         )
     if to_run:
-        workspace.require_disk(stored, cost.logged or stored)
+        workspace.require_disk(stored, logged)
     return plan, route
 
 
@@ -259,9 +279,9 @@ def plan(
         factors = column_weights(weights, oracle)
         request = pca_request(oracle, rank, center, scale, factors, passes, lazy, within)
     elif kind == "svd":
-        request = svd_request(oracle.shape, goal, method, passes)
+        request = svd_request(oracle, goal, method, passes)
     else:
-        request = Request.checked(oracle.shape, goal, method, core)
+        request = Request.checked(oracle, goal, method, core)
     found, route = make_plan(resources, request)
     return _probed(found, route.method, resources, request) if probe else found
 

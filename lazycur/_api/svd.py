@@ -54,7 +54,7 @@ def svd(
     """
     resources = Resources.checked(source, budget, memory, workdir)
     goal = Goal(rank, tol, lazy=lazy, within=within)
-    request = svd_request(resources.oracle.shape, goal, method, passes)
+    request = svd_request(resources.oracle, goal, method, passes)
     plan, route = make_plan(resources, request, to_run=True)
     with running(resources, plan.expected.fraction, progress, rng, request) as run:
         found = decompose(run, request, route, PEAK_SHARE)

@@ -115,6 +115,11 @@ def conjugated(tall: Tall) -> Tall:
     return Mapped(tall, np.conj) if tall.dtype.kind == "c" else tall
 
 
+def conjugate(tall: Tall) -> Tall:
+    """Return the complex conjugate."""
+    return Mapped(tall, np.conj) if tall.dtype.kind == "c" else tall
+
+
 def some_columns(tall: Tall, columns: slice) -> Tall:
     """Return a run of columns, without computing them."""
     if len(range(tall.shape[1])[columns]) == tall.shape[1]:

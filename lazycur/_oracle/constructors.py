@@ -11,6 +11,7 @@ from lazycur._oracle.oracle import Oracle, declared, oracle_of
 from lazycur._oracle.source import MissingPolicy, checked_shape
 from lazycur._oracle.sources.dispatch import open_source
 from lazycur._oracle.sources.function import (
+    Calling,
     FunctionSource,
     KernelSource,
     PerPoint,
@@ -107,14 +108,17 @@ def from_function(
     psd: bool = False,
     missing: MissingPolicy = "raise",
     threads: int = 1,
+    symmetric: bool = False,
+    batch: int | None = None,
+    on_cluster: bool = False,
 ) -> Oracle:
     """Make the matrix whose entries are ``f(i, j)``.
 
     Parameters
     ----------
     f : callable
-        Gets two integer arrays that broadcast, and returns an array of their common shape. It is
-        asked for at most 2**18 entries at a time.
+        Gets two integer arrays that broadcast, and returns an array of their common shape. A run of
+        `cur`, `svd` or `pca` asks it for no entry twice, as far as ``memory`` allows.
     shape : (int, int)
     dtype : dtype, optional
         Without it, ``f`` is called once now, for at most six entries.
@@ -124,6 +128,16 @@ def from_function(
         Whether NaN is an error, or marks an entry as missing.
     threads : int
         How many calls of ``f`` may run at once. With 1, all are made in the caller's thread.
+    symmetric : bool
+        Declares the matrix Hermitian, though perhaps indefinite, as distances are. Each pair is
+        then evaluated once, results are Hermitian, and a CUR has the same rows as columns. Up to
+        64 entries are evaluated now, to check the claim.
+    batch : int, optional
+        The most entries in one call of ``f``, which is never above 2**18. Progress is shown and
+        a checkpoint is written after each call, so let one take a second or so.
+    on_cluster : bool
+        Whether runs evaluate ``f`` on the workers of the active dask client. The check of a new
+        oracle, and its own `Oracle.block` and the like, still call it here.
 
     Returns
     -------
@@ -131,7 +145,8 @@ def from_function(
     """
     if not callable(f):
         raise TypeError(f"f must be a function f(i, j), not a {type(f).__name__}")
-    return _evaluated(FunctionSource(f, checked_shape(shape), dtype, threads), psd, missing)
+    calling = Calling(threads, symmetric, batch, on_cluster)
+    return _evaluated(FunctionSource(f, checked_shape(shape), dtype, calling), psd, missing)
 
 
 def from_kernel(
@@ -146,6 +161,9 @@ def from_kernel(
     threads: int = 1,
     nugget: PerPoint | None = None,
     replace_diagonal: PerPoint | None = None,
+    symmetric: bool = False,
+    batch: int | None = None,
+    on_cluster: bool = False,
 ) -> Oracle:
     """Make the matrix of a kernel between the points ``x`` and the points ``y``.
 
@@ -160,7 +178,7 @@ def from_kernel(
     diagonal : number or callable, optional
         ``kernel(p, p)``, or a function of the points that gives it for each. Without it the
         diagonal is taken from blocks, at 16 entries for each point. It changes no entry.
-    dtype, missing, threads
+    dtype, missing, threads, symmetric, batch, on_cluster
         As for `from_function`.
     nugget : number, array or callable, optional
         Added to the diagonal: one number, one for each point, or a function of the points. It
@@ -179,4 +197,5 @@ def from_kernel(
     x = checked_points(x, "x")
     y = x if y is None else checked_points(y, "y")
     change = diagonal_change(x, y, nugget, replace_diagonal)
-    return _evaluated(KernelSource(kernel, x, y, diagonal, dtype, threads, change), psd, missing)
+    calling = Calling(threads, symmetric, batch, on_cluster)
+    return _evaluated(KernelSource(kernel, x, y, diagonal, dtype, calling, change), psd, missing)

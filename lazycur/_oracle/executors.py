@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
+from lazycur._errors import EvaluationError
 from lazycur._oracle.jobs import Combiner, Order, Outcome, Reducer, combined
 from lazycur._oracle.source import Source
 
@@ -65,7 +66,8 @@ class Cluster:
 
     local = False
 
-    def __init__(self, client: Any, portable: Source) -> None:
+    def __init__(self, client: Any, portable: Any) -> None:
+        """``portable`` is the source as workers can read it, or a future of that."""
         self._client, self._portable = client, portable
         self.workers = sum(client.nthreads().values())
         self.slots = 4 * max(2, self.workers)
@@ -91,11 +93,11 @@ class Cluster:
         return Started(future.result, abandon)
 
     def _submit(self, order: Order, raw: list[Any] | None) -> Any:
-        sent = order.with_reducer(None, self._portable)
+        sent = order.with_reducer(None, None)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # at most twice a sweep
             reduce = self._reducer(order.job.reduce)
-            return self._client.submit(sent.on_worker, raw, reduce, pure=False)
+            return self._client.submit(sent.on_worker, raw, reduce, self._portable, pure=False)
 
     def _reducer(self, reduce: Reducer | None) -> Any:
         """Return a reducer, or a future of it once jobs share it, so that it travels once."""
@@ -115,12 +117,45 @@ def _same(reduce: Reducer) -> Reducer:
     return reduce
 
 
+def _active_client() -> Any | None:
+    distributed = sys.modules.get("distributed")
+    with suppress(ValueError):  # there is no client
+        return distributed and distributed.default_client()
+    return None
+
+
+def _sent_once(client: Any, source: Source) -> Any:
+    """Return a future of a function's source, whose data would otherwise travel with each call."""
+    import cloudpickle
+
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            # A task, as scattered data would be lost with their worker.
+            future = client.submit(
+                partial(cloudpickle.loads, cloudpickle.dumps(source)), pure=False
+            )
+        if (error := future.exception()) is not None:
+            raise error
+    except Exception as error:
+        raise EvaluationError(
+            f"the {source.describe()} cannot be sent to the workers ({type(error).__name__}: "
+            f"{error}); let it hold only what can be pickled, and install its modules on the "
+            "workers, or drop on_cluster=True"
+        ) from error
+    return future
+
+
 def executor_for(source: Source) -> Executor:
     """Use the active cluster, if there is one and the source can be read from there."""
-    distributed = sys.modules.get("distributed")
-    if distributed is not None:
-        with suppress(ValueError):  # there is no client
-            client = distributed.default_client()
-            if (portable := source.for_workers()) is not None:
-                return Cluster(client, portable)
+    client = _active_client()
+    if source.on_cluster:
+        if client is None:
+            raise EvaluationError(
+                "on_cluster=True needs an active dask client; start one with "
+                "distributed.Client(), or drop on_cluster=True"
+            )
+        return Cluster(client, _sent_once(client, source))
+    if client is not None and (portable := source.for_workers()) is not None:
+        return Cluster(client, portable)
     return Local(source)

@@ -134,18 +134,19 @@ class Order:
     wanted: list[ChunkKey] = field(default_factory=list)
     held: dict[ChunkKey, Block] = field(default_factory=dict)
     parts: list["Order"] = field(default_factory=list)  #: one for each of the job's
+    block: Array | None = None  #: the job's values, where they need no reading
     cancelled: bool = False  #: set from another thread, to end a job in parts early
 
-    def with_reducer(self, reduce: Reducer | None, source: Source) -> "Order":
+    def with_reducer(self, reduce: Reducer | None, source: Any) -> "Order":
         """Return the order with another reducer and source, and nothing that cannot travel."""
         job = replace(self.job, reduce=reduce, tag=None, parts=())
         parts = [part.with_reducer(reduce, source) for part in self.parts]
         return replace(self, source=source, job=job, parts=parts)
 
-    def on_worker(self, raw: list[Any] | None, reduce: Reducer | None) -> Outcome:
-        """Carry out the order in another process, to which its reducer travels apart."""
+    def on_worker(self, raw: list[Any] | None, reduce: Reducer | None, source: Source) -> Outcome:
+        """Carry out the order in another process, to which its reducer and source travel apart."""
         with single_threaded_blas(), recycling():
-            return self.with_reducer(reduce, self.source).carry_out(raw)
+            return self.with_reducer(reduce, source).carry_out(raw)
 
     def _part_outcomes(self) -> Iterator[Outcome]:
         """Carry out the parts in turn, reading ahead if the source may be shared by threads."""
@@ -162,7 +163,9 @@ class Order:
         job, source = self.job, self.source
         fetched: dict[ChunkKey, Block] = {}
         calls = 1
-        if job.pointwise:
+        if self.block is not None:
+            block = self.block
+        elif job.pointwise:
             block = source.read_entries(as_array(job.rows), as_array(job.columns))
         elif source.reads_blocks:
             block = source.read_block(job.rows, job.columns)

@@ -17,7 +17,7 @@ import shutil
 import struct
 import sys
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -123,8 +123,11 @@ class Journal:
     def _size(self) -> int:
         return os.fstat(self._log.fileno()).st_size
 
-    def replay(self, job: Job) -> Outcome | None:
-        """Return the next outcome in the log if it is whole, this job's, and not to be checked."""
+    def replay(self, job: Job, spot_check: Callable[[], Array] | None = None) -> Outcome | None:
+        """Return the next outcome in the log if it is whole, this job's, and not to be checked.
+
+        A ``spot_check`` evaluates the job's first few entries, which are then checked in its place.
+        """
         if not self._replaying:
             return None
         self._log.seek(self._replayed)
@@ -135,13 +138,22 @@ class Journal:
                 record = self._log.read(size)
                 if len(record) == size and zlib.crc32(record) == checksum:
                     start, self._replayed = self._replayed, self._log.tell()
+                    logged = _decode(record)
                     if start not in self._to_check:
-                        return _decode(record)
-                    self._checking.append((job, _decode(record)))
+                        return logged
+                    if spot_check is not None:
+                        self._check_first(spot_check(), logged)
+                        return logged
+                    self._checking.append((job, logged))
                     return None
         self._log.truncate(self._replayed)
         self._replaying = False
         return None
+
+    def _check_first(self, values: Array, logged: Outcome) -> None:
+        assert logged.values is not None
+        if not _close(values.ravel(), logged.values[0].ravel()[: values.size], _NORM_TOLERANCE):
+            raise self._refusal("source")
 
     def record(self, job: Job, outcome: Outcome) -> None:
         """Append an outcome, or compare it with the one that is logged."""
@@ -180,11 +192,11 @@ def _agree(outcome: Outcome, logged: Outcome) -> bool:
     )
 
 
-def _close(values: Array, earlier: Array) -> bool:
+def _close(values: Array, earlier: Array, tolerance: float = _VALUE_TOLERANCE) -> bool:
     if values.shape != earlier.shape or values.dtype.kind not in "fc":
         return np.array_equal(values, earlier)
     largest = np.abs(earlier[np.isfinite(earlier)]).max(initial=0)
-    return np.allclose(values, earlier, 0, _VALUE_TOLERANCE * largest, equal_nan=True)
+    return np.allclose(values, earlier, 0, tolerance * largest, equal_nan=True)
 
 
 def _encode(outcome: Outcome) -> bytes:

@@ -11,18 +11,18 @@ import numpy as np
 
 from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.tall import Tall, WritableTall, block_height
+from lazycur._oracle.evaluation.session import session_for
 from lazycur._oracle.grid import Grid
 from lazycur._oracle.indices import compact, distinct_positions, length, outer, take
 from lazycur._oracle.jobs import Combiner, Job, Reducer, joined
 from lazycur._oracle.reads import Ledger
 from lazycur._oracle.session import Session, Submatrix, View
-from lazycur._oracle.source import Source
+from lazycur._oracle.source import LARGEST_CALL, Source
 from lazycur._oracle.workspace import Workspace
 from lazycur._types import Array, Index
 
 T = TypeVar("T")
 
-_ENTRIES_PER_CALL = 1 << 18  # the largest block that a function is asked for
 _DIRECT_MEMORY = 1 << 30  # for reads outside a run; an eighth of it is their cache
 _JOB_BYTES = 4 << 20
 _PAIRS_PER_BLOCK = 16  # of a source that serves only blocks; each entry costs this many
@@ -40,7 +40,7 @@ class Tile(NamedTuple):
 def job_entries(by_entry: bool, itemsize: int, memory: int) -> int:
     """Return the entries that one job should fetch, chunk size permitting."""
     entries = int(min(_JOB_BYTES, memory / 64)) // itemsize
-    return max(1, min(entries, _ENTRIES_PER_CALL) if by_entry else entries)
+    return max(1, min(entries, LARGEST_CALL) if by_entry else entries)
 
 
 def _pick(i: Array, j: Array, block: Array) -> tuple[Array]:
@@ -69,7 +69,8 @@ class Reader:
         self.grid: Grid = grid.T if view.transposed else grid
         self.shape, self.dtype = self.grid.shape, source.dtype
         self.memory, self.density = session.memory, source.density
-        self.psd, self.computed, self.expensive = source.psd, source.computed, source.expensive
+        self.computed, self.expensive = source.computed, source.expensive
+        self.psd, self.symmetric = source.psd, source.symmetric
         #: Tells the progress display, and the result's history, the latest estimate of the error.
         self.report = on_estimate
         #: Entries paid for each scattered entry, at worst, where the grid is by entry.
@@ -125,7 +126,11 @@ class Reader:
     @property
     def cached(self) -> int:
         """The entries that can be read again for nothing."""
-        return self._session.cache.entries
+        return self._session.cached
+
+    def logged_bytes(self, entries: float) -> int:
+        """Return what reading so many entries adds to a checkpoint, besides their reductions."""
+        return int(self._session.logged_entries(entries)) * self.dtype.itemsize
 
     def expect(self, entries: float, note: str | None = None) -> None:
         """Tell the progress display how much the whole run now expects to read, and why."""
@@ -196,7 +201,7 @@ class Reader:
 
         Their values are combined ``where_read``, as on a worker, or else here, to the same outcome.
         """
-        if where_read or count == 1:
+        if (where_read and not self._session.reduces_here) or count == 1:
             yield from self.map(joined(batch, combine) for batch in _batches(jobs, count))
             return
         jobs, same_jobs = itertools.tee(jobs)
@@ -286,8 +291,8 @@ class Reader:
 
     def _entry_jobs(self, i: Array, j: Array) -> Iterator[Job]:
         if self._session.source.pointwise:
-            for start in range(0, len(i), _ENTRIES_PER_CALL):
-                part = slice(start, start + _ENTRIES_PER_CALL)
+            for start in range(0, len(i), LARGEST_CALL):
+                part = slice(start, start + LARGEST_CALL)
                 yield Job(i[part], j[part], tag=part, pointwise=True)
             return
         chunk = self.grid.rows.group_of(i), self.grid.columns.group_of(j)
@@ -328,7 +333,8 @@ class Reader:
 def direct_reader(source: Source, ledger: Ledger, memory: int) -> Reader:
     """Return a reader for use outside a run: no budget, no scaling, and NaN where missing."""
     memory = min(memory, _DIRECT_MEMORY)
-    return Reader(Session(source, ledger, memory), Workspace(memory, None), View(keep_gaps=True))
+    session = session_for(source, ledger, memory)
+    return Reader(session, Workspace(memory, None), View(keep_gaps=True))
 
 
 class Unread:

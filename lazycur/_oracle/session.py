@@ -26,7 +26,7 @@ from lazycur._types import Array, Index
 from lazycur._units import format_passes, round_up
 
 _CACHE_SHARE = 1 / 8  # of memory
-_IN_FLIGHT_SHARE = 1 / 16  # a job holds its chunks, their assembly and a residual
+IN_FLIGHT_SHARE = 1 / 16  # a job holds its chunks, their assembly and a residual
 _MOST_IN_FLIGHT = 64 << 20  # bytes; more would hide no more latency
 #: A pass that would add more bytes than this to a checkpoint logs its jobs in combined runs.
 MOST_LOGGED = 1 << 30
@@ -52,6 +52,7 @@ class View:
     keep_gaps: bool = False  #: missing entries come as NaN, and do not end the method
     fill: LowRank | None = None  #: stands in for missing entries; in the source's orientation
     part: Submatrix | None = None  #: in the source's orientation
+    raw: bool = False  #: whether the values are for a function's memo, and so are not scaled
 
 
 class _Side:
@@ -72,7 +73,7 @@ class _Side:
         return np.asarray(self._fill[self.asked])
 
 
-class _Sides:
+class Sides:
     """The rows and the columns of the latest job."""
 
     def __init__(self, view: View, grid: Grid) -> None:
@@ -106,6 +107,9 @@ class _Pending:
 
 class Session:
     """Carries out jobs in order, and accounts for them."""
+
+    #: Whether jobs are reduced in this thread wherever they are read, and so cannot come in parts.
+    reduces_here = False
 
     def __init__(
         self,
@@ -150,7 +154,7 @@ class Session:
     @property
     def workers(self) -> int:
         """The cluster's threads, or 0. A run that may resume must not depend on them, and has 0."""
-        return 0 if self._journal else self._executor.workers
+        return 0 if self._journal or self.reduces_here else self._executor.workers
 
     def combines(self, returned: float) -> bool:
         """Tell whether to give jobs in parts, if one by one they would return so many bytes.
@@ -158,7 +162,7 @@ class Session:
         That spares a cluster's client and a checkpoint. The parts must be sure to share a scale.
         """
         large_log = self._journal is not None and returned > MOST_LOGGED
-        return (large_log or not self._executor.local) and bool(self.peak)
+        return (large_log or not self._executor.local) and bool(self.peak) and not self.reduces_here
 
     @property
     def cache_room(self) -> float:
@@ -168,26 +172,35 @@ class Session:
         chunk = self.source.grid.chunk_size
         return self.cache.room_for(self.source.held_bytes(chunk)) * chunk
 
+    @property
+    def cached(self) -> int:
+        """The entries that can be read again for nothing."""
+        return self.cache.entries
+
+    def logged_entries(self, entries: float) -> float:
+        """Return how many of so many entries a checkpoint would hold as they were read."""
+        return 0
+
     def run(self, jobs: Iterable[Job], view: View) -> Iterator[tuple[Job, tuple[Array, ...]]]:
         """Yield each job with its values, in order, while later jobs are already being read."""
         pending: deque[_Pending] = deque()
-        room = min(self.memory * _IN_FLIGHT_SHARE, _MOST_IN_FLIGHT)
-        queue, sides = iter(jobs), _Sides(view, self.source.grid)
+        room = min(self.memory * IN_FLIGHT_SHARE, _MOST_IN_FLIGHT)
+        queue, sides = iter(jobs), Sides(view, self.source.grid)
         upcoming, first = next(queue, None), True
         try:
             with recycling():
                 while upcoming is not None or pending:
-                    while upcoming is not None and self._has_room(pending, room):
+                    while upcoming is not None and self._has_room(pending, room, view.raw):
                         job, upcoming = upcoming, next(queue, None)
                         pending.append(self._start(job, sides, alone=first and upcoming is None))
                         first = False
-                    yield pending[0].job, self._finish(pending.popleft())
+                    yield pending[0].job, self._finish(pending.popleft(), view.raw)
         finally:
             for left in pending:
                 self._abandon(left)
 
-    def _has_room(self, pending: deque[_Pending], room: float) -> bool:
-        setting_scale = not self.entries_seen and self._safe < math.inf
+    def _has_room(self, pending: deque[_Pending], room: float, raw: bool) -> bool:
+        setting_scale = not (self.entries_seen or raw) and self._safe < math.inf
         if len(pending) >= (1 if setting_scale else self._executor.slots):
             return False
         if not self._executor.local:  # the parts of a job hold nothing until their turn comes
@@ -197,7 +210,7 @@ class Session:
         load = self.source.held_bytes(math.ceil(sum(p.load for p in pending)))
         return load < room or (len(pending) <= cores() and load < self.memory / 8)
 
-    def _start(self, job: Job, sides: _Sides, alone: bool) -> _Pending:
+    def _start(self, job: Job, sides: Sides, alone: bool) -> _Pending:
         order, cost = self._order(job, sides)
         if cost > self.remaining:
             needed = round_up((self.spent + cost) / self.source.grid.size)
@@ -206,11 +219,15 @@ class Session:
                 f"of {format_passes(self._budget)}; raise budget="
             )
         self.spent += cost
-        if self._journal and (outcome := self._journal.replay(order.job)):
+        if self._journal and (outcome := self._journal.replay(order.job, self._spot_check(order))):
             return _Pending(job, order, cost, None, outcome)
         return _Pending(job, order, cost, self._executor.start(order, alone), None)
 
-    def _order(self, job: Job, sides: _Sides) -> tuple[Order, float]:
+    def _spot_check(self, order: Order) -> Callable[[], Array] | None:
+        """Return a cheaper way to check a logged job than to repeat it, if there is one."""
+        return None
+
+    def _order(self, job: Job, sides: Sides) -> tuple[Order, float]:
         """Return the order for a job, and its cost in entries."""
         view, (rows, columns) = sides.view, sides.of(job)
         order = Order(
@@ -219,8 +236,8 @@ class Session:
             view.transposed,
             view.keep_gaps,
             None if view.fill is None or job.parts else (rows.fill, columns.fill),
-            self.scale if self.peak else None,
-            self._safe,
+            1.0 if view.raw else self.scale if self.peak else None,
+            math.inf if view.raw else self._safe,
             return_chunks=job.cache and self._executor.local,
         )
         if job.parts:
@@ -245,19 +262,23 @@ class Session:
         row_groups, column_groups = np.transpose(order.wanted)
         return float((grid.rows.costs(row_groups) * grid.columns.costs(column_groups)).sum())
 
-    def _finish(self, done: _Pending) -> tuple[Array, ...]:
+    def _finish(self, done: _Pending, raw: bool) -> tuple[Array, ...]:
         if done.started is None:
             assert done.replayed is not None
             outcome = done.replayed
         else:
             outcome = done.started.result()
-            self._count(done, outcome)
+            self._count(done.order, done.cost, outcome)
             if self._journal:
                 self._journal.record(done.order.job, outcome)
             if self._on_read:  # it may raise, so never while jobs are being abandoned
                 self._on_read()
         self._mark(done.order)
-        self.entries_seen += done.job.size
+        return (outcome.values or ()) if raw else self._checked(done.job, outcome)
+
+    def _checked(self, job: Job, outcome: Outcome) -> tuple[Array, ...]:
+        """Count a job's gaps, and return its values if their scale will do."""
+        self.entries_seen += job.size
         self.gaps_seen += outcome.gaps
         self._check_scale(outcome.magnitude, outcome.scale)
         assert outcome.values is not None
@@ -288,13 +309,13 @@ class Session:
         if outcome is None:
             self.spent -= left.cost
         else:
-            self._count(left, outcome)
+            self._count(left.order, left.cost, outcome)
 
-    def _count(self, done: _Pending, outcome: Outcome) -> None:
-        job = done.job
+    def _count(self, order: Order, cost: float, outcome: Outcome) -> None:
+        job = order.job
         entries = job.size if job.asked is None or self.source.reads_blocks else job.asked
-        chunks = job.size if self.source.reads_blocks else len(done.order.wanted)
-        reads = Reads(entries, chunks, round(done.cost * self.source.itemsize), outcome.calls)
+        chunks = job.size if self.source.reads_blocks else len(order.wanted)
+        reads = Reads(entries, chunks, round(cost * self.source.itemsize), outcome.calls)
         self.reads += reads
         self.ledger.add(reads)
         for key, block in outcome.fetched.items():

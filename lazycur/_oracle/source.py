@@ -19,6 +19,8 @@ MissingPolicy = Literal["fit", "raise"]
 
 #: Requests in flight to one kind of source that is safe to read from many threads.
 IO_THREADS = 32
+#: The most entries that a function is asked for at once.
+LARGEST_CALL = 1 << 18
 
 
 def working_dtype(dtype: DTypeLike) -> DType:
@@ -69,6 +71,11 @@ class Source:
     small_integers = False
     #: Whether the matrix is declared Hermitian positive semidefinite.
     psd = False
+    #: Whether it is declared Hermitian, so that one of each pair of entries gives the other.
+    symmetric = False
+    #: The most entries in one call, and whether calls go to a cluster, where the user has said so.
+    batch: int | None = None
+    on_cluster = False
     #: Whether the entries come from a formula, and so are free of noise.
     computed = False
     #: Whether reading costs far more than algebra on what is read: a function, or a network.

@@ -11,13 +11,14 @@ import numpy as np
 
 from lazycur._linalg.threads import single_threaded_blas
 from lazycur._oracle.constructors import as_oracle
+from lazycur._oracle.evaluation.session import session_for
 from lazycur._oracle.executors import executor_for
 from lazycur._oracle.jobs import Job
 from lazycur._oracle.labels import AxisLabels, Labels, plain_labels
 from lazycur._oracle.limits import default_memory, require_fit
 from lazycur._oracle.oracle import Oracle, require_chunk_fit
 from lazycur._oracle.reader import Reader
-from lazycur._oracle.session import Session, View
+from lazycur._oracle.session import View
 from lazycur._oracle.source import is_sparse
 from lazycur._oracle.workspace import Workspace
 from lazycur._results.alignment import aligned_rows, line_values
@@ -149,7 +150,7 @@ def _streamed(oracle: Oracle, scorer: Scorer, labels: Labels) -> Array:
     dtype = np.result_type(oracle.dtype, scorer.right.dtype)
     require_chunk_fit(source)
     require_fit(math.prod(shape) * dtype.itemsize, "the scores", "transform the rows in parts")
-    session = Session(source, oracle._ledger, memory, executor=executor_for(source))
+    session = session_for(source, oracle._ledger, memory, executor=executor_for(source))
     reader = Reader(session, Workspace(memory, None), View(keep_gaps=True))
     scores, reduce = np.empty(shape, dtype), partial(_score, scorer, order)
     everything = slice(0, oracle.shape[1])

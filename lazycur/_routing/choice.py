@@ -50,7 +50,8 @@ def choose(reader: Reader, goal: Goal, asked: Method, plain_array: bool = False)
         )
     loosest = _LOOSEST_FOR_FORMULAS if reader.computed else _LOOSEST_FOR_DATA
     tight = goal.tol is not None and goal.tol <= loosest
-    if tight and reader.grid.by_entry and not (goal.n_rows or goal.n_columns):
+    free_choice = not (goal.n_rows or goal.n_columns or reader.symmetric)
+    if tight and reader.grid.by_entry and free_choice:
         return Route(
             Handover(Cross()._resolve(reader, eager), otherwise, _LOOSEST_FOR_FORMULAS),
             "The tolerance is tight and entries can be read singly, so interpolation reads least.",

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -83,14 +83,14 @@ class Request:
     core: cores.CoreMethod
 
     @classmethod
-    def checked(
-        cls, shape: tuple[int, int], goal: Goal, method: Any, core: Any = "auto"
-    ) -> "Request":
+    def checked(cls, oracle: Oracle, goal: Goal, method: Any, core: Any = "auto") -> "Request":
         """Check the goal against the shape, and look up the method and the core."""
         kind = "cur" if goal.skeleton else "svd"
         able = {name: cls for name, cls in METHODS.items() if kind in cls._gives}
+        if oracle._source.symmetric:
+            goal = _with_equal_counts(goal)
         request = cls(
-            _checked_goal(goal, shape),
+            _checked_goal(goal, oracle.shape),
             _instance(method, "method", methods.Method, able),
             _instance(core, "core", cores.CoreMethod, CORES),
         )
@@ -99,6 +99,17 @@ class Request:
                 f"core={request.core.name!r} would read what lazy=True leaves unread; drop one"
             )
         return request
+
+
+def _with_equal_counts(goal: Goal) -> Goal:
+    counts = {goal.n_rows, goal.n_columns} - {None}
+    if len(counts) > 1:
+        raise ValueError(
+            f"a symmetric matrix's CUR has the same rows as columns, so n_rows={goal.n_rows} and "
+            f"n_columns={goal.n_columns} cannot both hold; give one of them"
+        )
+    count = next(iter(counts), None)
+    return replace(goal, n_rows=count, n_columns=count)
 
 
 def _checked_goal(goal: Goal, shape: tuple[int, int]) -> Goal:

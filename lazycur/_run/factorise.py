@@ -20,6 +20,7 @@ from lazycur._routing.handover import Route
 from lazycur._run.arguments import Request
 from lazycur._run.attempts import filling_gaps, growing_rank
 from lazycur._run.run import Run
+from lazycur._run.symmetry import hermitian_svd
 from lazycur._types import Array
 from lazycur.methods import Method
 from lazycur.methods._passes.method import Principal
@@ -38,8 +39,9 @@ class Decomposed(NamedTuple):
 def decompose(run: Run, request: Request, route: Route, peak_share: float) -> Decomposed:
     """Run a method. ``peak_share`` is as for `finalise`."""
     goal, method = request.goal, route.method
-    found = run.attempt(partial(_factorise, goal, method))
     options = request.method if isinstance(request.method, Principal) else Principal()
+    hermitian = run.reader.symmetric and not options.for_pca
+    found = run.attempt(partial(_factorise, goal, method, hermitian))
     read_unit, treatment, diagnostics = 1 / run.session.scale, options.treatment, found.diagnostics
     unit = treatment.weight_unit * (1 if treatment.scale else read_unit)
     factors = _final(
@@ -67,13 +69,15 @@ def decompose(run: Run, request: Request, route: Route, peak_share: float) -> De
 
 
 def _factorise(
-    goal: Goal, method: Method, reader: Reader, rng: np.random.Generator
+    goal: Goal, method: Method, hermitian: bool, reader: Reader, rng: np.random.Generator
 ) -> Factorisation:
-    test = 0 if method._self_contained else holdout_cost(reader.grid).least
+    test = 0 if method._self_contained and not hermitian else holdout_cost(reader.grid).least
 
     def attempt(reader: Reader, gaps: Diagnostics | None) -> Factorisation:
         def once(goal: Goal) -> Factorisation:
             found = method._factorise(reader.reserving(test), goal, rng)
+            if hermitian:
+                found = hermitian_svd(reader, found, goal, rng)
             if found.diagnostics.error is not None and not gaps:
                 return found
             return with_diagnostics(found, error=measure(reader, found.factors.product(), rng))

@@ -100,12 +100,12 @@ def pca_request(
     check_count("passes", passes, optional=True)
     treatment = Treatment.of(bool(center), bool(scale), weights)
     method = Principal(treatment, passes, for_pca=True)
-    return replace(Request.checked(oracle.shape, goal, "auto"), method=method)
+    return replace(Request.checked(oracle, goal, "auto"), method=method)
 
 
-def svd_request(shape: tuple[int, int], goal: Goal, method: Any, passes: int | None) -> Request:
+def svd_request(oracle: Oracle, goal: Goal, method: Any, passes: int | None) -> Request:
     """Check the arguments of ``svd``."""
-    request = Request.checked(shape, goal, method)
+    request = Request.checked(oracle, goal, method)
     if passes is None and not goal.lazy:
         return request
     check_count("passes", passes, optional=True)
@@ -113,4 +113,8 @@ def svd_request(shape: tuple[int, int], goal: Goal, method: Any, passes: int | N
         raise ValueError(
             f"passes= and lazy=True choose their own method, not {request.method.name!r}; drop one"
         )
+    if oracle._source.symmetric:  # its columns give its rows, so no factor need be left unread
+        request = replace(request, goal=replace(request.goal, lazy=False))
+        if passes is None:
+            return request
     return replace(request, method=Principal(passes=passes))

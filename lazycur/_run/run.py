@@ -14,6 +14,7 @@ from lazycur._estimation.stopping import PERHAPS_ROUNDING
 from lazycur._goal import Diagnostics, Goal
 from lazycur._linalg.dense import rounding_level
 from lazycur._linalg.threads import single_threaded_blas
+from lazycur._oracle.evaluation.session import session_for
 from lazycur._oracle.executors import executor_for
 from lazycur._oracle.journal import Journal
 from lazycur._oracle.reader import Reader
@@ -69,11 +70,12 @@ class Run:
         expected: float,
         rescaling: bool,
         advice: RankAdvice,
+        remembers: bool,
     ) -> None:
         self._resources, self._seed, self._advice = resources, seed, advice
         self._monitor = _Monitor(display, expected, advice)
         oracle = resources.oracle
-        self.session = Session(
+        self.session = session_for(
             oracle._source,
             oracle._ledger,
             resources.memory,
@@ -81,6 +83,7 @@ class Run:
             executor=executor_for(oracle._source),
             journal=journal,
             rescaling=rescaling,
+            remembers=remembers,
             on_read=self._monitor.show,
         )
         self._monitor.session = weakref.proxy(self.session)
@@ -204,7 +207,8 @@ def _status(
 def _fingerprint(resources: Resources) -> str:
     """Tell a source from others without reading it. The journal compares some values too."""
     oracle, source = resources.oracle, resources.oracle._source
-    facts = (oracle.shape, oracle.chunks, oracle.dtype, oracle.psd, source.missing)
+    declared = (source.psd, source.symmetric, source.missing)
+    facts = (oracle.shape, oracle.chunks, oracle.dtype, *declared)
     return hashlib.sha256(f"{facts} {source.identity()}".encode()).hexdigest()
 
 
@@ -217,7 +221,11 @@ def running(
     request: Request | None = None,
     rescaling: bool = False,
 ) -> Iterator[Run]:
-    """Set up a run. With a ``request`` it rescales, and keeps a checkpoint in any workdir."""
+    """Set up a run.
+
+    With a ``request`` it rescales, remembers a function's entries, and keeps a checkpoint in any
+    workdir.
+    """
     display = Display(progress)
     seed = int(np.random.default_rng(rng).integers(2**63))
     journal, finished = None, False
@@ -235,8 +243,9 @@ def running(
         seed = journal.seed
     try:
         with single_threaded_blas():
-            rescaling, advice = rescaling or request is not None, RankAdvice(resources, request)
-            yield Run(resources, seed, journal, display, expected, rescaling, advice)
+            advice, decomposes = RankAdvice(resources, request), request is not None
+            rescaling |= decomposes
+            yield Run(resources, seed, journal, display, expected, rescaling, advice, decomposes)
         finished = True
     finally:
         display.close()

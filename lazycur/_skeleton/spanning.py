@@ -37,10 +37,12 @@ class Spanning(NamedTuple):
         unexplained: float,
         loss: float,
         rng: np.random.Generator,
+        mirrored: bool = False,
     ) -> "Spanning":
         """Choose the columns, and then the rows, for a model that leaves ``unexplained``.
 
-        ``loss`` is a relative error that may be added to save time.
+        ``loss`` is a relative error that may be added to save time. Where the rows of ``lines``
+        are its columns, ``mirrored``, the same ones are chosen of both.
         """
         left, s, right = model
 
@@ -54,7 +56,7 @@ class Spanning(NamedTuple):
         column_r, on_columns, beyond_columns = project_onto(C, Product(left, np.diag(s)), loss)
         # The rows need only span what the columns have kept of the model.
         kept = np.diag(s) if goal.tol is not None else _principal(on_columns.T)
-        rows = choose(lines.rows, right, kept, goal.n_rows)
+        rows = columns if mirrored else choose(lines.rows, right, kept, goal.n_rows)
         R = Picked(lines.rows, rows)
         row_r, on_rows, beyond_rows = project_onto(R, right, loss)
         left_out = energy(beyond_columns) + energy(on_columns @ beyond_rows.T)

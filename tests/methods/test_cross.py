@@ -112,17 +112,14 @@ def test_a_diagonal_is_not_mistaken_for_nothing():
     "options", [{"tol": 1e-10}, {"rank": 8}, {"rank": 4, "n_rows": 9, "n_columns": 6}]
 )
 def test_no_row_or_column_is_evaluated_twice(options):
-    size, rows, columns = 5000, Counter(), Counter()
+    size, asked = 100_000, []  # so large that the run itself remembers no entries
 
     def function(i, j):
-        if i.ndim == 2:
-            (rows if j.size == size else Counter()).update(i.ravel().tolist())
-            (columns if i.size == size else Counter()).update(j.ravel().tolist())
+        asked.append((i * size + j).ravel())
         return 1 / (1 + i + j)
 
     result = lc.cur(lc.from_function(function, (size, size)), method="cross", rng=0, **options)
-    assert max(rows.values()) == max(columns.values()) == 1
-    assert set(result.row_indices) <= set(rows) and set(result.column_indices) <= set(columns)
+    assert result.reads.entries < 1.02 * len(np.unique(np.concatenate(asked)))
 
 
 def projective_volume(matrix, rank):

@@ -18,6 +18,7 @@ class DerivedSource(Source):
         self.reads_blocks, self.pointwise = base.reads_blocks, base.pointwise
         self.computed, self.expensive, self.layer = base.computed, base.expensive, base.layer
         self.threads, self.missing, self.remedy = base.threads, base.missing, base.remedy
+        self.batch, self.on_cluster = base.batch, base.on_cluster
         self.lends, self.small_integers = base.lends, base.small_integers
 
     def base_key(self, key: ChunkKey) -> ChunkKey:

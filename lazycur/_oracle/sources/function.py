@@ -8,16 +8,28 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from lazycur._checks import check_count
 from lazycur._errors import EvaluationError
 from lazycur._oracle.grid import Grid, Partition
 from lazycur._oracle.indices import as_array
 from lazycur._oracle.reads import Reads
-from lazycur._oracle.source import Source, dense, unmasked
+from lazycur._oracle.source import LARGEST_CALL, Source, dense, unmasked
 from lazycur._oracle.sources.calling import Evaluate, call, checked_threads, checked_values
 from lazycur._types import Array, DType, Index
 
 #: One number for all the points, one for each, or a function of the points that gives either.
 PerPoint = ArrayLike | Callable[[Any], ArrayLike]
+
+_SYMMETRY_PLACES = 4  # with their neighbours, these give 28 pairs for 64 evaluations
+
+
+class Calling(NamedTuple):
+    """How the user wants a function called."""
+
+    threads: int = 1
+    symmetric: bool = False
+    batch: int | None = None
+    on_cluster: bool = False
 
 
 class _Evaluated(Source):
@@ -28,16 +40,49 @@ class _Evaluated(Source):
     remedy = "make it finite there (a singular kernel needs its own value where points coincide)"
     _usage: str
 
-    def __init__(self, shape: tuple[int, int], dtype: DTypeLike | None, threads: int) -> None:
-        self.threads = checked_threads(threads)
-        #: What finding the type cost.
+    def __init__(self, shape: tuple[int, int], dtype: DTypeLike | None, calling: Calling) -> None:
+        check_count("batch", calling.batch, optional=True)
+        self.threads, self.batch = checked_threads(calling.threads), calling.batch
+        self.symmetric, self.on_cluster = bool(calling.symmetric), bool(calling.on_cluster)
+        if self.symmetric and shape[0] != shape[1]:
+            raise ValueError(f"symmetric=True needs a square matrix, and the shape is {shape}")
+        #: What finding the type, and checking the symmetry, cost.
         self.probe = Reads()
         if dtype is None:
             # Two rows by three columns, so that a function of scalars, or a transposed one, shows.
             i, j = np.arange(min(2, shape[0])), np.arange(shape[1] - min(3, shape[1]), shape[1])
-            values = self._checked(self._block, i, j, False, None)
-            dtype, self.probe = values.dtype, Reads(values.size, values.size, values.nbytes, 1)
+            dtype = self._probed(i, j, None).dtype
         super().__init__(Grid(Partition(shape[:1], [1]), Partition(shape[1:], [1])), dtype)
+        if self.symmetric:
+            self._check_symmetry()
+
+    def _probed(self, i: Array, j: Array, dtype: DType | None) -> Array:
+        """Evaluate a small block outside any run, a row or an entry at a time if need be."""
+        if len(i) * len(j) > (self.batch or LARGEST_CALL):
+            if len(i) > 1:
+                return np.vstack([self._probed(row, j, dtype) for row in i[:, None]])
+            return np.hstack([self._probed(i, column, dtype) for column in j[:, None]])
+        values = self._checked(self._block, i, j, False, dtype)
+        self.probe += Reads(values.size, values.size, values.nbytes, 1)
+        return np.array(values)
+
+    def _check_symmetry(self) -> None:
+        """Compare some entries with their mirror images: far apart, and beside the diagonal."""
+        size = self.grid.shape[0]
+        places = np.random.default_rng(0).integers(size, size=_SYMMETRY_PLACES)
+        lines = np.unique(np.append(places, (places + 1) % size))
+        values = self._probed(lines, lines, self.dtype)
+        finite = np.where(np.isfinite(values), values, 0)
+        differences = np.abs(finite - finite.conj().T)
+        differences[np.isnan(values) != np.isnan(values.T)] = np.inf
+        if differences.max() > np.sqrt(np.finfo(self.dtype).eps) * np.abs(finite).max():
+            a, b = np.unravel_index(differences.argmax(), differences.shape)
+            conjugate = "the conjugate of " * (self.dtype.kind == "c")
+            raise EvaluationError(
+                f"symmetric=True says that each entry is {conjugate}its mirror image, but the "
+                f"{self.describe()} gives {values[a, b]} at ({lines[a]}, {lines[b]}) and "
+                f"{values[b, a]} at ({lines[b]}, {lines[a]}); drop symmetric=True, or make it so"
+            )
 
     def _block(self, i: Array, j: Array) -> Any:
         raise NotImplementedError
@@ -63,10 +108,10 @@ class FunctionSource(_Evaluated):
     )
 
     def __init__(
-        self, f: Evaluate, shape: tuple[int, int], dtype: DTypeLike | None, threads: int
+        self, f: Evaluate, shape: tuple[int, int], dtype: DTypeLike | None, calling: Calling
     ) -> None:
         self._f = f
-        super().__init__(shape, dtype, threads)
+        super().__init__(shape, dtype, calling)
 
     def _block(self, i: Array, j: Array) -> Any:
         return self._pairs(i[:, None], j[None, :])
@@ -149,14 +194,14 @@ class KernelSource(_Evaluated):
         y: Any,
         diagonal: float | Callable[[Any], Any] | None,
         dtype: DTypeLike | None,
-        threads: int,
+        calling: Calling,
         change: DiagonalChange | None = None,
     ) -> None:
         self.kernel, self.x, self.y, self._diagonal = kernel, x, y, diagonal
         self._change = change
         self._replaces = change is not None and not change.added
         self.knows_diagonal = diagonal is not None or self._replaces
-        super().__init__((x.shape[0], y.shape[0]), dtype, threads)
+        super().__init__((x.shape[0], y.shape[0]), dtype, calling)
 
     def _block(self, i: Array, j: Array) -> Any:
         # The singularity is expected. Anywhere but on the diagonal, the oracle names the entry.

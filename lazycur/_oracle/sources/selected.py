@@ -39,7 +39,7 @@ class SelectedSource(DerivedSource):
         self.itemsize *= self._rows.read_per_line * self._columns.read_per_line
         principal = _as_bytes(rows) == _as_bytes(columns)
         self.psd, self.knows_diagonal = base.psd and principal, base.knows_diagonal and principal
-        self.versioned = base.versioned
+        self.symmetric, self.versioned = base.symmetric and principal, base.versioned
 
     def chosen(self, side: int) -> Index:
         """Return the base's rows, for side 0, or its columns, for side 1."""

@@ -13,6 +13,7 @@ class TransposedSource(DerivedSource):
     def __init__(self, base: Source) -> None:
         super().__init__(base, base.grid.T)
         self.psd, self.knows_diagonal = base.psd, base.knows_diagonal
+        self.symmetric = base.symmetric
 
     def base_key(self, key: ChunkKey) -> ChunkKey:
         """Swap the groups."""

@@ -3,6 +3,7 @@
 The row strips are the same thing, for the transpose.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from lazycur._linalg.tall import (
     Product,
     SideBySide,
     Tall,
+    conjugate,
     map_blocks,
     materialise,
     per_row,
@@ -127,6 +129,15 @@ class StripSample:
             self.discarded = batch.discarded
         else:
             self._merge([so_far, batch])
+
+    def mirrored(self) -> "StripSample":
+        """Return the sample of the same rows, for a Hermitian matrix. It is not to read more."""
+        rows = copy.copy(self)
+        rows.basis, rows.right = conjugate(self.basis), self.right.conj()
+        rows._held = [Held(indices, conjugate(values)) for indices, values in self._held]
+        if self._filled_held is not None:
+            rows._filled_held = conjugate(self._filled_held)
+        return rows
 
     def hold(self, columns: Array) -> None:
         """Read more columns for a CUR to choose from. They do not enter the fit."""

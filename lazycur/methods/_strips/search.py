@@ -228,15 +228,34 @@ class Search:
             share = (room - _cost(reader, least)) / max(_cost(reader, strips - least), 1)
             strips = least + np.floor((strips - least) * max(0, share)).astype(int)
         first = math.ceil(strips[0] / 2)
+        if reader.symmetric:
+            self._read(np.array([first, first]))
+            self._read(strips - first)
+            return
         rows.read(next_strips(rows, columns, first, self._rng), no_indices())
         self._read(strips - [first, 0])
 
     def _read(self, step: Array) -> None:
         (rows, columns), (n_rows, n_columns) = self.samples, map(int, step)
+        if self.reader.symmetric:  # each column is a row too
+            n_rows, n_columns = 0, min(math.ceil(step.mean()), int(columns.unread.sum()))
         if n_columns:
             columns.read(next_strips(columns, rows, n_columns, self._rng), rows.groups)
         if n_rows:
             rows.read(next_strips(rows, columns, n_rows, self._rng), columns.groups)
+        self._mirror()
+
+    def hold(self, rows: Array, columns: Array) -> None:
+        """Read more rows and columns for a CUR to choose from."""
+        if len(rows) and not self.reader.symmetric:
+            self.samples.rows.hold(rows)
+        if len(columns):
+            self.samples.columns.hold(columns)
+        self._mirror()
+
+    def _mirror(self) -> None:
+        if self.reader.symmetric:
+            self.samples = Samples(self.samples.columns.mirrored(), self.samples.columns)
 
     def _found_an_outage(self) -> bool:
         """Read a strip, if there is one, with values in lines that seemed missing throughout."""

@@ -50,7 +50,13 @@ def choose_skeleton(search: Search, validation: Validation, rng: np.random.Gener
     (rows, R), (columns, C) = search.samples.rows.held, search.samples.columns.held
     lines = Skeleton(rows, columns, C, R)
     spanning = Spanning.of(
-        validation.model, lines, goal, unexplained, validation.harmless_loss, rng
+        validation.model,
+        lines,
+        goal,
+        unexplained,
+        validation.harmless_loss,
+        rng,
+        search.reader.symmetric,
     )
     allowed = ((goal.tol or 0) ** 2 - validation.full_error.high**2) * total
 
@@ -139,7 +145,5 @@ class SkeletonCheck:
         )
         if not cost or not self._search.affords(cost):
             return False
-        for sample, lines in zip(samples, new, strict=True):
-            if len(lines):
-                sample.hold(lines)
+        self._search.hold(*new)
         return True

@@ -27,6 +27,8 @@ from lazycur.methods._strips.sample import StripSample
 #: The avoidable error that the strips show can fall short of the true one by about this factor,
 #: in squares, since the fit has seen them.
 _OPTIMISM = 1.3
+#: And by this factor more where the rows mirror the columns, since it has then seen them both ways.
+_MIRRORED_OPTIMISM = 2
 _MOST_FLATTERY = 1.3  # of a tail, in squares; beyond it the correction is itself unsure
 _LEAST_CAUGHT = 0.5  # of the energy; with less, the strips tell the total better than the model
 _HARMLESS = 1e-3  # of an error, which is far inside its interval
@@ -47,7 +49,17 @@ class Samples(NamedTuple):
         rows, columns = self
         intersection = adjoint(rows.right) @ columns.basis[rows.lines] * columns.s
         down, across = (Sketch(s.basis, np.diag(s.s), np.diag(s.s)) for s in (columns, rows))
-        return fit_cross(down, across, intersection, self.unseen(tiles))
+        fit = fit_cross(down, across, intersection, self.unseen(tiles))
+        return _by_eigenvalues(fit) if columns.reader.symmetric else fit
+
+
+def _by_eigenvalues(fit: CrossFit) -> CrossFit:
+    """Return a fit's Hermitian part, in terms that are each Hermitian, so that any cut is too."""
+    middle = fit.left * fit.s @ fit.right.T
+    values, vectors = np.linalg.eigh((middle + adjoint(middle)) / 2)
+    order = np.argsort(-np.abs(values), kind="stable")[: len(fit.s)]
+    values, vectors = values[order], vectors[:, order]
+    return CrossFit(vectors * np.copysign(1, values), np.abs(values), vectors.conj())
 
 
 class Placed(NamedTuple):
@@ -190,7 +202,7 @@ class Validation:
 
     @property
     def avoidable(self) -> Array:
-        """Return the squared relative error that more rows would remove, and that more columns would.
+        """Return the squared relative errors that more rows and that more columns would remove.
 
         What the test tiles show and the strips do not could be due to either, and is shared.
         """
@@ -223,6 +235,7 @@ class Validation:
 
     def _by_shortfalls(self, optimism: float) -> float:
         avoidable = float(np.prod(1 + self.shortfalls)) - 1
+        avoidable *= _MIRRORED_OPTIMISM if self._samples.columns.reader.symmetric else 1
         return self._at_rank.value / math.sqrt(1 + optimism * avoidable)
 
     def _by_fuller_model(self, full_error: float) -> float:

@@ -1,0 +1,1 @@
+"""Evaluating a function sparingly: no entry twice, in calls of bounded size."""

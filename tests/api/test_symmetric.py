@@ -1,0 +1,130 @@
+"""Functions that are declared `symmetric`."""
+
+import numpy as np
+import pytest
+from chunked_suite import keeps_promise
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+from support import (
+    CORES,
+    CUR_METHODS,
+    SVD_METHODS,
+    Counted,
+    best_error,
+    error_of,
+    hermitian,
+    low_rank,
+    real_matrix,
+    unwarned,
+)
+
+import lazycur as lc
+
+RUNS = (
+    [(lc.cur, {"method": name}) for name in CUR_METHODS]
+    + [(lc.cur, {"core": name, "n_columns": 20}) for name in CORES if name != "unbiased"]
+    + [(lc.svd, {"method": name}) for name in SVD_METHODS]
+    + [(lc.svd, {"passes": 3}), (lc.svd, {"lazy": True}), (lc.cur, {"lazy": True})]
+)
+
+
+def declared(matrix, **options):
+    function = Counted(matrix)
+    oracle = function.oracle(symmetric=True, **options)
+    function.forget()
+    return function, oracle
+
+
+def assert_hermitian(result):
+    whole = result.toarray()
+    assert_allclose(whole, whole.conj().T, rtol=0, atol=1e-10 * np.abs(whole).max())
+    if isinstance(result, lc.CUR):
+        assert_array_equal(result.row_indices, result.column_indices)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("goal", [{"rank": 6}, {"tol": 1e-3}])
+@pytest.mark.parametrize(("decompose", "options"), RUNS)
+def test_every_method_evaluates_a_pair_once_and_is_hermitian(decompose, options, goal, dtype):
+    matrix = hermitian(400, 6, 1e-5, dtype)
+    function, oracle = declared(matrix)
+    result = decompose(oracle, rng=0, **goal, **options)
+    assert_hermitian(result)
+    truth = error_of(result, matrix)
+    assert truth < 1e-3 and 0.7 < result.error.value / truth < 1.4
+    assert function.most_times(by_pair=True) == 1
+    if decompose is lc.cur:
+        assert_array_equal(result.R, matrix[result.row_indices])
+
+
+@pytest.mark.parametrize(("decompose", "options"), RUNS)
+def test_the_least_budget_is_enough(decompose, options):
+    _, oracle = declared(hermitian(400, 6, 1e-2))
+    least = lc.plan(oracle, 6, kind=decompose.__name__, **options).reads.fraction
+    with unwarned():
+        assert_hermitian(decompose(oracle, 6, budget=least, rng=0, **options))
+
+
+@pytest.mark.parametrize("method", ["auto", "pass"])
+def test_a_rank_that_splits_two_eigenvalues_of_one_size_is_still_hermitian(method):
+    half = low_rank(300, 300, 4, decay=0.3)
+    matrix = np.block([[0 * half, half], [half.T, 0 * half]])
+    result = lc.svd(declared(matrix)[1], 3, method=method, rng=0)
+    assert_hermitian(result)
+    assert error_of(result, matrix) == pytest.approx(best_error(matrix, 3), rel=1e-3)
+
+
+@pytest.mark.parametrize("decompose", [lc.cur, lc.svd])
+def test_a_tight_tolerance_is_met_on_a_smooth_kernel(decompose):
+    x = np.linspace(0, 1, 1500)
+    matrix = np.sqrt(1 + 4 * (x[:, None] - x) ** 2)
+    result = decompose(declared(matrix)[1], tol=1e-9, rng=0)
+    assert result.status == "converged" and error_of(result, matrix) < 1e-9
+    assert result.reads.fraction < 0.1
+
+
+@pytest.mark.parametrize("name", ["arcene", "ersst_sst"])
+def test_real_distances_keep_the_promise_from_about_half_as_much(data, name, seeds):
+    points = real_matrix(data, name).T[::5][:1200]
+    matrix = cdist(points, points)
+    best, reads = best_error(matrix, 8), []
+    for seed in seeds(10):
+        oracles = Counted(matrix).oracle(), declared(matrix)[1]
+        results = [lc.svd(oracle, 8, rng=seed) for oracle in oracles]
+        assert all(keeps_promise(error_of(result, matrix), best) for result in results)
+        reads.append([result.reads.fraction for result in results])
+    plain, mirrored = np.mean(reads, axis=0)
+    assert plain < 0.4 and mirrored < 0.7 * plain
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda i, j: np.abs(i - j) + 1e-5 * i,
+        lambda i, j: 1.0 * (j == i + 1),
+        lambda i, j: np.exp(1j * (i + j)),
+        lambda i, j: np.where(i > j, np.nan, 1),
+    ],
+)
+def test_a_false_claim_is_an_error(function):
+    with pytest.raises(lc.EvaluationError, match=r"mirror image.*drop symmetric=True"):
+        lc.from_function(function, (500, 500), symmetric=True)
+
+
+def test_what_cannot_be_symmetric_is_refused():
+    with pytest.raises(ValueError, match="square"):
+        lc.from_kernel(np.outer, np.arange(5), np.arange(6), symmetric=True)
+    _, oracle = declared(hermitian(200, 3))
+    with pytest.raises(ValueError, match="same rows as columns"):
+        lc.cur(oracle, 3, n_rows=5, n_columns=7)
+    assert lc.cur(oracle, 3, n_rows=5, rng=0).U.shape == (5, 5)
+
+
+def test_only_views_that_are_symmetric_are_taken_to_be():
+    matrix = hermitian(300, 3, dtype=complex)
+    _, oracle = declared(matrix)
+    assert_hermitian(lc.cur(oracle.T, 3, rng=0))
+    assert_hermitian(lc.cur(oracle.select(slice(200), slice(200)), 3, rng=0))
+    shifted = lc.svd(oracle.select(slice(200), slice(50, 250)), 3, rng=0)
+    assert error_of(shifted, matrix[:200, 50:250]) < 1e-12
+    assert_allclose(lc.pca(oracle, 3, rng=0).s, lc.pca(matrix, 3, rng=0).s)
