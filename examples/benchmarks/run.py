@@ -3,6 +3,7 @@
 import arrays
 import calibration
 import components
+import expensive
 import files
 import growth
 import hierarchical
@@ -22,6 +23,7 @@ if __name__ == "__main__":
             *stores.CASES,
             *files.CASES,
             *kernels.CASES,
+            *expensive.CASES,
             *hierarchical.CASES,
             *arrays.CASES,
             *components.CASES,
