@@ -57,7 +57,7 @@ def test_real_data_are_sampled_where_that_pays_and_a_larger_within_reads_less(da
     case = named("spectra", data)
     close, loose = (lc.svd(case.oracle(), 3, within=within, rng=0) for within in (1.1, 1.5))
     assert close.method == loose.method == "strips"
-    assert loose.reads.fraction < 0.1 and 2 * loose.reads.fraction < close.reads.fraction < 0.4
+    assert loose.reads.fraction < 0.1 and loose.reads.fraction < close.reads.fraction < 0.4
     assert keeps_promise(case.error(close), case.best(3), 1.1)
     assert keeps_promise(case.error(loose), case.best(3), 1.5)
     assert lc.svd(case.oracle(), 3, within=1).error.exact

@@ -9,11 +9,9 @@ NEGLIGIBLE = 0.05
 #: The avoidable error falls as one over the number of independent lines. On real fields, whose
 #: strips are evenly spread and not independent, it falls about as the square.
 _FIELD_POWER = 2
-_WEAK_SIGNAL_POWER = 1.5  # a weak signal shows suddenly, once the sample lifts it above the noise
 #: Strips this much closer to the rank than the fit is to the matrix hold too few directions to show
 #: any noise. So it is with clusters and smooth kernels, whose error then collapses all at once.
 _STARVED = 0.02
-_COLLAPSE = 2.5  # a fall of the error in one round that no field with noise shows
 _LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
 
 
@@ -41,7 +39,8 @@ def growth_for(error: float, best: float, within: float, by_entry: bool) -> floa
     noise_dominates = (1 - 1 / within) * (1 - best**2) < (within**2 - 1) * best**2
     if noise_dominates:  # then it is the energy missed, over that caught, that must fall
         excess = (error**2 - best**2) / (1 - error**2) / (within - 1) if error < 1 else math.inf
-        return float(max(excess, 0) ** (1 / _WEAK_SIGNAL_POWER))
+        # A weak signal shows suddenly, once the sample lifts it above the noise, as in a field.
+        return float(max(excess, 0) ** (1 / _FIELD_POWER))
     # The logarithm follows the power law further from the goal than the error itself does.
     excess = max(math.log(error / best), 0) / math.log(within)
     return excess if by_entry else float(excess ** (1 / _FIELD_POWER))
@@ -59,9 +58,7 @@ def _by_trend(before: Point, last: Point) -> float:
 
 
 def _is_collapsing(points: Sequence[Point]) -> bool:
-    last = points[-1]
-    fell = any(_COLLAPSE * last.error <= earlier.error for earlier in points[-3:-1])
-    return fell or last.floor < _STARVED * last.error
+    return points[-1].floor < _STARVED * points[-1].error
 
 
 def _needed_share(points: Sequence[Point]) -> float:

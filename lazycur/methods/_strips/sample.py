@@ -37,7 +37,7 @@ from lazycur.methods._passes.sweep import SweepPlan, sweep, width_for
 
 _MOST_UNCOMPRESSED = 3  # times the width; so few columns cost less to merge than to compress first
 _ROWS_FITTED = 4096  # to model the gaps; far more than the model has factors
-_MOST_PROBES, _PROBES_PER_STRIP = 12, 4  # chunks read to tell an outage from rows all missing
+_PROBES = 12  # chunks read to tell an outage from rows all missing
 _UNLUCKY = 5  # standard deviations; one row in three million has so few entries observed
 
 
@@ -228,7 +228,7 @@ class StripSample:
         if grid.by_entry or not len(self.missing_rows) or not len(unread):
             return no_indices()
         pieces = grid.rows.locate(self.missing_rows)
-        count = int(min(_MOST_PROBES, _PROBES_PER_STRIP * len(pieces), spare / grid.chunk_size))
+        count = int(min(_PROBES, spare / grid.chunk_size))
         probed = np.resize(self._rng.permutation(len(pieces)), max(count, 0)).tolist()
         pairs = sorted(
             set(zip(probed, self._rng.choice(unread, len(probed)).tolist(), strict=True))

@@ -13,6 +13,7 @@ from lazycur._estimation.promise import overshoot
 from lazycur._estimation.stopping import Decision, Round, StoppingRule
 from lazycur._goal import Cost, Goal
 from lazycur._linalg.dense import rounding_level
+from lazycur._linalg.sampling import normalised
 from lazycur._oracle.grid import Grid, Partition
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import no_indices
@@ -37,21 +38,15 @@ _LINES_PER_RANK = 3  # read at first: enough to tell noise from signal
 _LINES_PER_RANK_WITH_NOISE = 6  # from fewer, a fit to noisy data is over 1.2 times the best
 _SPARE_LINES = 2  # beyond the rank, in the least that gives an answer
 _VALIDATION = 0.45  # the size of the test that steers the search, beside that of the final one
-_FEW_ENTRIES = 300  # an effective sample size below this leaves the norm uncertain by over 5%
 _HARDER_LOOK = 4  # times the usual test, where that saw next to nothing
 _PATIENCE_LINES, _PATIENCE_STRIPS = 1024, 12  # an error can stay flat for this long, then drop
-_LEAST_GROWTH_FOR_A_CUR = 1.6  # a choice among more lines gains slowly, and each trial is dear
 _FAR = 1.2  # times what is promised; an interval that reaches beyond rests on a few odd tiles
-_TEST_SHARE = 1 / 8  # of the strips' cost: the most for a harder look
 #: Of a long search's chunks: what a test may cost. One that errs high costs a round, or a pass.
 _LONG_TEST_SHARE = 1 / 32
-_STALE_GROWTH, _STALE_FOR_A_STOP = 10, 2.5  # of the strips, since tiles were last drawn
+_STALE_GROWTH = 4  # of the strips; test tiles drawn before that are too few, and badly aimed
 _FLAT_ROUNDS = 2  # far from a ``tol`` each round doubles the strips, so these span a factor of four
-#: For a ``tol``, the rank is near the least once the whole fit is this far below it, or the
-#: truncated one is within this factor of the best at its rank.
-_WELL_BELOW_TOL, _WITHIN_FOR_TOL = 0.7, 1.5
-_ROUNDING_UP = 1.05  # how far whole strips may exceed the share that a round aims for
-_LEAST_SIDE_SHARE = 0.1  # of the reading, for the side that seems to need none
+#: For a ``tol``, the rank is near the least once the whole fit is this far below it.
+_WELL_BELOW_TOL = 0.7
 
 
 class Outcome(Enum):
@@ -109,7 +104,7 @@ def _meets_goal(validation: Validation, goal: Goal) -> bool:
         return validation.overshoot(goal.within) <= 1
     if validation.error.high <= goal.tol:
         well_below = validation.full_error.value <= _WELL_BELOW_TOL * goal.tol
-        return well_below or validation.overshoot(_WITHIN_FOR_TOL) <= 1
+        return well_below or validation.overshoot(goal.within) <= 1
     # The rank is a cap that puts tol out of reach, and the fit is as good as that rank gets.
     out_of_reach = validation.rank == goal.rank and validation.least_best > goal.tol / goal.within
     return out_of_reach and validation.overshoot(goal.within) <= 1
@@ -156,7 +151,7 @@ class Search:
         while True:
             validation = self._validate()
             met, refuted = not refuted and self._is_met(validation, check), False
-            if met and (self._renewed_tiles(_STALE_FOR_A_STOP) or self._found_an_outage()):
+            if met and self._found_an_outage():
                 continue
             outcome = Outcome.MET if met else self._extend(validation)
             if outcome is None:
@@ -276,7 +271,7 @@ class Search:
         return min(max(room / self._test_cost.usual, 1), _HARDER_LOOK)
 
     def _draw(self, thoroughness: float, reserve: float = 0) -> Holdout:
-        """Read test tiles; more of them where the first see next to nothing."""
+        """Read test tiles; more of them where nothing but zeros has been seen."""
         reader, (rows, columns), rank = self.reader.reserving(reserve), self.samples, self.goal.rank
         rank = rank or max(len(columns.s) // 2, 1)
         weights = sampling_weights(rows, columns, rank), sampling_weights(columns, rows, rank)
@@ -286,15 +281,9 @@ class Search:
             return draw_holdout(reader, self._rng, *weights, thoroughness)
 
         tiles = draw(thoroughness)
-        if not tiles.values.size:
-            return tiles
         harder = _HARDER_LOOK * thoroughness
-        few = reader.grid.by_entry and tiles.effective_sample_size() < _FEW_ENTRIES
-        if few and (rows.energy or columns.energy):
-            harder = min(harder, (rows.cost + columns.cost) / self._test_cost.usual * _TEST_SHARE)
-        elif tiles.values.any() or rows.energy or columns.energy:
-            return tiles
-        if harder > thoroughness and 2 * holdout_cost(reader.grid, harder).usual < reader.remaining:
+        only_zeros = tiles.values.size and not (tiles.values.any() or rows.energy or columns.energy)
+        if only_zeros and 2 * holdout_cost(reader.grid, harder).usual < reader.remaining:
             return tiles.joined(draw(harder))
         return tiles
 
@@ -315,18 +304,11 @@ class Search:
             return Outcome.OUT_OF_BUDGET
         self.reader.expect(self.reader.spent + _cost(self.reader, step) + self._test_cost.usual)
         self._read(step)
-        self._renewed_tiles(_STALE_GROWTH)
-        return None
-
-    def _renewed_tiles(self, growth: float) -> bool:
-        """Add tiles if the strips have grown so much since the last, whose aim is then stale."""
         spare = self.reader.remaining - self._test_cost.usual - self._test_cost.least
-        if self.share < growth * self._share_at_draw or spare <= 0:
-            return False
-        fresh = self._draw(_VALIDATION * self._test_scale, self._test_cost.usual)
-        self._tiles = self._tiles.joined(fresh)
-        self._share_at_draw = self.share
-        return True
+        if self.share >= _STALE_GROWTH * self._share_at_draw and spare > 0:
+            fresh = self._draw(_VALIDATION * self._test_scale, self._test_cost.usual)
+            self._tiles, self._share_at_draw = self._tiles.joined(fresh), self.share
+        return None
 
     def _cut(self, step: Array, room: float) -> Array:
         """Return a step less as many strips, of its dearer side first, as it takes to fit."""
@@ -338,9 +320,8 @@ class Search:
     def _note(self, validation: Validation) -> None:
         goal, error, by_entry = self.goal, validation.error.value, self.reader.grid.by_entry
         if goal.tol is None or validation.rank == goal.rank:
-            best = validation.hoped_best
+            best = validation.error.best or 0.0
             target, growth = goal.within * best, growth_for(error, best, goal.within, by_entry)
-            growth = max(growth, _LEAST_GROWTH_FOR_A_CUR if goal.skeleton else 0)
         else:
             target = _WELL_BELOW_TOL * goal.tol
             growth = (validation.full_error.value / target) ** (2 if by_entry else 1)
@@ -388,14 +369,12 @@ class Search:
         spent = np.array([sample.cost for sample in samples], float)
         unread = np.array([np.count_nonzero(sample.unread) for sample in samples])
         wants = validation.avoidable + np.finfo(float).tiny
-        shares = np.maximum(
-            np.sqrt(wants * spent) / np.sqrt(wants * spent).sum(), _LEAST_SIDE_SHARE
-        )
+        shares = normalised(np.sqrt(wants * spent))
         behind = np.maximum(shares * total - spent, 0) * (unread > 0)
         behind = behind if behind.any() else 1.0 * (unread > 0)
         if not behind.any():
             return np.zeros(2, int)
         wanted = behind / behind.sum() * (total - spent.sum()) / [s.strip_cost for s in samples]
-        step = self._cut(np.round(wanted).astype(int), _ROUNDING_UP * total - spent.sum())
+        step = self._cut(np.round(wanted).astype(int), total - spent.sum())
         step[np.argmax(behind)] = max(1, step[np.argmax(behind)])
         return np.asarray(np.minimum(step, unread))

@@ -244,11 +244,6 @@ class Validation:
         return best_from_fuller(self._at_rank.value, full_error, between)
 
     @cached_property
-    def hoped_best(self) -> float:
-        """The best error, if the strips have shown every kind of row and column."""
-        return max(self._by_shortfalls(1), self._by_fuller_model(self.full_error.value))
-
-    @cached_property
     def error(self) -> ErrorEstimate:
         """The error at the rank, with an estimate of the best."""
         error = self._at_rank
