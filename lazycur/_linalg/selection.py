@@ -23,6 +23,9 @@ _SWAPS_PER_PICK = 3
 _WORTH_A_SWAP = 1e-3  # of the squared error
 _WORTH_A_THREAD = 1 << 16  # coordinates; with fewer, the interpreter does most of the work
 _TIE = 1e-6  # gains this close differ by rounding, or by nothing that matters
+#: Entries that greedy picks may go through in all, which takes about a tenth of a second. Each pick
+#: goes through every candidate, whereas LAPACK's pivoted QR works in blocks.
+_GREEDY_WORK = 1 << 25
 _REFRESH = 1e-4  # after such a fall in energy, downdates have lost too many digits
 
 
@@ -30,6 +33,8 @@ def forward_selection(
     candidates: Array, target: Array, count: int, outside: Array | None = None
 ) -> Array:
     """Pick, one at a time, the candidate that most reduces the target's distance from the span.
+
+    A long selection from many candidates is finished by pivoted QR, which is far faster.
 
     Parameters
     ----------
@@ -48,9 +53,9 @@ def forward_selection(
     level = BELOW_ROUNDING * rounding_level(candidates.dtype)
     dtype = double(np.result_type(candidates, target))
     count = min(count, candidates.shape[1])
-    depth = len(candidates)
+    depth, steps = len(candidates), min(count, _GREEDY_WORK // max(candidates.size + target.size, 1))
     # Rows are candidates. With `outside`, each pick adds a coordinate: its own noise.
-    residuals = np.zeros((candidates.shape[1], depth + (0 if outside is None else count)), dtype)
+    residuals = np.zeros((candidates.shape[1], depth + (0 if outside is None else steps)), dtype)
     residuals[:, :depth] = candidates.T
     wanted = np.zeros((residuals.shape[1], target.shape[1]), dtype)
     wanted[:depth] = target
@@ -59,10 +64,10 @@ def forward_selection(
     noise = noise * (noise > rounding_level(candidates.dtype) ** 2 * row_energies(residuals))
     norms = row_energies(residuals) + noise
     floor = level**2 * np.maximum(norms, level**2 * norms.max(initial=0))
-    directions = np.zeros((count, residuals.shape[1]), dtype)
+    directions = np.zeros((steps, residuals.shape[1]), dtype)
     picked: list[int] = []
     overlaps, refreshed_at = residuals.conj() @ wanted, energy(wanted)
-    for step in range(count):
+    for step in range(steps):
         eligible = norms > floor
         eligible[picked] = False
         if not eligible.any():
@@ -85,7 +90,19 @@ def forward_selection(
             overlaps, refreshed_at = residuals.conj() @ wanted, energy(wanted)
         else:
             overlaps -= along.conj()[:, None] * taken
+    if len(picked) == steps < count:
+        rest = np.setdiff1d(np.flatnonzero(norms > floor), picked)
+        picked += rest[_independent(residuals[rest].T, floor[rest])][: count - steps].tolist()
     return np.array(picked, np.intp)
+
+
+def _independent(columns: Array, floors: Array) -> Array:
+    """Return the pivots of a QR, without those that add less energy than their floor."""
+    if not columns.size:
+        return np.empty(0, np.intp)
+    r, order = scipy.linalg.qr(columns, mode="r", pivoting=True, check_finite=False)
+    order = order[: min(columns.shape)]
+    return np.asarray(order[squared(r.diagonal()) > floors[order]])
 
 
 def exchange(

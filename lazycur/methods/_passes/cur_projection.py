@@ -86,7 +86,10 @@ class Projection:
 
     def _candidates(self, pools: list[_Pool]) -> tuple[Candidates, Array]:
         s, vectors = leading_rows(self._b)
-        _, basis = leading_rows(adjoint(np.hstack([vectors, self._model.vectors])))
+        both = np.hstack([vectors, self._model.vectors])
+        # With as many vectors as they are long, any basis of the whole space will do.
+        whole = both.shape[1] >= len(both)
+        basis = np.eye(len(both), dtype=both.dtype) if whole else leading_rows(adjoint(both))[1]
         parts = [Candidates.of(pool.values.T, basis.conj()) for pool in pools]
         coordinates = np.hstack([part.coordinates for part in parts])
         outside = np.concatenate([part.outside for part in parts])
