@@ -86,6 +86,11 @@ def test_the_kernel_examples_match_their_known_answers(example, name, most):
     assert example(name)[0]["error"] < most
 
 
+def test_the_warping_distances_come_from_a_fraction_of_the_pairs(example):
+    names, _ = example("time_warping.py")
+    assert names["result"].reads.fraction < 0.2 and names["agreement"] > 0.9
+
+
 def test_the_chunk_map_is_drawn(example):
     example("chunk_map.py", "map.png")
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
