@@ -19,7 +19,6 @@ from lazycur.methods._passes.tiling import fits_whole, tiling_for
 from lazycur.methods._passes.width import Width
 from lazycur.methods._strips.forecast import Limit
 from lazycur.methods._strips.method import LimitedStrips
-from lazycur.methods._strips.search import likely_least_cost
 
 # Interpolation is the cheapest way to a tolerance, unless that is near a floor of noise.
 _LOOSEST_FOR_FORMULAS, _LOOSEST_FOR_DATA = 1e-2, 1e-6
@@ -62,7 +61,7 @@ def choose(reader: Reader, goal: Goal, asked: Method, plain_array: bool = False)
 def _strips_or_pass(reader: Reader, goal: Goal) -> Route:
     """Sample wherever that may read less than a pass, or where no pass can be made."""
     size, limit = reader.grid.size, sampling_limit(reader)
-    strips, a_pass = Strips()._cost(reader, goal), _one_pass(reader, goal, "One pass was made.")
+    strips, a_pass = Strips()._cost(reader, goal), _one_pass(reader, goal, "So one pass was made.")
     whole = a_pass.method._cost(reader, goal)
     if strips.least >= size:
         return _one_pass(reader, goal, "The fewest strips that give an answer cost a pass.")
@@ -76,13 +75,14 @@ def _strips_or_pass(reader: Reader, goal: Goal) -> Route:
     if goal.tol is None and _search_outgrows_memory(reader, goal):
         return _one_pass(reader, goal, "The strips are too wide for a search to hold its factors.")
     kind = f"The source is {'expensive' if reader.expensive else 'cheap'} to read"
-    if (first := max(strips.usual, likely_least_cost(reader, goal)) / size) > limit.share:
-        why = f"{kind}, and a useful sample would be {min(first, 1):.0%} of it."
+    if (first := strips.usual / size) > limit.share:
+        why = f"{kind}, and the first strips would be {min(first, 1):.0%} of it."
         return _one_pass(reader, goal, why)
     twice = 0 if limit.share * size <= reader.cache_room else limit.share * size
+    how_far = f"up to {limit.share:.0%} of it" if limit.share < 1 else "while that can save reading"
     return Route(
         Handover(LimitedStrips(limit), a_pass, most_read_twice=twice),
-        f"{kind}, so strips are sampled, up to {limit.share:.0%} of it before a pass is made.",
+        f"{kind}, so strips are sampled, {how_far}.",
     )
 
 

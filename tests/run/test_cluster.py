@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 import zipfile
 
 import dask.array as da
@@ -10,7 +11,7 @@ import h5py
 import numpy as np
 import pytest
 import zarr
-from support import error_of, low_rank, stored
+from support import Counted, error_of, low_rank, stored
 
 import lazycur as lc
 
@@ -203,3 +204,61 @@ def test_a_pass_by_tiles_runs_on_the_workers(cluster, decompose, through_dask, t
         remote = decompose(source, 4, **options)
     assert tasks.data and remote.reads.fraction == local.reads.fraction
     np.testing.assert_allclose(remote.toarray(), local.toarray(), atol=1e-4)
+
+
+def on_workers_only(matrix, **options):
+    client = os.getpid()
+
+    def function(i, j):
+        assert os.getpid() != client and np.broadcast(i, j).size <= options.get("batch", 2**18)
+        return matrix[i, j]
+
+    return lc.from_function(function, matrix.shape, dtype=float, on_cluster=True, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"batch": 3000}])
+def test_a_function_is_evaluated_on_the_workers_on_request(cluster, options):
+    function = Counted(SMALL)
+    with distributed.Client(cluster):
+        local = lc.cur(function.oracle(), 4, rng=0)
+        remote = lc.cur(on_workers_only(SMALL, **options), 4, rng=0)
+        assert lc.verify(on_workers_only(SMALL, **options), remote).exact
+    assert_same(local, remote)
+    assert remote.reads.entries == local.reads.entries == sum(function.sizes)
+
+
+def test_a_run_on_workers_resumes_in_one_process(cluster, tmp_path):
+    def stop(progress):
+        if progress.reads.calls == 30:
+            raise KeyboardInterrupt
+
+    with distributed.Client(cluster), pytest.raises(KeyboardInterrupt):
+        lc.cur(on_workers_only(SMALL, batch=500), 4, rng=0, workdir=tmp_path, progress=stop)
+    resumed, whole = (
+        lc.cur(Counted(SMALL).oracle(batch=500), 4, rng=0, workdir=at) for at in (tmp_path, None)
+    )
+    assert_same(resumed, whole)
+    assert resumed.reads.calls == whole.reads.calls - 30 + 2  # two calls check the log
+
+
+def test_what_keeps_a_function_from_the_workers_is_explained(cluster):
+    class Unloadable:
+        def __call__(self, i, j):
+            return i + j
+
+        def __reduce__(self):
+            return __import__, ("a_module_that_the_workers_lack",)
+
+    def failing(i, j):
+        raise KeyError("no such cell")
+
+    lock = threading.Lock()
+    with pytest.raises(lc.EvaluationError, match="needs an active dask client"):
+        lc.svd(on_workers_only(SMALL), 4)
+    for function, words in [
+        (lambda i, j: lock and i + j, "cannot be sent to the workers.*lock"),
+        (Unloadable(), "cannot be sent to the workers.*a_module_that"),
+        (failing, r"KeyError.*for entry \(\d+, \d+\)"),
+    ]:
+        with distributed.Client(cluster), pytest.raises(lc.EvaluationError, match=words):
+            lc.svd(lc.from_function(function, (300, 300), dtype=float, on_cluster=True), 2)

@@ -96,6 +96,7 @@ def _in_memory(variable: Any) -> bool:
 
 def from_xarray(data: Any, options: Options, open_array: OpenArray) -> Source:
     """Return the source of a DataArray, or of a variable of a Dataset or a DataTree."""
+    origin = data.encoding.get("source")
     data = _chosen(data, options.variable)
     variable = getattr(data, "variable", data)
     coords: Mapping[Hashable, Any] = getattr(data, "coords", {})
@@ -115,7 +116,7 @@ def from_xarray(data: Any, options: Options, open_array: OpenArray) -> Source:
         source: Source = SlicedSource(variable, chunks, metadata, options, what, _THREADS)
     else:
         source = open_array(variable.data, metadata, options)
-    source.expensive |= is_url(str(variable.encoding.get("source", "")))
+    source.expensive |= is_url(variable.encoding.get("source", origin))
     if stored:
         source.itemsize *= stored.read_per_entry(variable.chunks or [[n] for n in variable.shape])
     return source

@@ -35,7 +35,6 @@ from lazycur.methods._strips.sample import StripSample
 from lazycur.methods._strips.validation import Samples, Validation
 
 _LINES_PER_RANK = 3  # read at first: enough to tell noise from signal
-_LINES_PER_RANK_WITH_NOISE = 6  # from fewer, a fit to noisy data is over 1.2 times the best
 _SPARE_LINES = 2  # beyond the rank, in the least that gives an answer
 _VALIDATION = 0.45  # the size of the test that steers the search, beside that of the final one
 _HARDER_LOOK = 4  # times the usual test, where that saw next to nothing
@@ -82,12 +81,6 @@ def _opening(reader: Reader, goal: Goal) -> tuple[Array, Array]:
 
 def _cost(reader: Reader, strips: Array) -> int:
     return reader.grid.cross_cost(int(strips[0]), int(strips[1]))
-
-
-def likely_least_cost(reader: Reader, goal: Goal) -> int:
-    """Return the cost of the fewest strips that would do on a matrix with any noise."""
-    lines = _LINES_PER_RANK_WITH_NOISE * goal.first_rank
-    return _cost(reader, np.array([_strips_for(lines, side) for side in reader.grid]))
 
 
 def search_cost(reader: Reader, goal: Goal) -> Cost:
