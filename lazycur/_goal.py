@@ -102,12 +102,19 @@ class Diagnostics:
     streamed: bool = False  #: whether a pass saw the matrix in panels, and kept what memory allowed
     unsettled: Unsettled | None = None
     trust: ModeTrust | None = None
+    #: For a CUR: the shares of the rows, and of the columns, that it was chosen among.
+    candidates: tuple[float, float] | None = None
     reason: str = ""  #: why the run changed course, if it did
 
     @property
     def T(self) -> "Diagnostics":
         """The same for the transpose."""
-        return replace(self, missing_rows=self.missing_columns, missing_columns=self.missing_rows)
+        return replace(
+            self,
+            missing_rows=self.missing_columns,
+            missing_columns=self.missing_rows,
+            candidates=self.candidates and self.candidates[::-1],
+        )
 
 
 @dataclass(frozen=True)

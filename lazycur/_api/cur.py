@@ -51,6 +51,10 @@ def cur(
 ) -> CUR:
     """Approximate a matrix by some of its own columns and rows, ``C @ U @ R``.
 
+    The default may choose them among a sample; the summary says how large. They then rebuild the
+    matrix, but need not be its most important ones. ``method="pass"`` chooses among all if the
+    matrix fits in a quarter of ``memory``, and ``"greedy"`` always does.
+
     Parameters
     ----------
     source

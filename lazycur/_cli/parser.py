@@ -19,6 +19,11 @@ _PLOTS = (
     "blocks",
 )
 
+_CHOICE_OF_A_CUR = (
+    ". By default a CUR may be chosen among a sample of the rows and columns; pass chooses among "
+    "all of them if the matrix fits in memory, and greedy always does"
+)
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -139,10 +144,13 @@ def _add_goal(parser: argparse.ArgumentParser, kinds: tuple[str, ...]) -> None:
         type=float,
         default=WITHIN,
         metavar="FACTOR",
-        help=f"for a rank, how far the error may exceed the best (default: {WITHIN})",
+        help="for a rank, how far the error may exceed the best"
+        + "; for a CUR, that of --method pass" * ("cur" in kinds)
+        + f" (default: {WITHIN})",
     )
     if methods:
-        add("--method", default="auto", choices=methods, metavar="NAME", help=", ".join(methods))
+        names = ", ".join(methods) + _CHOICE_OF_A_CUR * ("cur" in kinds)
+        add("--method", default="auto", choices=methods, metavar="NAME", help=names)
     if "cur" in kinds:
         add("--n-columns", type=int, metavar="N", help="columns to keep (default: the rank)")
         add("--n-rows", type=int, metavar="N", help="rows to keep (default: the rank)")
@@ -213,7 +221,7 @@ def build_parser() -> argparse.ArgumentParser:
         return sub
 
     for name, summary in (
-        ("cur", "choose telling rows and columns"),
+        ("cur", "choose rows and columns that rebuild the matrix"),
         ("svd", "compute leading singular values and vectors"),
         ("pca", "compute principal components"),
     ):

@@ -16,7 +16,7 @@ from lazycur._results.display import listing
 from lazycur._results.factors import blanked, public
 from lazycur._results.labelling import DatasetBuilder, labels_at
 from lazycur._results.layout import Layout
-from lazycur._results.report import Report
+from lazycur._results.report import CANDIDATES, Report
 from lazycur._results.svd import SVD
 from lazycur._types import Array
 
@@ -152,6 +152,9 @@ class CUR(Result):
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = super()._facts()
+        if CANDIDATES[0] in self.diagnostics:
+            rows, columns = (f"{100 * self.diagnostics[name]:.3g}%" for name in CANDIDATES)
+            facts.append(("chosen among", f"{rows} of the rows and {columns} of the columns"))
         for name, indices, axis in (
             ("rows", self.row_indices, self.labels.rows),
             ("columns", self.column_indices, self.labels.columns),

@@ -13,6 +13,8 @@ from lazycur._types import Array
 
 #: The name, in ``diagnostics``, of the share that was read before a pass proved the cheaper.
 SAMPLED_FIRST = "sampled_first"
+#: The names there of the shares of the rows, and of the columns, that a CUR was chosen among.
+CANDIDATES = ("candidate_rows", "candidate_columns")
 #: A mode that correlates so well with the true one shares over four fifths of its variance.
 TRUSTED_CORRELATION = 0.9
 

@@ -20,7 +20,7 @@ from lazycur._oracle.journal import Journal
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.session import Rescale, Session
 from lazycur._oracle.workspace import Workspace
-from lazycur._results.report import ErrorEstimate, Report, Status, allowing_for_rounding
+from lazycur._results.report import CANDIDATES, ErrorEstimate, Report, Status, allowing_for_rounding
 from lazycur._routing.handover import Route
 from lazycur._run.advice import RankAdvice
 from lazycur._run.arguments import Request, Resources
@@ -122,12 +122,13 @@ class Run:
         report = self.account(diagnostics.method or route.method.name, status, error)
         if complaint:
             warn_caller(complaint + self._advice.after(error))
+        candidates = dict(zip(CANDIDATES, diagnostics.candidates or (), strict=False))
         return replace(
             report,
             core=core,
             missing_rows=diagnostics.missing_rows,
             missing_columns=diagnostics.missing_columns,
-            diagnostics=dict(diagnostics.figures),
+            diagnostics={**diagnostics.figures, **candidates},
             reason=f"{route.reason} {diagnostics.reason}".strip(),
         )
 

@@ -91,7 +91,11 @@ def mirrored(selection: Selection, goal: Goal) -> Selection:
         extra = np.flatnonzero(~np.isin(rows, columns))[: goal.rank and goal.rank - len(columns)]
         columns = np.concatenate([columns, rows[extra]])
         C = SideBySide([C, conjugate(Picked(R, extra))])
-    return Selection(Skeleton(columns, columns, C, conjugate(C)), diagnostics=selection.diagnostics)
+    found = Selection(
+        Skeleton(columns, columns, C, conjugate(C)), diagnostics=selection.diagnostics
+    )
+    shares = selection.diagnostics.candidates
+    return with_diagnostics(found, candidates=shares and (shares[1], shares[1]))
 
 
 def hermitian_cur(

@@ -19,6 +19,10 @@ from lazycur.sklearn._inputs import FLOATS, lazy_oracle, seeded
 class ColumnSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     """Keeps the features that best span the others: the columns of a CUR. It is unsupervised.
 
+    The default method may choose among a sample of the features. Those rebuild the others nearly as
+    well as the best would, but need not be the most important ones. ``method="pass"`` chooses among
+    all of them if the data fit in a quarter of ``memory``, and ``"greedy"`` always does.
+
     Parameters
     ----------
     n_features_to_select : int
@@ -33,7 +37,8 @@ class ColumnSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     column_indices_ : array
         The features kept, the most useful first. ``transform`` keeps their original order.
     error_ : ErrorEstimate
-        That of the CUR that they come from.
+        That of the CUR that they come from. The default method keeps it within 1.15 times the error
+        of the CUR from ``method="pass"``.
     """
 
     def __init__(

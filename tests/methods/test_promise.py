@@ -229,3 +229,22 @@ def test_the_plan_bounds_the_run_and_a_probe_forecasts_it(chunks, hard):
 def test_a_bad_within_is_explained(within, error, words):
     with pytest.raises(error, match=words):
         lc.svd(np.ones((9, 9)), 1, within=within)
+
+
+@pytest.mark.parametrize(
+    ("chunks", "options", "shares"),
+    [
+        ((100, 200), {"within": 1.5}, (1 / 20, 1 / 15)),
+        ((100, 200), {"method": "pass"}, (1, 1)),
+        ((20, 3000), {"method": "pass", "memory": "20MB"}, (0.05, 1)),
+        ((2000, 10), {"lazy": True}, (1, 0.01)),
+    ],
+)
+def test_a_cur_says_what_it_was_chosen_among(chunks, options, shares, tmp_path):
+    oracle = lc.as_oracle(low_rank(2000, 3000, 3, 1e-3), chunks=chunks)
+    lc.cur(oracle, 3, rng=0, **options).save(tmp_path / "saved")
+    result = lc.load(tmp_path / "saved")
+    found = [result.diagnostics[name] for name in ("candidate_rows", "candidate_columns")]
+    assert (
+        found == pytest.approx(shares) and f"{100 * shares[1]:.3g}% of the col" in result.summary()
+    )

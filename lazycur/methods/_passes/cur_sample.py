@@ -46,6 +46,7 @@ class SampledCUR(Sampler):
         sample, pool = self._begun(strips, self.read(strips))
         for strips in rounds:
             skeleton, core, own = self._choose(sample, pool)
+            fitted = self.rounds.read - len(strips)
             model, ignored = (
                 self._gap_model(sample, skeleton.column_indices),
                 sample.gaps.missing_columns,
@@ -73,9 +74,9 @@ class SampledCUR(Sampler):
         skeleton = skeleton._replace(
             columns=C, rows=materialise(skeleton.rows, self.reader.allocate)
         )
-        return Selection(
-            skeleton, core, "auto", Diagnostics(error, cut_short, missing_columns=ignored)
-        )
+        shares = fitted / self.reader.grid.rows.count, 1.0
+        diagnostics = Diagnostics(error, cut_short, missing_columns=ignored, candidates=shares)
+        return Selection(skeleton, core, "auto", diagnostics)
 
     def _lines(self, strips: Array, found: FirstPass, columns: Array) -> Skeleton:
         """Return a round's kept rows, by their places in the source, and some of its columns."""

@@ -179,7 +179,10 @@ class OnePass(Method):
         reader.announce_pass(1)
         tiling = tiling_for(reader, goal)
         if tiling.count > 1:
-            return select_by_tiles(reader, goal, rng)
-        if tiling.transposed:
-            return _select_by_strips(reader.T, goal.T, rng).T
-        return _select_by_strips(reader, goal, rng)
+            found = select_by_tiles(reader, goal, rng)
+        elif tiling.transposed:
+            found = _select_by_strips(reader.T, goal.T, rng).T
+        else:
+            found = _select_by_strips(reader, goal, rng)
+        (rows, columns), (m, n) = choice_of_a_pass(reader, goal), reader.shape
+        return with_diagnostics(found, candidates=(min(rows / m, 1), min(columns / n, 1)))

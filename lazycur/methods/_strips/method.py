@@ -1,6 +1,6 @@
 """Cross approximation on whole strips: the default wherever sampling pays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -58,7 +58,9 @@ class Strips(Method):
             skeleton, core, error, _ = judged(check.passed, validation)
         else:
             skeleton, core, error, _ = choose_skeleton(search, validation, rng)
-        return Selection(skeleton, core, "auto", _diagnostics(search, outcome, error))
+        rows, columns = (sample.candidate_share for sample in search.samples)
+        diagnostics = replace(_diagnostics(search, outcome, error), candidates=(rows, columns))
+        return Selection(skeleton, core, "auto", diagnostics)
 
 
 @dataclass(frozen=True)

@@ -113,6 +113,11 @@ class StripSample:
             return Held(indices, self._filled_held)
         return Held(indices, SideBySide([held.values for held in self._held]))
 
+    @property
+    def candidate_share(self) -> float:
+        """The share of all the columns that a CUR can choose among."""
+        return len(np.union1d(self.lines, self.held.indices)) / self.partition.size
+
     def read(self, groups: Array, crossing: Array) -> None:
         """Read strips, and update the SVD. The row groups ``crossing`` have been read across."""
         groups = np.sort(groups)
