@@ -128,3 +128,12 @@ def test_only_views_that_are_symmetric_are_taken_to_be():
     shifted = lc.svd(oracle.select(slice(200), slice(50, 250)), 3, rng=0)
     assert error_of(shifted, matrix[:200, 50:250]) < 1e-12
     assert_allclose(lc.pca(oracle, 3, rng=0).s, lc.pca(matrix, 3, rng=0).s)
+
+
+@pytest.mark.parametrize("decompose", [lc.cur, lc.svd])
+def test_a_complex_matrix_with_missing_pairs_is_completed(decompose, rng):
+    matrix, gaps = hermitian(600, 3, 1e-6, complex), rng.random((600, 600)) < 0.02
+    _, oracle = declared(np.where(gaps | gaps.T, np.nan, matrix), missing="fit")
+    result = decompose(oracle, 3, rng=0)
+    assert_hermitian(result)
+    assert error_of(result, matrix) < 1e-4 and result.method == "strips"
