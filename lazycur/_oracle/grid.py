@@ -177,6 +177,10 @@ class Partition:
             return [self._overlap(index, int(group)) for group in self.touched(index)]
         if isinstance(index, slice) and self.count == 1:
             return [Piece(0, slice(0, length(index)), index)] if length(index) else []
+        if len(self.cuts) == 1 and length(index):  # a test tile lies in one group
+            lines, cuts = as_array(index), self.cuts[0]
+            if (group := int(cuts.piece_of(lines.min()))) == cuts.piece_of(lines.max()):
+                return [Piece(group, slice(0, len(lines)), compact(lines - cuts.start(group)))]
         groups, offsets = self.place(as_array(index))
         order = np.argsort(groups, kind="stable")
         return [
