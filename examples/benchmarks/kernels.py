@@ -64,6 +64,29 @@ def laplace_tenfold():
     _far_field("Laplace", laplace_kernel, 2_000_000)
 
 
+def matern_block(length, function):
+    x, y = (np.random.default_rng(size).random((size, 2)) for size in (800, 1000))
+    scaled = np.sqrt(3) * cdist(x, y) / length
+    block = (1 + scaled) * np.exp(-scaled)
+    if function == "dense":
+        return lambda: scipy.linalg.svd(block, full_matrices=False), None
+
+    def judge(result):
+        return {"error": result.error.value / 1e-6, "note": f"rank {result.rank}"}
+
+    return lambda: lc.cur(block, tol=1e-6, method="pass", rng=0), judge
+
+
+def matern():
+    for length in (0.5, 3):
+        rows = side_by_side(
+            Contender("dense SVD", matern_block, length, "dense"),
+            Contender("`cur` by a pass", matern_block, length, "cur"),
+        )
+        title = f"Matern 3/2 of length {length} in a unit square, 800 x 1,000, tol 1e-6"
+        table(title, rows, 0, "error / tol")
+
+
 def _psd_oracle(points, bandwidth):
     return lc.from_kernel(partial(gaussian_kernel, bandwidth), points, psd=True, diagonal=1.0)
 
@@ -174,7 +197,7 @@ def maxvol():
         table("maxvol on a Gaussian {:,} x {}".format(*shape), rows, 0, "largest coefficient")
 
 
-CASES = [laplace, helmholtz, laplace_tenfold, spsd, rpcholesky, rpcholesky_tenfold, maxvol]
+CASES = [laplace, helmholtz, laplace_tenfold, matern, spsd, rpcholesky, rpcholesky_tenfold, maxvol]
 
 if __name__ == "__main__":
     run_cases(CASES)
