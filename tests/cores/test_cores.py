@@ -33,6 +33,7 @@ class Recorder:
     def __init__(self, matrix):
         self.matrix, self.scattered = matrix, []
         self.oracle = lc.from_function(self, matrix.shape, dtype=matrix.dtype)
+        self.oracle._source.expensive = False  # or those in C and R would not be asked for again
 
     def __call__(self, i, j):
         if i.ndim == 1:

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from support import error_of, low_rank, normal, unwarned
 
 import lazycur as lc
+from lazycur._oracle.sources.function import FunctionSource
 from lazycur.methods import Cross
 
 
@@ -111,15 +112,19 @@ def test_a_diagonal_is_not_mistaken_for_nothing():
 @pytest.mark.parametrize(
     "options", [{"tol": 1e-10}, {"rank": 8}, {"rank": 4, "n_rows": 9, "n_columns": 6}]
 )
-def test_no_row_or_column_is_evaluated_twice(options):
-    size, asked = 100_000, []  # so large that the run itself remembers no entries
+def test_no_row_or_column_is_evaluated_twice(options, monkeypatch):
+    monkeypatch.setattr(FunctionSource, "expensive", False)  # so the method itself must remember
+    size, rows, columns = 5000, Counter(), Counter()
 
     def function(i, j):
-        asked.append((i * size + j).ravel())
+        if i.ndim == 2:
+            (rows if j.size == size else Counter()).update(i.ravel().tolist())
+            (columns if i.size == size else Counter()).update(j.ravel().tolist())
         return 1 / (1 + i + j)
 
     result = lc.cur(lc.from_function(function, (size, size)), method="cross", rng=0, **options)
-    assert result.reads.entries < 1.02 * len(np.unique(np.concatenate(asked)))
+    assert max(rows.values()) == max(columns.values()) == 1
+    assert set(result.row_indices) <= set(rows) and set(result.column_indices) <= set(columns)
 
 
 def projective_volume(matrix, rank):
