@@ -126,7 +126,8 @@ def core_for_mirrored_rows(reader: Reader, core: cores.CoreMethod) -> cores.Core
     """
     if not isinstance(core, cores.Auto):
         return core
-    return cores.Projection() if reader.cached >= reader.grid.size else cores.Sampled()
+    free = min(reader.cached, reader.remaining) >= reader.grid.size
+    return cores.Projection() if free else cores.Sampled()
 
 
 def cost_after(reader: Reader, goal: Goal, method: Method, core: cores.CoreMethod) -> Cost:
@@ -154,7 +155,10 @@ def _route(reader: Reader, request: Request, plain_array: bool) -> tuple[Route, 
     for reserve in (cost_after(reader, goal, Strips(), request.core).least, -math.inf):
         route = choose(reader.reserving(reserve), goal, request.method, plain_array)
         after = cost_after(reader, goal, route.method, request.core)
-        cost = route.method._cost(reader, goal).plus(after)
+        cost, most = route.method._cost(reader, goal).plus(after), reader.most_cost
+        cost = cost._replace(
+            least=min(cost.least, most), usual=min(cost.usual, most), most=min(cost.most, most)
+        )
         if cost.least <= reader.remaining:
             return route, cost
         options.append((route, cost))

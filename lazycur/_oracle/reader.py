@@ -114,6 +114,11 @@ class Reader:
         return self._session.remaining - self._reserve
 
     @property
+    def most_cost(self) -> float:
+        """The most entries that the whole run can cost: finite if none is ever read twice."""
+        return self._session.most_cost
+
+    @property
     def spent(self) -> int:
         """The entries paid for so far."""
         return round(self._session.spent)

@@ -110,6 +110,8 @@ class Session:
 
     #: Whether jobs are reduced in this thread wherever they are read, and so cannot come in parts.
     reduces_here = False
+    #: The most entries that any amount of reading can cost.
+    most_cost = math.inf
 
     def __init__(
         self,
@@ -149,7 +151,8 @@ class Session:
     @property
     def remaining(self) -> float:
         """The entries that the budget still pays for."""
-        return self._budget * self.source.grid.size * (1 + 1e-12) - self.spent
+        allowed = self._budget * self.source.grid.size * (1 + 1e-12)
+        return math.inf if allowed >= self.most_cost else allowed - self.spent
 
     @property
     def workers(self) -> int:

@@ -18,7 +18,7 @@ from lazycur._types import Array
 _SMALL_JOB = 64 * 64
 #: The default ``batch`` for several threads or workers, so that one job gives them all work.
 _SHARED_CALL = LARGEST_CALL // 16
-#: Looking entries up would double the time of a cheap kernel, which so few repeats do not repay.
+#: Of the matrix. Looking entries up doubles a cheap kernel's time, which so little does not repay.
 _FEW_REPEATS = 0.01
 
 
@@ -75,6 +75,7 @@ class Memo:
         self._batch = min(source.batch or usual, LARGEST_CALL)
         #: Whether the user has said how the function is to be called, which only a memo sees to.
         self.is_required = bool(source.batch or source.on_cluster or source.symmetric)
+        #: Whether it has room for the matrix. It then keeps everything, whatever the overlaps add.
         self.holds_all = source.held_bytes(source.grid.size) <= capacity
         self._pieces: list[Rectangle | Entries] = []
         self._size = 0
@@ -83,11 +84,11 @@ class Memo:
     def is_used(self, share_read: float) -> bool:
         """Tell whether the next jobs should go through the memo.
 
-        Rows and columns repeat entries only where they cross, so the share of a run's evaluations
-        that are repeats is less than the share of the matrix that it has read.
+        While little has been read, rows, columns and test tiles seldom cross, and only a few
+        percent of the evaluations are repeats.
         """
-        worthwhile = self.holds_all or share_read >= _FEW_REPEATS
-        return self.is_required or (worthwhile and self._size < self.capacity)
+        worthwhile = share_read >= _FEW_REPEATS and self._size < self.capacity
+        return self.is_required or self.holds_all or worthwhile
 
     @contextmanager
     def undone_on_failure(self) -> Iterator[None]:
@@ -161,7 +162,7 @@ class Memo:
             answer.calls.append(Job(call.rows, call.columns, tag=tag, pointwise=call.pointwise))
 
     def _keep(self, piece: Rectangle | Entries, answer: Answer) -> None:
-        if answer.calls and self._size < self.capacity:
+        if answer.calls and (self.holds_all or self._size < self.capacity):
             self._pieces.append(piece)
             self._size += piece.size
             new = sum(call.size for call in answer.calls) * (1 + self._source.symmetric)

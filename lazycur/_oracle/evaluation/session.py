@@ -36,6 +36,9 @@ class FunctionSession(Session):
         super().__init__(source, ledger, memory, **options)
         self._memo = Memo(source, self.cache.capacity if remembers else 0)
         self.reduces_here = self._memo.is_required or self._memo.holds_all
+        if self._memo.holds_all:
+            size, side = source.grid.size, source.grid.shape[0]
+            self.most_cost = (size + side) / 2 if source.symmetric else size
 
     @property
     def cache_room(self) -> float:
