@@ -13,7 +13,7 @@ from lazycur._estimation.estimate import measure
 from lazycur._estimation.holdout import holdout_cost
 from lazycur._goal import WITHIN, Diagnostics, Goal, Selection, with_diagnostics
 from lazycur._linalg.sampling import spread
-from lazycur._linalg.tall import Mapped, Picked, SideBySide, Tall, materialise
+from lazycur._linalg.tall import Mapped, Picked, SideBySide, Tall, conjugate, materialise
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.sources.function import KernelSource
 from lazycur._oracle.workspace import Stored
@@ -25,7 +25,7 @@ from lazycur._run.arguments import Request, Resources
 from lazycur._run.attempts import filling_gaps, growing_rank
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import Run, running
-from lazycur._run.symmetry import hermitian_cur, mirrored
+from lazycur._run.symmetry import hermitian_cur, is_mirrored, mirrored
 from lazycur._types import Array, SeedLike
 from lazycur.cores import CoreMethod, Intersection
 from lazycur.cores._base import Fitted
@@ -66,7 +66,7 @@ def cur(
     within : float
         For a ``rank``, the default method reads until the error is at most this many times that of
         the CUR which a pass would give, and the energy caught at least ``1 / within`` of that
-        CUR's. A larger value reads less.
+        CUR's. A larger value reads less. It does not bind the CUR of a matrix declared ``psd``.
     n_columns, n_rows : int, optional
         How many to keep; as many as the rank by default. More lower the error at the same rank.
     method : str or methods.Method
@@ -142,9 +142,12 @@ def _once(
     spare = reader.reserving(reserved.least)
     selection = method._select(spare, goal, rng)
     fitted = core_to_fit(method, core)
-    if reader.symmetric and not np.array_equal(*selection.skeleton[:2]):
+    if reader.symmetric and selection.trace_error is None and not is_mirrored(selection.skeleton):
         selection = _replacing_missing(spare, selection, gaps, rng) if gaps else selection
-        selection = _with_mirrored_rows(reader, selection, core, goal, rng)
+        selection = mirrored(selection, goal, rng)
+        if gaps:  # the method may have filled them in its own way, and the core must not differ
+            selection = _with_columns_read_again(reader, selection)
+        selection = _with_core_for_mirrored(reader, selection, core, goal, rng)
     elif fitted is not None and not (fitted.name == selection.core_name == "projection"):
         selection = _replacing_missing(spare, selection, gaps, rng) if gaps else selection
         selection = _with_core(
@@ -160,11 +163,16 @@ def _once(
     return selection
 
 
-def _with_mirrored_rows(
+def _with_columns_read_again(reader: Reader, selection: Selection) -> Selection:
+    chosen = selection.skeleton.column_indices
+    C = reader.columns(chosen)
+    return replace(selection, skeleton=Skeleton(chosen, chosen, C, conjugate(C)))
+
+
+def _with_core_for_mirrored(
     reader: Reader, selection: Selection, core: CoreMethod, goal: Goal, rng: np.random.Generator
 ) -> Selection:
-    """Take the chosen columns as the rows too, and fit a core to those."""
-    reader, selection = reader.reserving(holdout_cost(reader.grid).least), mirrored(selection, goal)
+    reader = reader.reserving(holdout_cost(reader.grid).least)
     core, count = core_for_mirrored_rows(reader, core), len(selection.skeleton.row_indices)
     if core._cost(reader, count, count, goal.rank or count).least > reader.remaining:
         core = Intersection()

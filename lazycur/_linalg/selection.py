@@ -154,6 +154,40 @@ def exchange(
     return best, least
 
 
+def exchange_on_both_sides(
+    candidates: Array, middle: Array, picked: Array, outside: Array, base_error: float
+) -> Array:
+    """Improve columns that serve as the rows too, so that ``P @ middle @ P`` keeps more energy.
+
+    ``P`` projects on their span, and ``middle`` is Hermitian. If that is indefinite, columns can
+    span much of it and yet keep little of it on both sides. Arguments are as for `exchange`.
+    """
+    dtype, depth = double(np.result_type(candidates, middle)), len(candidates)
+    pool, noise, picked = candidates.astype(dtype), np.maximum(outside, 0.0), picked.copy()
+    rounding, total = rounding_level(candidates.dtype), energy(middle)
+    floor = rounding**2 * (row_energies(pool.T) + noise)
+    unchanged = 0
+    for turn in range(_SWAPS_PER_PICK * len(picked)):
+        others = np.delete(picked, place := turn % len(picked))
+        q = np.linalg.qr(np.vstack([pool[:, others], np.diag(np.sqrt(noise[others]))]))[0]
+        residuals = -(q @ (adjoint(q[:depth]) @ pool))
+        residuals[:depth] += pool
+        lengths, q, residuals = row_energies(residuals.T) + noise, q[:depth], residuals[:depth]
+        images = middle @ residuals
+        with np.errstate(divide="ignore", invalid="ignore"):
+            across = 2 * row_energies((adjoint(q) @ images).T) / lengths
+            gains = across + squared(np.sum(residuals.conj() * images, axis=0) / lengths)
+        gains = np.where(lengths > floor, gains, 0)
+        gains[others] = 0
+        own = gains[picked[place]]
+        error = max(total - energy(adjoint(q) @ middle @ q) - own, 0) + base_error
+        if gains.max() - own > _WORTH_A_SWAP * error + rounding * total:
+            picked[place], unchanged = np.argmax(gains), 0
+        elif (unchanged := unchanged + 1) == len(picked):
+            break
+    return picked
+
+
 def selection_error(chosen: Array, target: Array, outside: Array) -> float:
     """Return the target's squared distance from the span of columns with noise ``outside``."""
     q = np.linalg.qr(np.vstack([chosen, np.diag(np.sqrt(outside))]))[0]

@@ -13,6 +13,7 @@ from lazycur._oracle.jobs import GapsFound
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import Status
 from lazycur._routing.choice import choose
+from lazycur._run.symmetry import hermitian_mean
 from lazycur.methods import Auto
 
 # All the attempts together then cost three times the last, which overshoots by at most a half.
@@ -62,7 +63,8 @@ def filling_gaps(
     simple = Goal(goal.rank, goal.tol)
     model = choose(reader, simple, Auto()).method._factorise(reader, simple, rng)
     gaps = model.diagnostics
-    found = attempt(reader.filled(model.factors.product()), gaps)
+    fill = model.factors.product()
+    found = attempt(reader.filled(hermitian_mean(fill) if reader.symmetric else fill), gaps)
     return with_diagnostics(
         found, missing_rows=gaps.missing_rows, missing_columns=gaps.missing_columns
     )

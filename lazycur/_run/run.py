@@ -106,8 +106,15 @@ class Run:
         assert diagnostics.error is not None
         if session.entries_seen and session.gaps_seen == session.entries_seen:
             raise ValueError("every entry that was read is missing; check variable= and missing=")
-        error = allowing_for_rounding(diagnostics.error, rounding_level(oracle.dtype) / 2)
-        status, complaint = _status(goal, diagnostics, rank, rounding_level(oracle.dtype))
+        rounding = rounding_level(oracle.dtype)
+        error = allowing_for_rounding(diagnostics.error, rounding / 2)
+        status, complaint = _status(goal, diagnostics, rank, rounding)
+        lost_rank = status is Status.RANK_DEFICIENT and error.value > PERHAPS_ROUNDING * rounding
+        if lost_rank and goal.skeleton and self.reader.symmetric:
+            complaint = (
+                f"with the same rows as columns, the CUR reaches only rank {rank}, and the error "
+                f"is {error}; raise n_columns=, or use svd"
+            )
         if not session.peak:
             error = diagnostics.error if error.exact else replace(error, high=1.0)
             status = Status.RANK_DEFICIENT

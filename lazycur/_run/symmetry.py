@@ -14,39 +14,63 @@ from lazycur._estimation.estimate import measure
 from lazycur._goal import Factorisation, Goal, Selection, with_diagnostics
 from lazycur._linalg.dense import adjoint, energy, numerical_rank, rank_for, rounding_level
 from lazycur._linalg.lowrank import LowRank, Singular, column_range
-from lazycur._linalg.tall import Picked, Product, SideBySide, conjugate
+from lazycur._linalg.tall import Picked, Product, SideBySide, conjugate, map_blocks
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Core, Skeleton
 from lazycur._results.report import ErrorEstimate
+from lazycur._skeleton.spanning import Spanning
 from lazycur._types import Array
 
 _UNNOTICED = 1e-3  # of an error; a result that moves by less keeps its estimate
 
 
 class _Eigen(NamedTuple):
-    """The eigenvectors are ``[left, conj(right)] @ mix``, for a product ``left @ right.T``."""
+    """The Hermitian part of a product ``left @ right.T``, with its largest eigenvalues first."""
 
-    mix: Array
+    mix: Array  #: the eigenvectors are ``[left, conj(right)] @ mix``
     values: Array
-    moved: float  #: the distance from the product, over its norm
+    dropped: float  #: the product's energy beyond these terms, the skew part included
+
+    def first(self, count: int) -> "_Eigen":
+        dropped = self.dropped + energy(self.values[count:])
+        return _Eigen(self.mix[:, :count], self.values[:count], dropped)
+
+    @property
+    def moved(self) -> float:
+        """The distance from the product, over its norm."""
+        return math.sqrt(self.dropped / (self.dropped + energy(self.values) or 1))
+
+
+def _eigen(product: LowRank) -> _Eigen:
+    mix, coordinates = column_range(SideBySide([product.left, conjugate(product.right)]))
+    middle = coordinates[:, : product.rank] @ adjoint(coordinates[:, product.rank :])
+    values, vectors = np.linalg.eigh((middle + adjoint(middle)) / 2)
+    order = np.argsort(-np.abs(values), kind="stable")
+    eigen = _Eigen(mix @ vectors[:, order], values[order], energy(middle - adjoint(middle)) / 4)
+    return eigen.first(numerical_rank(np.abs(eigen.values), product.left.dtype))
+
+
+def hermitian_mean(product: LowRank) -> LowRank:
+    """Return ``(M + M^H) / 2``, at up to twice the rank."""
+    return _as_svd(product, _eigen(product)).product() if product.rank else product
 
 
 def _hermitian_part(product: LowRank, goal: Goal, error: ErrorEstimate | None) -> _Eigen:
     """Return the leading eigenpairs: as many as the product's rank, or as a ``tol`` needs."""
-    rank, dtype = product.rank, product.left.dtype
-    mix, coordinates = column_range(SideBySide([product.left, conjugate(product.right)]))
-    middle = coordinates[:, :rank] @ adjoint(coordinates[:, rank:])
-    values, vectors = np.linalg.eigh((middle + adjoint(middle)) / 2)
-    order, total = np.argsort(-np.abs(values), kind="stable"), energy(middle)
-    sizes, skew = np.abs(values[order]), energy(middle - adjoint(middle)) / 4
+    eigen, rank = _eigen(product), product.rank
     if goal.tol is not None and error is not None:
         # The skew part was all error, and what its removal gains may be spent on a lower rank.
-        allowed = max(goal.tol, error.high) ** 2 * total
-        spare = math.sqrt(allowed) - math.sqrt(max(error.high**2 * total - skew, 0))
-        rank = min(max(rank, rank_for(sizes, spare**2)), goal.rank or len(sizes))
-    kept = order[: min(rank, numerical_rank(sizes, dtype))]
-    moved = math.sqrt((skew + energy(sizes[len(kept) :])) / total) if total else 0.0
-    return _Eigen(mix @ vectors[:, kept], values[kept], moved)
+        total = energy(eigen.values) + eigen.dropped
+        left = math.sqrt(max(error.high**2 * total - eigen.dropped, 0))
+        spare = max(goal.tol, error.high) * math.sqrt(total) - left
+        rank = max(rank, rank_for(np.abs(eigen.values), spare**2))
+    return eigen.first(min(rank, goal.rank or rank))
+
+
+def _as_svd(product: LowRank, eigen: _Eigen) -> Singular:
+    both = SideBySide([product.left, conjugate(product.right)])
+    left, right = Product(both, eigen.mix * np.sign(eigen.values)), Product(both, eigen.mix)
+    return Singular(left, np.abs(eigen.values), conjugate(right))
 
 
 def _error_after(
@@ -70,32 +94,51 @@ def hermitian_svd(
     product, error = found.factors.product(), found.diagnostics.error
     if not product.rank:
         return found
-    mix, values, moved = _hermitian_part(product, goal, error)
+    eigen = _hermitian_part(product, goal, error)
+    factors = _as_svd(product, eigen)
     if error is not None and error.exact and goal.tol is None:
         # A rank that parts eigenvalues x and -x halves the one that is kept. A pass knows its size.
-        values = np.copysign(found.factors.s[: len(values)], values)
-    both = SideBySide([product.left, conjugate(product.right)])
-    left, right = Product(both, mix * np.sign(values)), conjugate(Product(both, mix))
-    factors = Singular(left, np.abs(values), right)
-    error = _error_after(reader, factors.product(), moved, error, rng)
+        factors = factors._replace(s=found.factors.s[: len(factors.s)])
+    error = _error_after(reader, factors.product(), eigen.moved, error, rng)
     return with_diagnostics(replace(found, factors=factors), error=error)
 
 
-def mirrored(selection: Selection, goal: Goal) -> Selection:
+def is_mirrored(skeleton: Skeleton) -> bool:
+    """Tell whether R is the adjoint of C. Gaps that were filled in each apart can prevent that."""
+    rows, columns, C, R = skeleton
+    return np.array_equal(rows, columns) and all(
+        map_blocks(lambda at: np.array_equal(C[at], R[at].conj()), C)
+    )
+
+
+def mirrored(selection: Selection, goal: Goal, rng: np.random.Generator) -> Selection:
     """Return a selection whose rows are its columns, and which has no core yet.
 
-    For a ``tol`` that leaves their number free, the rows join the columns, so that nothing is lost.
+    The method's rows and columns are pooled. For a ``tol`` that leaves their number free, all are
+    kept, so that nothing is lost. Otherwise those are kept that best span the method's result.
     """
-    rows, columns, C, R = selection.skeleton
-    if goal.tol is not None and goal.n_columns is None:
-        extra = np.flatnonzero(~np.isin(rows, columns))[: goal.rank and goal.rank - len(columns)]
-        columns = np.concatenate([columns, rows[extra]])
-        C = SideBySide([C, conjugate(Picked(R, extra))])
-    found = Selection(
-        Skeleton(columns, columns, C, conjugate(C)), diagnostics=selection.diagnostics
+    (rows, columns, C, R), core, diagnostics = (
+        selection.skeleton,
+        selection.core,
+        selection.diagnostics,
     )
-    shares = selection.diagnostics.candidates
-    return with_diagnostics(found, candidates=shares and (shares[1], shares[1]))
+    extra = np.flatnonzero(~np.isin(rows, columns))
+    pooled, values = np.append(columns, rows[extra]), SideBySide([C, conjugate(Picked(R, extra))])
+    pool = Skeleton(pooled, pooled, values, conjugate(values))
+    if goal.tol is not None and goal.n_columns is None:
+        kept = np.arange(len(pooled))[: goal.rank]
+    elif core is None or not core.left.shape[1]:
+        kept = np.arange(len(columns))
+    else:
+        model = _as_svd(product := selection.skeleton.with_core(core), _eigen(product))
+        counted = Goal(len(columns), n_rows=len(columns), n_columns=len(columns))
+        chosen = Spanning.of(model, pool, counted, 0, 0, rng, mirrored=True).skeleton
+        kept = np.argmax(chosen.column_indices[:, None] == pooled, axis=1)
+    C, shares = Picked(values, kept), diagnostics.candidates
+    return Selection(
+        Skeleton(pooled[kept], pooled[kept], C, conjugate(C)),
+        diagnostics=replace(diagnostics, candidates=shares and (shares[1], shares[1])),
+    )
 
 
 def hermitian_cur(
@@ -106,8 +149,8 @@ def hermitian_cur(
     assert core is not None
     if not core.left.shape[1]:
         return selection
-    mix, values, moved = _hermitian_part(skeleton.with_core(core), goal, error)
-    vectors = np.hstack([core.left, core.right.conj()]) @ mix
-    core = Core(vectors * values, vectors.conj())
-    error = _error_after(reader, skeleton.with_core(core), moved, error, rng)
+    eigen = _hermitian_part(skeleton.with_core(core), goal, error)
+    vectors = np.hstack([core.left, core.right.conj()]) @ eigen.mix
+    core = Core(vectors * eigen.values, vectors.conj())
+    error = _error_after(reader, skeleton.with_core(core), eigen.moved, error, rng)
     return with_diagnostics(replace(selection, core=core), error=error)

@@ -7,7 +7,8 @@ import numpy as np
 from lazycur._goal import Goal
 from lazycur._linalg.dense import energy, svd
 from lazycur._linalg.lowrank import Singular
-from lazycur._linalg.tall import Picked, Product, Tall
+from lazycur._linalg.selection import exchange_on_both_sides
+from lazycur._linalg.tall import Picked, Product, Tall, conjugate, inner
 from lazycur._results.cur import Core, Skeleton
 from lazycur._skeleton.selection import (
     Candidates,
@@ -15,6 +16,7 @@ from lazycur._skeleton.selection import (
     pick_lines,
     prefix_errors,
     project_onto,
+    shortlist,
 )
 from lazycur._types import Array
 
@@ -52,6 +54,8 @@ class Spanning(NamedTuple):
             return pick_lines(Candidates.of(values, basis), target, asked, goal, rng, unexplained)
 
         columns = choose(lines.columns, left, np.diag(s), goal.n_columns)
+        if mirrored and goal.tol is None and len(columns):
+            columns = _for_both_sides(model, lines.columns, columns, unexplained, rng)
         C = Picked(lines.columns, columns)
         column_r, on_columns, beyond_columns = project_onto(C, Product(left, np.diag(s)), loss)
         # The rows need only span what the columns have kept of the model.
@@ -89,6 +93,19 @@ class Spanning(NamedTuple):
         skeleton = Skeleton(rows[:r], columns[:c], Picked(C, np.arange(c)), Picked(R, np.arange(r)))
         dropped = energy(self.middle[c:]) + energy(self.middle[:c, r:])
         return skeleton, core, self.left_out + dropped + cut
+
+
+def _for_both_sides(
+    model: Singular, values: Tall, chosen: Array, unexplained: float, rng: np.random.Generator
+) -> Array:
+    """Improve a choice of columns that are to be a Hermitian model's rows too."""
+    left, s, right = model
+    coordinates, outside = Candidates.of(values, left)
+    among = np.union1d(chosen, shortlist(coordinates.T, len(chosen), rng))
+    middle, start = s[:, None] * inner(conjugate(right), left), np.searchsorted(among, chosen)
+    return among[
+        exchange_on_both_sides(coordinates[:, among], middle, start, outside[among], unexplained)
+    ]
 
 
 def _principal(target: Array) -> Array:

@@ -137,3 +137,40 @@ def test_a_complex_matrix_with_missing_pairs_is_completed(decompose, rng):
     result = decompose(oracle, 3, rng=0)
     assert_hermitian(result)
     assert error_of(result, matrix) < 1e-4 and result.method == "strips"
+
+
+@pytest.mark.parametrize("method", ["auto", "pass", "cross", "uniform"])
+@pytest.mark.parametrize("size", [4, 200])
+def test_gaps_are_filled_alike_in_the_rows_and_the_columns(method, size, rng):
+    matrix, gaps = hermitian(size, 4, 0.01), rng.random((size, size)) < 0.02
+    gaps[0, 1] = True
+    matrix[gaps | gaps.T] = np.nan
+    result = lc.cur(declared(matrix, missing="fit")[1], 4, method=method, rng=0)
+    assert_hermitian(result)
+    assert_array_equal(result.C, result.R.T)
+    assert error_of(result, matrix) < 0.2
+
+
+def test_the_columns_of_an_indefinite_matrix_are_chosen_to_serve_as_its_rows(seeds):
+    flip = np.eye(50)[::-1]
+    assert error_of(lc.cur(declared(flip)[1], 10, rng=0), flip) == pytest.approx(0.8**0.5)
+    factor = np.random.default_rng(0).standard_normal((500, 6))
+    matrix = factor * (-1.0) ** np.arange(6) @ factor.T + hermitian(500, 0, 0.2)
+    reference = error_of(lc.cur(declared(matrix)[1], 4, method="pass", rng=0), matrix)
+    for seed in seeds(10):
+        result = lc.cur(declared(matrix)[1], 4, rng=seed)
+        assert keeps_promise(error_of(result, matrix), reference)
+
+
+def test_a_rank_that_no_mirrored_rows_can_give_is_warned_of():
+    chessboard = np.add.outer(np.arange(200.0), np.arange(200)) % 2
+    with pytest.warns(lc.AccuracyWarning, match="same rows as columns.*only rank 0"):
+        lc.cur(declared(chessboard)[1], 1, rng=0)
+
+
+@pytest.mark.parametrize("decompose", [lc.cur, lc.svd])
+def test_a_budget_for_every_pair_pays_for_anything(decompose):
+    _, oracle = declared(hermitian(300, 5, 0.1))
+    plan = lc.plan(oracle, 5, kind=decompose.__name__, within=1)
+    result = decompose(oracle, 5, within=1, budget=0.51, rng=0)
+    assert result.method == "pass" and result.reads.entries == plan.most.entries == 300 * 301 / 2
