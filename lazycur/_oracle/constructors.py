@@ -131,7 +131,7 @@ def from_function(
     symmetric : bool
         Declares the matrix Hermitian, though perhaps indefinite, as distances are. Each pair is
         then evaluated once, results are Hermitian, and a CUR has the same rows as columns. Up to
-        64 entries are evaluated now, to check the claim.
+        28 pairs are evaluated both ways now, to check the claim.
     batch : int, optional
         The most entries in one call of ``f``, which is never above 2**18. Progress is shown and
         a checkpoint is written after each call, so let one take a second or so.

@@ -53,7 +53,7 @@ def choose(reader: Reader, goal: Goal, asked: Method, plain_array: bool = False)
     if tight and reader.grid.by_entry and free_choice:
         return Route(
             Handover(Cross()._resolve(reader, eager), otherwise, _LOOSEST_FOR_FORMULAS),
-            "The tolerance is tight and entries can be read singly, so interpolation reads least.",
+            "The tolerance is tight and entries can be read singly, which suits interpolation.",
         )
     return otherwise
 
@@ -119,7 +119,7 @@ def _settled_svd(reader: Reader, goal: Goal, asked: Principal) -> Route:
     if side is None:
         passes = Route(asked, "No Gram matrix suits the shape and limits, so passes are made.")
     else:
-        why = "One side is short, so its Gram matrix gives the values in one pass."
+        why = "The shorter side's Gram matrix is small, and gives the values in one pass."
         passes = Route(replace(asked, gram_by_variable=side), why)
     if not goal.lazy:
         return passes

@@ -69,22 +69,22 @@ class Handover(Method):
         try:
             found = run(self.first)
         except GapsFound:
-            why = f"But {self.name!r} met a missing entry. {self.then.reason}"
+            why = f"But {self.name!r} met a missing entry."
         except SamplingWillNotPay as verdict:
-            why, figures = f"{verdict} {self.then.reason}", _announce_pass(reader, goal, then)
+            why, figures = str(verdict), _announce_pass(reader, goal, then)
         else:
             error = found.diagnostics.error
             if self._will_do(error, goal, rounding_level(reader.dtype)):
                 return found
             if then._cost(reader, goal).least > reader.remaining:
                 return with_diagnostics(found, cut_short=Status.BUDGET_EXHAUSTED)
-            why = f"But {self.name!r} left an error of {error}. {self.then.reason}"
+            why = f"But {self.name!r} left an error of {error}, too far from the goal."
             del found  # its factors make room for the next method's
         found = run(then)  # outside the handlers, whose tracebacks hold the first method's arrays
         return with_diagnostics(
             found,
             method=found.diagnostics.method or then.name,
-            reason=f"{why} {found.diagnostics.reason}".strip(),
+            reason=f"{why} {self.then.reason} {found.diagnostics.reason}".strip(),
             figures={**found.diagnostics.figures, **figures},
         )
 

@@ -38,7 +38,7 @@ def chunked(*chunks):
         ("svd", NOISY, {}, "strips", "cheap to read, so strips are sampled, up to 25%"),
         ("svd", Counted(NOISY).oracle(), {}, "strips", "expensive to read, so strips"),
         ("cur", chunked(10, 1000), {"lazy": True}, "pass", "strips of rows are the cheaper"),
-        ("pca", NOISY[:, :40], {}, "gram", "One side is short"),
+        ("pca", NOISY[:, :40], {}, "gram", "Gram matrix is small"),
         ("svd", NOISY[:, :40], {"passes": 1}, "krylov", "No Gram matrix"),
         ("svd", np.tile(NOISY[:, :40], (9, 1)).T, {"lazy": True}, "row_sample", "of columns"),
     ],

@@ -54,7 +54,7 @@ class _PsdMethod(Method):
 def _not_psd(evidence: str) -> ValueError:
     return ValueError(
         f"the matrix is not symmetric (Hermitian) positive semidefinite: {evidence}; "
-        "drop psd=True, or mend the matrix"
+        "mend the matrix, or drop psd=True and any method that needs it"
     )
 
 

@@ -288,7 +288,7 @@ class Search:
         if self._pass_is_cheaper(step, stalled):
             raise SamplingWillNotPay(
                 f"But a sample of {format_passes(self.reader.spent / self.reader.grid.size)} "
-                "showed that sampling would not pay."
+                "of the entries showed that sampling would not pay."
             )
         if stalled:
             return Outcome.STALLED
