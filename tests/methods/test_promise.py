@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from chunked_suite import Case, energy_share, genotypes, keeps_promise, waves, weak_signal
-from support import covers, error_of, gram, low_rank, real_array, stored, watched
+from support import best_error, covers, error_of, gram, low_rank, real_array, stored, watched
 
 import lazycur as lc
 from lazycur._estimation.promise import best_from_fuller, overshoot
@@ -50,7 +50,7 @@ def test_real_data_keep_the_promise_in_one_pass_at_most(data, decompose, name, r
         assert error <= 1.25 * reference and result.reads.fraction <= 1
         assert result.error.best == pytest.approx(case.best(rank), rel=0.25)
         kept.append(keeps_promise(error, reference))
-    assert np.mean(kept) >= 0.9
+    assert kept.count(False) <= 1
 
 
 def test_real_data_are_sampled_where_that_pays_and_a_larger_within_reads_less(data):
@@ -248,3 +248,11 @@ def test_a_cur_says_what_it_was_chosen_among(chunks, options, shares, tmp_path):
     assert (
         found == pytest.approx(shares) and f"{100 * shares[1]:.3g}% of the col" in result.summary()
     )
+
+
+@pytest.mark.slow
+def test_a_smooth_kernel_is_tested_where_it_is_furthest_from_any_strip(seeds):
+    x = np.sort(np.random.default_rng(77).random(2048))
+    matrix = np.exp(-(((x[:, None] - x) / 0.2) ** 2))
+    best, oracle = best_error(matrix, 14), lc.as_oracle(matrix, chunks=(32, 32))
+    assert max(error_of(lc.svd(oracle, 14, rng=seed), matrix) for seed in seeds(60)) < 1.25 * best

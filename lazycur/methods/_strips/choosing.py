@@ -24,6 +24,7 @@ _UNIFORM_SHARE = 0.3
 _RIDGE = 1e-4
 _JITTER = 0.1  # of the spacing, so that no period of the data can hide between the strips
 _MARGIN = 1 / 8  # at each end of the axis, where a lone first strip would be the least typical
+_STEEPNESS = 8  # the power of the distance from a strip by which a smooth fit's squared error grows
 _PIVOTED_SHARE = 1 / 4  # of a batch of single lines; a random draw can miss the few that matter
 _PIVOT_CANDIDATES = 20  # for each pivot
 
@@ -113,6 +114,18 @@ def _splitting_gaps(measure: Array, count: int, rng: np.random.Generator) -> Arr
     return np.array(chosen, np.int64)
 
 
+def _remoteness(sample: StripSample) -> Array:
+    """Return a steep function of each strip's distance from those read, doubled beyond the ends.
+
+    A smooth matrix can be fitted to rounding everywhere but in the widest gap, or at one end.
+    """
+    read, groups = np.sort(sample.groups), np.arange(sample.partition.count)
+    after = np.minimum(np.searchsorted(read, groups), len(read) - 1)
+    distances = np.minimum(np.abs(read[after] - groups), np.abs(read[after - 1] - groups))
+    outside = (groups < read[0]) | (groups > read[-1])
+    return normalised((distances * (1.0 + outside)) ** _STEEPNESS)
+
+
 def sampling_weights(sample: StripSample, crossing: StripSample, rank: int) -> SamplingWeights:
     """Return where along the axis of ``sample`` the matrix is large, and a fit may be poor."""
     basis, partition = crossing.basis, sample.partition
@@ -124,4 +137,6 @@ def sampling_weights(sample: StripSample, crossing: StripSample, rank: int) -> S
 
     variances = normalised(group_energies(_whitened(sample, crossing), partition) * sample.unread)
     poor = variances + normalised(by_group(squares * (np.arange(len(squares)) >= rank)))
+    if partition.largest > 1:
+        poor = normalised(poor) + _remoteness(sample)
     return SamplingWeights(by_group(squares), sample.groups, poor)

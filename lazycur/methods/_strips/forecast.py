@@ -12,6 +12,7 @@ _FIELD_POWER = 2
 #: Strips this much closer to the rank than the fit is to the matrix hold too few directions to show
 #: any noise. So it is with clusters and smooth kernels, whose error then collapses all at once.
 _STARVED = 0.02
+_COLLAPSE = 2.5  # a fall of the error, within two rounds, that no field with noise shows
 _LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
 
 
@@ -58,7 +59,9 @@ def _by_trend(before: Point, last: Point) -> float:
 
 
 def _is_collapsing(points: Sequence[Point]) -> bool:
-    return points[-1].floor < _STARVED * points[-1].error
+    last = points[-1]
+    fell = any(_COLLAPSE * last.error <= earlier.error for earlier in points[-3:-1])
+    return fell or last.floor < _STARVED * last.error
 
 
 def _needed_share(points: Sequence[Point]) -> float:
