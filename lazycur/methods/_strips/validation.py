@@ -30,7 +30,6 @@ _OPTIMISM = 1.3
 #: And by this factor more where the rows mirror the columns, since it has then seen them both ways.
 _MIRRORED_OPTIMISM = 2
 _MOST_FLATTERY = 1.3  # of a tail, in squares; beyond it the correction is itself unsure
-_LEAST_CAUGHT = 0.5  # of the energy; with less, the strips tell the total better than the model
 _HARMLESS = 1e-3  # of an error, which is far inside its interval
 
 
@@ -214,10 +213,12 @@ class Validation:
 
     @property
     def total_energy(self) -> float:
-        """An estimate of the matrix's squared norm."""
-        if (caught := 1 - self.full_error.value**2) > _LEAST_CAUGHT:
-            return energy(self.fit.s) / caught
-        return float(np.mean([s.energy * s.partition.size / len(s.lines) for s in self._samples]))
+        """An estimate of the matrix's squared norm: the model's, and what that leaves.
+
+        Only the second rests on the strips, which overstate it if they were chosen for their size.
+        """
+        by_strips = np.mean([s.energy * s.partition.size / len(s.lines) for s in self._samples])
+        return energy(self.fit.s) + min(self.full_error.value, 1) ** 2 * float(by_strips)
 
     @cached_property
     def floors(self) -> Array:
