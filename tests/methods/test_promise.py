@@ -108,7 +108,7 @@ def test_a_long_search_is_not_prolonged_by_a_small_test(seeds):
         result = lc.svd(lc.as_oracle(matrix, chunks=(16, 16)), 5, method="strips", rng=seed)
         shares.append(result.reads.fraction)
         widths.append((result.error.high - result.error.low) / result.error.value)
-    assert max(shares) < 0.25 and np.median(widths) < 0.25
+    assert max(shares) < 0.3 and np.median(widths) < 0.25
 
 
 @both

@@ -11,7 +11,7 @@ NEGLIGIBLE = 0.05
 _FIELD_POWER = 2
 #: Strips this much closer to the rank than the fit is to the matrix hold too few directions to show
 #: any noise. So it is with clusters and smooth kernels, whose error then collapses all at once.
-_STARVED = 0.02
+_STARVED = 0.1
 _COLLAPSE = 2.5  # a fall of the error, within two rounds, that no field with noise shows
 _LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
 
