@@ -85,7 +85,8 @@ def spectra(on_cluster):
 
 def wasserstein():
     rows = side_by_side(
-        Contender("two workers", spectra, True), Contender("one process", spectra, False)
+        Contender("two workers", spectra, True, repeats=1),
+        Contender("one process", spectra, False, repeats=1),
     )
     title = "`svd` at rank 10 of the Wasserstein distances between 2,000 spectra of Indian Pines"
     table(title, rows, 0, "estimated error / best")

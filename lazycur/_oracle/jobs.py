@@ -165,8 +165,10 @@ class Order:
         calls = 1
         if self.block is not None:
             block = self.block
-        elif job.pointwise:
+        elif job.pointwise and source.pointwise:
             block = source.read_entries(as_array(job.rows), as_array(job.columns))
+        elif job.pointwise:
+            block, calls = _read_in_blocks(source, as_array(job.rows), as_array(job.columns))
         elif source.reads_blocks:
             block = source.read_block(job.rows, job.columns)
         else:
@@ -239,6 +241,23 @@ class Order:
         if self.job.reduce is None:
             return (block,)
         return tuple(np.asarray(value) for value in self.job.reduce(block, *self.job.given))
+
+
+def _read_in_blocks(source: Source, i: Array, j: Array) -> tuple[Array, int]:
+    """Return distinct entries of a source that serves only blocks, and the calls that took.
+
+    Neighbouring entries of one row make a run, and runs with the same columns make a block.
+    """
+    swapped = np.count_nonzero(np.diff(j)) < np.count_nonzero(np.diff(i))
+    major, minor = (j, i) if swapped else (i, j)
+    runs: dict[bytes, list[Array]] = {}
+    for run in np.split(np.arange(len(i)), 1 + np.flatnonzero(np.diff(major))):
+        runs.setdefault(minor[run].tobytes(), []).append(run)
+    values = np.empty(len(i), source.dtype)
+    for alike in runs.values():
+        at = np.transpose(alike) if swapped else np.array(alike)
+        values[at] = dense(source.read_block(i[at[:, 0]], j[at[0]]))
+    return values, len(runs)
 
 
 def _filled(block: Block, left: Array, right: Array) -> Block:

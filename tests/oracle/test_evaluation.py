@@ -110,7 +110,7 @@ def test_a_batch_bounds_every_call_and_changes_no_result(wrap):
     function, seen = Counted(MATRIX), []
     oracle = wrap(function, batch=200)
     result = lc.cur(oracle, 8, rng=0, progress=seen.append)
-    assert len({progress.reads.calls for progress in seen}) == len(function.sizes)
+    assert np.diff([0, *(progress.reads.entries for progress in seen)]).max() <= 200
     assert_array_equal(result.C, lc.cur(wrap(Counted(MATRIX)), 8, rng=0).C)
     assert_array_equal(oracle.T.rows(slice(None)), MATRIX.T)
     assert lc.verify(oracle, result).exact and max(function.sizes) <= 200
@@ -132,7 +132,7 @@ def test_a_bad_batch_is_refused(batch, error):
 
 def interrupted(oracle, calls, workdir):
     def stop(progress):
-        if progress.reads.calls == calls:
+        if progress.reads.calls >= calls:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

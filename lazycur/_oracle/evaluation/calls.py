@@ -11,11 +11,10 @@ from lazycur._oracle.jobs import Job
 from lazycur._types import Array, Index
 
 
-def calls_for(job: Job, known: Array | None, pairs: bool, batch: int) -> Iterator[Job]:
-    """Yield calls, of at most ``batch`` entries, for all of a job that is not ``known``.
+def calls_for(job: Job, known: Array | None, batch: int) -> Iterator[Job]:
+    """Yield requests, of at most ``batch`` entries, for all of a job that is not ``known``.
 
-    Each has as its ``tag`` the NumPy key of its place in the job. ``pairs`` says that the function
-    takes scattered entries; otherwise it is asked only for blocks.
+    Each has as its ``tag`` the NumPy key of its place in the job.
     """
     if job.pointwise:
         wanted = np.arange(job.size) if known is None else np.flatnonzero(~known)
@@ -24,9 +23,9 @@ def calls_for(job: Job, known: Array | None, pairs: bool, batch: int) -> Iterato
     elif known is None:
         yield from _blocks(job, slice(0, length(job.rows)), slice(0, length(job.columns)), batch)
     elif known.shape[0] >= known.shape[1]:
-        yield from _around_known(job, known, pairs, batch)
+        yield from _around_known(job, known, batch)
     else:
-        for call in _around_known(Job(job.columns, job.rows), known.T, pairs, batch):
+        for call in _around_known(Job(job.columns, job.rows), known.T, batch):
             yield Job(call.columns, call.rows, tag=_transposed(call.tag), pointwise=call.pointwise)
 
 
@@ -35,7 +34,7 @@ def _transposed(key: tuple[Any, Any]) -> tuple[Any, Any]:
     return outer(columns, rows[:, 0]) if np.ndim(rows) == 2 else (columns, rows)
 
 
-def _around_known(job: Job, known: Array, pairs: bool, batch: int) -> Iterator[Job]:
+def _around_known(job: Job, known: Array, batch: int) -> Iterator[Job]:
     """Cover the rest of a tall block: one rectangle for most, and then the rows with holes."""
     columns = compact(np.flatnonzero(~known.all(axis=0)))
     known = known[:, columns]
@@ -44,17 +43,10 @@ def _around_known(job: Job, known: Array, pairs: bool, batch: int) -> Iterator[J
     holed = known.any(axis=1)
     yield from _blocks(job, compact(np.flatnonzero(~holed)), columns, batch)
     rows = np.flatnonzero(holed)
-    rows = rows[~known[rows].all(axis=1)]
-    if pairs:
-        down, across = np.nonzero(~known[rows])
-        for at in _parts(np.arange(len(down)), batch):
-            i, j = rows[down[at]], as_array(take(columns, across[at]))
-            yield Job(take(job.rows, i), take(job.columns, j), tag=(i, j), pointwise=True)
-    elif len(rows):
-        patterns, pattern_of = np.unique(known[rows], axis=0, return_inverse=True)
-        for number, pattern in enumerate(patterns):
-            wanted = take(columns, np.flatnonzero(~pattern))
-            yield from _blocks(job, rows[pattern_of.ravel() == number], wanted, batch)
+    down, across = np.nonzero(~known[rows])
+    for at in _parts(np.arange(len(down)), batch):
+        i, j = rows[down[at]], as_array(take(columns, across[at]))
+        yield Job(take(job.rows, i), take(job.columns, j), tag=(i, j), pointwise=True)
 
 
 def _blocks(job: Job, rows: Index, columns: Index, batch: int) -> Iterator[Job]:

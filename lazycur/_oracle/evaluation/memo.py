@@ -108,7 +108,7 @@ class Memo:
 
     def _answer_block(self, job: Job) -> Answer:
         rows, columns, symmetric = job.rows, job.columns, self._source.symmetric
-        values = np.empty((length(rows), length(columns)), self._source.dtype)
+        values = np.empty(_shape(job), self._source.dtype)
         answer, known = Answer([values]), np.zeros(values.shape, bool)
         ways = [(rows, columns, values, known), (columns, rows, values.T, known.T)]
         for mirrored, (down, across, target, marks) in enumerate(ways[: 1 + symmetric]):
@@ -146,18 +146,16 @@ class Memo:
         for mirrored in (False, True):
             at = repeats[(swapped[repeats] != swapped[first[repeats]]) == mirrored]
             answer.copies.append(_Copy(values, (at, first[at]), values, mirrored))
+        self._add_calls(answer, Job(i, j, pointwise=True), values, known)
         edges = np.cumsum([job.size for job in jobs[:-1]], dtype=int)
-        parts = np.split(values, edges), np.split(known, edges)
-        for job, block, marks in zip(jobs, *parts, strict=True):
-            shape = (-1,) if job.pointwise else (length(job.rows), length(job.columns))
-            answer.blocks.append(block.reshape(shape))
-            self._add_calls(answer, job, answer.blocks[-1], marks.reshape(shape))
+        for job, block in zip(jobs, np.split(values, edges), strict=True):
+            answer.blocks.append(block if job.pointwise else block.reshape(_shape(job)))
         self._keep(wanted, answer)
         return answer
 
     def _add_calls(self, answer: Answer, job: Job, block: Array, known: Array) -> None:
         marks = known if known.any() else None
-        for call in calls_for(job, marks, self._source.pointwise, self._batch):
+        for call in calls_for(job, marks, self._batch):
             tag: Any = block, call.tag
             answer.calls.append(Job(call.rows, call.columns, tag=tag, pointwise=call.pointwise))
 
@@ -167,6 +165,10 @@ class Memo:
             self._size += piece.size
             new = sum(call.size for call in answer.calls) * (1 + self._source.symmetric)
             self.entries = min(self.entries + new, self._source.grid.size)
+
+
+def _shape(job: Job) -> tuple[int, int]:
+    return length(job.rows), length(job.columns)
 
 
 def _pairs(job: Job) -> tuple[Array, Array]:
