@@ -91,7 +91,8 @@ def sampling_limit(reader: Reader) -> Limit:
     cached = reader.cache_room / reader.grid.size
     least, most = _EXPENSIVE_LIMITS if reader.expensive else _CHEAP_LIMITS
     # If the pass would read nothing twice, giving up early could save only algebra.
-    return Limit(min(max(least, cached), most), gives_up_early=not reader.expensive or cached < 1)
+    patient = reader.expensive and cached >= 1
+    return Limit(min(max(least, cached), most), math.inf if patient else least)
 
 
 def _search_outgrows_memory(reader: Reader, goal: Goal) -> bool:

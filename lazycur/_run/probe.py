@@ -59,5 +59,5 @@ def forecast(resources: Resources, reader: Reader, goal: Goal, limit: Limit | No
         share = run.attempt(search)
         probed = replace(run.session.reads, pass_bytes=oracle._source.pass_bytes)
     total = share + 2 * holdout_cost(reader.grid).usual / reader.grid.size
-    ends_with_a_pass = limit is not None and share > NEGLIGIBLE and total > limit.share
+    ends_with_a_pass = limit is not None and share > NEGLIGIBLE and total > min(limit)
     return Forecast(1.0 if ends_with_a_pass else min(total, 1.0), probed)

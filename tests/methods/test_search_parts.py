@@ -117,7 +117,7 @@ def test_a_round_at_most_doubles_the_sample(growth, limit, share):
 
 def test_a_poor_forecast_ends_a_search_unless_the_error_is_about_to_collapse():
     noisy, starved = ([Point(0.1, 0.5, 0.2, 9, floor)] for floor in (0.2, 1e-4))
-    assert not is_worth_going_on(noisy, Limit(0.4, gives_up_early=True), 0.1)
-    assert is_worth_going_on(noisy, Limit(0.4, gives_up_early=False), 0.1)
-    assert is_worth_going_on(starved, Limit(0.4, gives_up_early=True), 0.1)
-    assert not is_worth_going_on(starved, Limit(0.4, gives_up_early=True), 0.35)
+    assert not is_worth_going_on(noisy, Limit(0.4, forecast=0.25), 0.1)
+    assert is_worth_going_on(noisy, Limit(0.4, forecast=math.inf), 0.1)
+    assert is_worth_going_on(starved, Limit(0.4, forecast=0.25), 0.1)
+    assert not is_worth_going_on(starved, Limit(0.4, forecast=0.25), 0.35)

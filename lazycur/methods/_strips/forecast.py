@@ -20,7 +20,7 @@ class Limit(NamedTuple):
     """How far a search may go before a pass takes over."""
 
     share: float  #: of the matrix
-    gives_up_early: bool  #: whether a forecast beyond that share is enough to stop it
+    forecast: float  #: it also gives up once it expects to need more than this share
 
 
 class Point(NamedTuple):
@@ -82,9 +82,10 @@ def next_share(points: Sequence[Point], limit: float) -> float:
 def is_worth_going_on(points: Sequence[Point], limit: Limit, step_share: float) -> bool:
     """Tell whether the search may yet end within its limit, if it next reads ``step_share``."""
     share = points[-1].share + step_share
-    if limit.gives_up_early and share > NEGLIGIBLE and not _is_collapsing(points):
-        share = max(share, _needed_share(points))
-    return share <= limit.share
+    # Between two collapses, clusters and smooth kernels look like noise, and the forecast errs.
+    collapses = any(_is_collapsing(points[: count + 1]) for count in range(len(points)))
+    trusted = share > NEGLIGIBLE and not collapses
+    return share <= limit.share and not (trusted and _needed_share(points) > limit.forecast)
 
 
 def growth_beyond_miniature(last: Point, met: bool) -> float:

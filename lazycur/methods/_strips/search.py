@@ -339,7 +339,7 @@ class Search:
         reader = self.reader
         if self._limit is None or reader.grid.size - reader.cached > reader.remaining:
             return None
-        return self._limit._replace(share=self._limit.share - self._share_beside)
+        return Limit(*(share - self._share_beside for share in self._limit))
 
     def _pass_is_cheaper(self, step: Array, stalled: bool) -> bool:
         if (limit := self._limit_on_strips) is None:
