@@ -53,10 +53,8 @@ def forward_selection(
     level = BELOW_ROUNDING * rounding_level(candidates.dtype)
     dtype = double(np.result_type(candidates, target))
     count = min(count, candidates.shape[1])
-    depth, steps = (
-        len(candidates),
-        min(count, _GREEDY_WORK // max(candidates.size + target.size, 1)),
-    )
+    depth = len(candidates)
+    steps = min(count, _GREEDY_WORK // max(candidates.size + target.size, 1))
     # Rows are candidates. With `outside`, each pick adds a coordinate: its own noise.
     residuals = np.zeros((candidates.shape[1], depth + (0 if outside is None else steps)), dtype)
     residuals[:, :depth] = candidates.T

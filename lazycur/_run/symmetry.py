@@ -117,11 +117,8 @@ def mirrored(selection: Selection, goal: Goal, rng: np.random.Generator) -> Sele
     The method's rows and columns are pooled. For a ``tol`` that leaves their number free, all are
     kept, so that nothing is lost. Otherwise those are kept that best span the method's result.
     """
-    (rows, columns, C, R), core, diagnostics = (
-        selection.skeleton,
-        selection.core,
-        selection.diagnostics,
-    )
+    rows, columns, C, R = selection.skeleton
+    core, diagnostics = selection.core, selection.diagnostics
     extra = np.flatnonzero(~np.isin(rows, columns))
     pooled, values = np.append(columns, rows[extra]), SideBySide([C, conjugate(Picked(R, extra))])
     pool = Skeleton(pooled, pooled, values, conjugate(values))

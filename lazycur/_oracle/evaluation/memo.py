@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -155,9 +155,8 @@ class Memo:
 
     def _add_calls(self, answer: Answer, job: Job, block: Array, known: Array) -> None:
         marks = known if known.any() else None
-        for call in calls_for(job, marks, self._batch):
-            tag: Any = block, call.tag
-            answer.calls.append(Job(call.rows, call.columns, tag=tag, pointwise=call.pointwise))
+        calls = calls_for(job, marks, self._batch)
+        answer.calls += [replace(call, tag=(block, call.tag)) for call in calls]
 
     def _keep(self, piece: Rectangle | Entries, answer: Answer) -> None:
         if answer.calls and (self.holds_all or self._size < self.capacity):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from lazycur._checks import check_count
 from lazycur._errors import EvaluationError
+from lazycur._oracle.evaluation.pieces import find
 from lazycur._oracle.grid import Grid, Partition
 from lazycur._oracle.indices import as_array
 from lazycur._oracle.reads import Reads
@@ -140,11 +141,9 @@ class DiagonalChange(NamedTuple):
             block = block.astype(np.result_type(block, np.complex64), copy=False)
         elif block.dtype.kind in "biu":
             block = block.astype(float)
-        order = np.argsort(j)
-        candidates = order.take(j[order].searchsorted(i), mode="clip")
-        rows = np.flatnonzero(j[candidates] == i)
+        rows, columns = find(j, i)
         if len(rows):
-            columns, shared = candidates[rows], i[rows]
+            shared = i[rows]
             block = block.copy()  # the kernel may have returned an array that it keeps
             block[rows, columns] = self.values[shared] + (block[rows, columns] if self.added else 0)
         return block
