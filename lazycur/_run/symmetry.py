@@ -97,14 +97,15 @@ def hermitian_svd(
     eigen = _hermitian_part(product, goal, error)
     factors = _as_svd(product, eigen)
     if error is not None and error.exact and goal.tol is None:
-        # A rank that parts eigenvalues x and -x halves the one that is kept. A pass knows its size.
+        # If the rank cuts between eigenvalues x and -x, the Hermitian part has only x / 2.
+        # The singular values of a pass are the right magnitudes.
         factors = factors._replace(s=found.factors.s[: len(factors.s)])
     error = _error_after(reader, factors.product(), eigen.moved, error, rng)
     return with_diagnostics(replace(found, factors=factors), error=error)
 
 
 def is_mirrored(skeleton: Skeleton) -> bool:
-    """Tell whether R is the adjoint of C. Gaps that were filled in each apart can prevent that."""
+    """Tell whether R is the adjoint of C. It may not be if each had its own gaps filled."""
     rows, columns, C, R = skeleton
     return np.array_equal(rows, columns) and all(
         map_blocks(lambda at: np.array_equal(C[at], R[at].conj()), C)

@@ -18,7 +18,8 @@ from lazycur._types import Array
 _SMALL_JOB = 64 * 64
 #: The default ``batch`` for several threads or workers, so that one job gives them all work.
 _SHARED_CALL = LARGEST_CALL // 16
-#: Of the matrix. Looking entries up doubles a cheap kernel's time, which so little does not repay.
+#: The share that a run reads of a matrix too large for the memo before it starts to keep entries.
+#: Looking them up can triple a cheap kernel's time, and would save few evaluations until then.
 _FEW_REPEATS = 0.01
 
 
@@ -67,15 +68,16 @@ class Memo:
     """Keeps the entries of a function until ``capacity`` bytes are full, and never drops any.
 
     Dropping the oldest would leave nothing for a second pass, which starts where the first did.
+    If the whole matrix fits, everything is kept, even where overlapping blocks exceed ``capacity``.
     """
 
     def __init__(self, source: Source, capacity: int) -> None:
         self._source, self.capacity = source, capacity
         usual = _SHARED_CALL if source.threads > 1 or source.on_cluster else LARGEST_CALL
         self._batch = min(source.batch or usual, LARGEST_CALL)
-        #: Whether the user has said how the function is to be called, which only a memo sees to.
+        #: Whether every job must come through here, as only the memo carries out these options.
         self.is_required = bool(source.batch or source.on_cluster or source.symmetric)
-        #: Whether it has room for the matrix. It then keeps everything, whatever the overlaps add.
+        #: Whether the whole matrix fits.
         self.holds_all = source.held_bytes(source.grid.size) <= capacity
         self._pieces: list[Rectangle | Entries] = []
         self._size = 0
@@ -101,7 +103,7 @@ class Memo:
             raise
 
     def answer(self, jobs: list[Job]) -> Answer:
-        """Plan one of `groups_of`, counting on all earlier answers being completed first."""
+        """Plan the calls and copies for a group of jobs. Answers must be completed in order."""
         if len(jobs) == 1 and not jobs[0].pointwise:
             return self._answer_block(jobs[0])
         return self._answer_entries(jobs)

@@ -9,8 +9,8 @@ NEGLIGIBLE = 0.05
 #: The avoidable error falls as one over the number of independent lines. On real fields, whose
 #: strips are evenly spread and not independent, it falls about as the square.
 _FIELD_POWER = 2
-#: Strips this much closer to the rank than the fit is to the matrix hold too few directions to show
-#: any noise. So it is with clusters and smooth kernels, whose error then collapses all at once.
+#: If the strips' own best error is below this share of the fit's error, they hold too few
+#: directions so far. So it is with clusters and smooth kernels, whose error then falls all at once.
 _STARVED = 0.1
 _COLLAPSE = 2.5  # a fall of the error, within two rounds, that no field with noise shows
 _LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0

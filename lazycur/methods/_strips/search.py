@@ -37,12 +37,13 @@ from lazycur.methods._strips.validation import Samples, Validation
 _LINES_PER_RANK = 3  # read at first: enough to tell noise from signal
 _SPARE_LINES = 2  # beyond the rank, in the least that gives an answer
 _VALIDATION = 0.45  # the size of the test that steers the search, beside that of the final one
-_HARDER_LOOK = 4  # times the usual test, where that saw next to nothing
+_HARDER_LOOK = 4  # times the usual test, where that saw only zeros
 _PATIENCE_LINES, _PATIENCE_STRIPS = 1024, 12  # an error can stay flat for this long, then drop
 _FAR = 1.2  # times what is promised; an interval that reaches beyond rests on a few odd tiles
 #: Of a long search's chunks: what a test may cost. One that errs high costs a round, or a pass.
 _LONG_TEST_SHARE = 1 / 32
-_STALE_GROWTH = 4  # of the strips; test tiles drawn before that are too few, and badly aimed
+#: More test tiles are drawn each time the sample grows by this factor, as the old are badly aimed.
+_STALE_GROWTH = 4
 _FLAT_ROUNDS = 2  # far from a ``tol`` each round doubles the strips, so these span a factor of four
 #: For a ``tol``, the rank is near the least once the whole fit is this far below it.
 _WELL_BELOW_TOL = 0.7

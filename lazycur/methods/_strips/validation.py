@@ -182,7 +182,7 @@ class Validation:
 
     @cached_property
     def _misfits(self) -> tuple[Array, Array]:
-        """The model's squared error on the columns read and on the rows, and their own SVDs'."""
+        """Squared errors on (columns read, rows read): the model's, then each sample's SVD's."""
         samples, rounding = self._samples[::-1], rounding_level(self.model.left.dtype) ** 2
         least = np.array([rounding * s.energy for s in samples]) + np.finfo(float).tiny
         tails = np.array([sample.tail(self._judged_rank) for sample in samples])
