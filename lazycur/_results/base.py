@@ -7,26 +7,25 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
 from lazycur._linalg.lowrank import LowRank
 from lazycur._oracle.indices import as_array, checked_index, length
 from lazycur._oracle.labels import Labels, plain_labels
 from lazycur._oracle.limits import require_fit
 from lazycur._oracle.reads import Reads
-from lazycur._oracle.source import dense
 from lazycur._results.alignment import aligned_rows
 from lazycur._results.display import as_html, as_text
 from lazycur._results.factors import among, as_dask, blanked, times, transposed_times
 from lazycur._results.labelling import DatasetBuilder
 from lazycur._results.layout import Layout
+from lazycur._results.operator import _Operator
 from lazycur._results.report import ErrorEstimate, Report, Status
 from lazycur._types import Array, DType, IndexLike
 
 _DASK_BLOCK_ENTRIES = 1 << 24
 
 
-class Result(LinearOperator):  # type: ignore[misc]
+class Result(_Operator):
     """A low-rank approximation, as a SciPy ``LinearOperator``: the base of `CUR` and `SVD`.
 
     Rows and columns that are missing throughout are NaN wherever they come out. Where they go in,
@@ -101,8 +100,7 @@ class Result(LinearOperator):  # type: ignore[misc]
         """Figures particular to the method; its class in `lazycur.methods` lists them."""
         return self._report.diagnostics
 
-    def _product(self, model: LowRank, x: Any, skipped: Array, undefined: Array) -> Array:
-        x = dense(x)
+    def _product(self, model: LowRank, x: Array, skipped: Array, undefined: Array) -> Array:
         if len(skipped):
             x = x.copy()
             x[skipped] = 0
@@ -110,19 +108,12 @@ class Result(LinearOperator):  # type: ignore[misc]
         product[undefined] = np.nan
         return product
 
-    def _matmat(self, x: Any) -> Array:
-        return self._product(self._model, x, self.missing_columns, self.missing_rows)
-
-    def _rmatmat(self, x: Any) -> Array:
-        return self._product(
-            self._model.T, x.conj(), self.missing_rows, self.missing_columns
-        ).conj()
-
-    def _matvec(self, x: Array) -> Array:
-        return self._matmat(x.reshape(-1, 1))
-
-    def _rmatvec(self, x: Array) -> Array:
-        return self._rmatmat(x.reshape(-1, 1))
+    def _times(self, columns: Array, adjoint: bool) -> Array:
+        if adjoint:
+            return self._product(
+                self._model.T, columns.conj(), self.missing_rows, self.missing_columns
+            ).conj()
+        return self._product(self._model, columns, self.missing_columns, self.missing_rows)
 
     def block(self, I: IndexLike, J: IndexLike) -> Array:
         """Return rows ``I`` crossed with columns ``J`` of the approximation."""

@@ -23,6 +23,7 @@ from lazycur._oracle.reads import Reads
 from lazycur._oracle.source import dense, unmasked
 from lazycur._results.display import as_html, as_text
 from lazycur._results.layout import Layout
+from lazycur._results.operator import Preconditioner, _Operator
 from lazycur._results.report import ErrorEstimate, Report, Status
 from lazycur._types import Array, DType, IndexLike, SeedLike
 from lazycur._units import format_bytes
@@ -32,7 +33,7 @@ HIERARCHICAL_FORMAT, GROUP = 2, "hierarchical"
 _FAR_LESS_ACCURATE = 10  # times tol
 
 
-class Hierarchical(LinearOperator):  # type: ignore[misc]
+class Hierarchical(_Operator):
     """A compressed square matrix, as a SciPy ``LinearOperator``. `hierarchical` makes one.
 
     Vectors go in and come out in the order of the source's indices. It works in double precision,
@@ -85,9 +86,9 @@ class Hierarchical(LinearOperator):  # type: ignore[misc]
         """The memory that it takes, with the factors that the first solve adds."""
         return self._held.nbytes
 
-    def _inward(self, x: Any) -> Array:
+    def _inward(self, x: Array) -> Array:
         """Return vectors in the tree's order."""
-        ordered = dense(x).take(self._held.tree.order, axis=0)
+        ordered = x.take(self._held.tree.order, axis=0)
         return ordered.astype(double(ordered.dtype), copy=False)
 
     def _outward(self, x: Array, factor: float) -> Array:
@@ -96,18 +97,11 @@ class Hierarchical(LinearOperator):  # type: ignore[misc]
         x *= factor
         return x
 
-    def _product(self, x: Any, transposed: bool) -> Array:
+    def _times(self, columns: Array, adjoint: bool) -> Array:
+        x, times = self._inward(columns), self._held.matrix.times
         with single_threaded_blas():  # the blocks are too small for its threads
-            product = self._held.matrix.times(self._inward(x), transposed)
+            product = times(x.conj(), True).conj() if adjoint else times(x, False)
         return self._outward(product, 1 / self._held.scale)
-
-    def _matmat(self, x: Any) -> Array:
-        return self._product(x, transposed=False)
-
-    def _rmatmat(self, x: Any) -> Array:
-        return self._product(x.conj(), transposed=True).conj()
-
-    _matvec, _rmatvec = _matmat, _rmatmat
 
     def solve(self, b: ArrayLike) -> Array:
         """Return the x of ``H @ x = b``, for one b or several columns, refined against H.
@@ -153,11 +147,9 @@ class Hierarchical(LinearOperator):  # type: ignore[misc]
         """An approximate inverse, for the ``M`` of SciPy's iterative solvers. It never iterates."""
         with single_threaded_blas():
             factorisation = self._solver.preconditioner
-        apply = partial(self._inverse_times, factorisation, False)
-        adjoint = partial(self._inverse_times, factorisation, True)
-        return LinearOperator(self.shape, apply, adjoint, apply, self.dtype, adjoint)
+        return Preconditioner(self, partial(self._inverse_times, factorisation))
 
-    def _inverse_times(self, factorisation: Factorisation, adjoint: bool, b: Array) -> Array:
+    def _inverse_times(self, factorisation: Factorisation, b: Array, adjoint: bool) -> Array:
         b = self._inward(b)
         with single_threaded_blas():
             x = factorisation.solve(b.conj(), True).conj() if adjoint else factorisation.solve(b)

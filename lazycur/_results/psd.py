@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
 from lazycur._linalg.dense import adjoint, svd
 from lazycur._linalg.qr import triangular_factor
@@ -16,6 +15,7 @@ from lazycur._oracle.sources.function import checked_points
 from lazycur._results.cur import CUR, Core, Skeleton
 from lazycur._results.factors import public, times, transposed_times
 from lazycur._results.layout import Layout
+from lazycur._results.operator import Preconditioner
 from lazycur._results.report import Report
 from lazycur._types import Array
 
@@ -112,11 +112,7 @@ class PsdCUR(CUR):
     def preconditioner(self, regularization: float) -> Any:
         """Return `solve` as a ``LinearOperator``, for the ``M`` of SciPy's iterative solvers."""
         _checked_shift(regularization)
-
-        def apply(b: Array) -> Array:
-            return self.solve(b, regularization)
-
-        return LinearOperator(self.shape, apply, apply, apply, self.dtype, apply)
+        return Preconditioner(self, lambda b, _adjoint: self.solve(b, regularization))
 
     def _layout(self) -> Layout:
         general = super()._layout()
