@@ -15,10 +15,9 @@ import numpy as np
 from lazycur._errors import ReadError
 from lazycur._oracle.retry import redact
 from lazycur._oracle.source import Source, is_sparse
-from lazycur._oracle.sources import hdf5, netcdf_c, npz, refusals
+from lazycur._oracle.sources import frames, hdf5, netcdf_c, npz, refusals
 from lazycur._oracle.sources.anndata_objects import from_anndata
 from lazycur._oracle.sources.file_lists import OpenFiles, files_named, is_url
-from lazycur._oracle.sources.frames import from_frame
 from lazycur._oracle.sources.internals import h5py_node
 from lazycur._oracle.sources.joined import JoinedSource
 from lazycur._oracle.sources.memory import ArraySource, as_array_source
@@ -93,7 +92,15 @@ def _open(source: Any, options: Options) -> Source:
     if _is_a(source, "anndata", "AnnData", "Raw"):
         return from_anndata(source, options, _open_labelled)
     if _is_a(source, "pandas", "DataFrame"):
-        return from_frame(source, options, _open_labelled)
+        return frames.from_pandas(source, options, _open_labelled)
+    if _is_a(source, "dask.dataframe", "DataFrame"):
+        return frames.from_dask(source, options, _open_labelled)
+    if _is_a(source, "polars", "DataFrame"):
+        return frames.from_polars(source, options, _open_labelled)
+    if _is_a(source, "pyarrow", "Table", "RecordBatch"):
+        return frames.from_arrow(source, options, _open_labelled)
+    if _is_a(source, "polars", "LazyFrame"):
+        raise TypeError("a polars LazyFrame cannot be read in parts; call its collect() first")
     if _is_a(source, "netCDF4", "Dataset", "Variable"):
         return netcdf_c.from_object(source, options)
     if _is_a(source, "h5netcdf", "Group", "Variable"):
