@@ -1,9 +1,11 @@
 """What a failed read means: whether it will pass, how long to wait, and what a user can do.
 
 The clients are optional, so their errors are told by their shape and their names. s3fs turns
-botocore's errors into OSErrors that say little, and keeps the original as the cause.
+botocore's errors into OSErrors that say little, and keeps the original as the cause. obstore, and
+gcsfs for some statuses, give the server's answer only in their messages.
 """
 
+import re
 import time
 from collections.abc import Iterator, Mapping
 from email.utils import mktime_tz, parsedate_tz
@@ -17,7 +19,10 @@ _DENIED = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
 _THROTTLED = ("SlowDown", "Throttl", "TooManyRequests", "LimitExceeded")
 _TIMED_OUT = ("RequestTimeout", "PriorRequestNotComplete")
 _RENEW = "renew the credentials, and run again; workdir= resumes where this stopped"
-_CHECK_ACCESS = "check the credentials and their permissions; public S3 data need anon=True"
+_CHECK_ACCESS = (
+    "check the credentials and their permissions; public data need anon=True with s3fs, "
+    "token='anon' with gcsfs, or skip_signature=True with obstore"
+)
 _REMEDY_BY_CODE = {
     "ExpiredToken": _RENEW,
     "TokenRefreshRequired": _RENEW,
@@ -36,8 +41,11 @@ _NETWORK_ERRORS = {
     "botocore.HTTPClientError",
     "botocore.IncompleteReadError",
     "botocore.ResponseParserError",
+    "gcsfs.ChecksumError",
+    "google.TransportError",
     "http.HTTPException",
     "obstore.GenericError",
+    "requests.ConnectionError",  # gcsfs raises one for status 502
 }
 _REMEDY_BY_ERROR = {
     "botocore.NoCredentialsError": _CHECK_ACCESS,
@@ -45,8 +53,15 @@ _REMEDY_BY_ERROR = {
     "botocore.SSOError": _RENEW,
     "botocore.TokenRetrievalError": _RENEW,
     "builtins.PermissionError": "check the permissions",
+    "google.DefaultCredentialsError": _CHECK_ACCESS,
+    "google.RefreshError": _RENEW,
+    "obstore.PermissionDeniedError": _CHECK_ACCESS,
+    "obstore.UnauthenticatedError": _CHECK_ACCESS,
     "zarr.ChunkNotFoundError": "write the chunk, or open the array with read_missing_chunks",
 }
+#: The statuses for which gcsfs raises a built-in error, by the start of its message.
+_GCSFS_STATUSES = {"Forbidden: ": HTTPStatus.FORBIDDEN, "Bad Request: ": HTTPStatus.BAD_REQUEST}
+_OBSTORE_ANSWER = re.compile(r"status code: ([45]\d\d)(?:.*?<Code>(\w+)</Code>)?", re.DOTALL)
 _LASTING = (FileNotFoundError, NotImplementedError)
 _LATER = "run again later, with workdir= to resume where this stopped"
 _DAMAGED_OR_DOWN = f"if it is damaged, write it again; if the source is down, {_LATER}"
@@ -88,8 +103,16 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 
 
 def _response(error: BaseException) -> Response | None:
-    """Return the answer behind an error of aiohttp, urllib, requests or botocore."""
+    """Return the answer behind the error of a web or cloud client."""
     for cause in _causes(error):
+        names, text = _class_names(cause), str(cause)
+        if "obstore.BaseError" in names and (found := _OBSTORE_ANSWER.search(text)):
+            return Response(int(found[1]), found[2] or "", {})
+        if "gcsfs.HttpError" in names and (code := str(getattr(cause, "code", ""))).isdecimal():
+            return Response(int(code), "", {})
+        for start, meant in _GCSFS_STATUSES.items():
+            if type(cause) in (OSError, ValueError) and text.startswith(start):
+                return Response(meant, "", {})
         held = getattr(cause, "response", None)
         if isinstance(held, Mapping) and "Error" in held:
             facts, code = held.get("ResponseMetadata", {}), str(held["Error"].get("Code", ""))

@@ -42,7 +42,8 @@ def describe_failure(
 ) -> tuple[str, BaseException | None]:
     """Return an error's text without credentials, and the error itself if it is safe to chain."""
     leaf = first_leaf(error)
-    text = redact(f"{type(leaf).__name__}: {leaf}", secrets)
+    message = str(leaf).partition("\n\nDebug source:")[0]  # obstore appends a dump of its state
+    text = redact(f"{type(leaf).__name__}: {message}", secrets)
     chained = "".join(traceback.format_exception(error, limit=0))
     return " ".join(text.split()), error if redact(chained, secrets) == chained else None
 
