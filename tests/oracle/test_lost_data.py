@@ -14,6 +14,7 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_array_equal
 from support import low_rank, stored, watched
+from zarr.metadata.migrate_v3 import migrate_v2_to_v3
 from zarr.storage import LocalStore, WrapperStore, ZipStore
 
 import lazycur as lc
@@ -153,6 +154,21 @@ def test_a_store_may_grow_be_annotated_and_be_left_by_the_working_directory(tmp_
     array.attrs["history"] = "appended"
     monkeypatch.chdir(tmp_path / "a")
     assert_array_equal(everything(oracle), MATRIX)
+
+
+@pytest.mark.filterwarnings("ignore:Both zarr.json")
+@pytest.mark.parametrize("fill", [-9999, 0])
+def test_an_array_means_the_same_after_zarrs_migration(fill, tmp_path):
+    values = MATRIX.round() + 0.5
+    values[3, 4] = np.nan
+    encoding = {"v": {"dtype": "i2", "_FillValue": fill, "scale_factor": 0.5, "chunks": (10, 10)}}
+    data = xr.DataArray(values, dims=("t", "x"), name="v")
+    data.to_zarr(tmp_path, zarr_format=2, consolidated=False, encoding=encoding)
+    pickled = pickle.dumps(lc.as_oracle(tmp_path))
+    migrate_v2_to_v3(input_store=LocalStore(tmp_path))
+    old, new = (zarr.open_array(tmp_path / "v", mode="r", zarr_format=f) for f in (2, 3))
+    for source in (old, new, tmp_path, pickle.loads(pickled)):
+        assert_array_equal(everything(source), values)
 
 
 def test_a_pickled_oracle_keeps_its_labels(tmp_path):

@@ -37,10 +37,14 @@ def attributes(array: Any) -> dict[str, Any]:
 
     xarray writes it as the array's fill value. Every other writer means by that only the value of
     unwritten chunks, 0 by default; so it marks missing entries only where the array shows signs
-    of the conventions, and a 0 only where it shows both.
+    of the conventions, and a 0 only where it shows both. The same goes for an array that zarr has
+    migrated to format 3, which keeps the old keys and has no dimension names.
     """
-    attrs = dict(array.attrs)
-    if array.metadata.zarr_format == 2 and array.metadata.fill_value is not None:
+    attrs, metadata = dict(array.attrs), array.metadata
+    old = metadata.zarr_format == 2 or (
+        metadata.chunk_key_encoding.name == "v2" and not metadata.dimension_names
+    )
+    if old and metadata.fill_value is not None:
         signs = ("_ARRAY_DIMENSIONS" in attrs) + ("scale_factor" in attrs or "add_offset" in attrs)
         if signs >= (2 if array.fill_value == 0 else 1):
             attrs.setdefault("_FillValue", array.fill_value)

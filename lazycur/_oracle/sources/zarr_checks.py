@@ -183,8 +183,11 @@ class CheckedStore(Store):
                 "the array has been moved or removed, or access to it has ended; "
                 "restore it and open it again"
             )
-        if stamp != self._stamp and not _reads_alike(self.array, await open_node(where)):
-            raise DataGone("the array has been replaced since it was opened; open it again")
+        if stamp != self._stamp:
+            # After zarr's migration, a folder has the metadata of both formats.
+            now = await open_node(where, files=[self._metadata_name])
+            if not _reads_alike(self.array, now):
+                raise DataGone("the array has been replaced since it was opened; open it again")
         self._stamp, self.stale = stamp, False
 
     async def get_partial_values(self, prototype: Any, key_ranges: Iterable[Any]) -> Any:

@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
@@ -115,9 +115,11 @@ async def means_absent(error: BaseException, folder: StorePath) -> bool:
     return False
 
 
-async def open_node(where: StorePath, refusals: list[BaseException] | None = None) -> Any | None:
-    """Open an array or a group from its own metadata, noting the requests that were refused."""
-    names = (*NODE_FILES, ".zattrs")
+async def open_node(
+    where: StorePath, refusals: list[BaseException] | None = None, files: Sequence[str] = NODE_FILES
+) -> Any | None:
+    """Open an array or a group from the first of ``files`` that it has, noting refused requests."""
+    names = (*files, ".zattrs")
     answers = await asyncio.gather(*((where / n).get() for n in names), return_exceptions=True)
     documents, refused = {}, {}
     for name, answer in zip(names, answers, strict=True):
@@ -127,7 +129,7 @@ async def open_node(where: StorePath, refusals: list[BaseException] | None = Non
             refused[name] = answer
         elif answer is not None:
             documents[name] = answer.to_bytes()
-    found = next((name for name in NODE_FILES if name in documents), None)
+    found = next((name for name in files if name in documents), None)
     if found is None:
         if refusals is not None:
             refusals.extend(refused.values())
