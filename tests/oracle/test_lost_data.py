@@ -14,6 +14,7 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_array_equal
 from support import low_rank, stored, watched
+from zarr.codecs import BytesCodec, Crc32cCodec, ShardingCodec, TransposeCodec, ZstdCodec
 from zarr.metadata.migrate_v3 import migrate_v2_to_v3
 from zarr.storage import LocalStore, WrapperStore, ZipStore
 
@@ -71,6 +72,47 @@ def test_strict_sees_inside_shards_and_survives_pickling(tmp_path):
     array[40:, 30:] = 0
     with pytest.raises(lc.ReadError, match="shard c/2/1 is absent"):
         pickle.loads(pickle.dumps(lc.as_oracle(array, strict=True))).entries(45, 35)
+
+
+def inner(chunks=(5, 10), **settings):
+    return {"chunks": (20, 20), "serializer": ShardingCodec(chunk_shape=chunks, **settings)}
+
+
+SHARDS = {
+    "rectilinear": {"chunks": (5, 10), "shards": [[10, 40], [20, 20]]},
+    "compressed whole": inner() | {"compressors": ZstdCodec()},
+    "transposed": inner((10, 5)) | {"filters": TransposeCodec(order=(1, 0))},
+    "nested": inner() | {"chunks": (10, 20), "shards": (20, 40)},
+    "big-endian index": inner(index_codecs=[BytesCodec(endian="big"), Crc32cCodec()]),
+    "transposed index": inner(index_codecs=[TransposeCodec(order=(2, 1, 0)), BytesCodec()]),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Combining a")
+@pytest.mark.parametrize(("dtype", "fill"), [("f8", 0), ("f4", np.nan), ("u1", 1), ("?", False)])
+@pytest.mark.parametrize("name", SHARDS)
+def test_strict_sees_inside_every_kind_of_shard(name, dtype, fill, tmp_path, rng):
+    if name == "rectilinear" and not hasattr(zarr.Array, "read_chunk_sizes"):
+        pytest.skip("an older zarr")
+    values = rng.integers(3, size=(50, 40)).astype(dtype)
+    values[7, 7] = fill  # a stored fill value is no gap
+    with zarr.config.set({"array.rectilinear_chunks": True}):
+        layout = {"compressors": None, "fill_value": fill} | SHARDS[name]
+        array = zarr.create_array(tmp_path, shape=values.shape, dtype=dtype, **layout)
+        array[...] = values
+        requests = []
+        for strict in (False, True):
+            through, store = watched(array)
+            assert_array_equal(everything(through, strict=strict), values)
+            requests.append(len(store.served))
+        assert requests[0] == requests[1] > 0
+        array[25:30, 10:20] = fill
+        assert_array_equal(everything(tmp_path), array[...])
+        oracle = lc.as_oracle(tmp_path, strict=True)
+        for source in (oracle, pickle.loads(pickle.dumps(oracle))):
+            for block in ([27], [12]), (slice(None), slice(None)):
+                with pytest.raises(lc.ReadError, match=r"is absent.*strict=True"):
+                    source.block(*block)
 
 
 def test_strict_covers_the_parts_of_a_sparse_matrix(tmp_path):

@@ -10,6 +10,7 @@ import os
 import struct
 import warnings
 from collections.abc import AsyncIterator, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -100,6 +101,10 @@ class CheckedStore(Store):
         last = _last_codec(array.metadata) if old else codecs[-1]["name"]
         self._blosc = last in ("blosc", "numcodecs.blosc")
         self._index = _ShardIndex.of(array, codecs)
+        #: Whether there are shards whose absent chunks `_index` does not show.
+        self.hides_gaps = _has_shards(codecs) and (
+            self._index is None or _has_shards(codecs[0]["configuration"]["codecs"])
+        )
         self._warned = False
 
     async def get(self, key: str, prototype: Any, byte_range: ByteRequest | None = None) -> Any:
@@ -227,6 +232,43 @@ class CheckedStore(Store):
         return str(self.array.store)
 
 
+class _Remembering(CheckedStore):
+    """Answers a repeated request from memory."""
+
+    def __init__(self, store: CheckedStore) -> None:
+        super().__init__(store.array, just_opened=True)
+        self._store = store
+        self._answers: dict[tuple[str, str], Any] = {}
+
+    async def get(self, key: str, prototype: Any, byte_range: ByteRequest | None = None) -> Any:
+        request = key, repr(byte_range)
+        if request not in self._answers:
+            self._answers[request] = await self._store.get(key, prototype, byte_range)
+        return self._answers[request]
+
+
+class _CheckedArray(zarr.Array):  # type: ignore[type-arg]
+    """Finds the absent chunks of nested, compressed and other unusual shards, if it is strict.
+
+    It decodes the same bytes again with another fill value. Only absent entries then change.
+    """
+
+    def __getitem__(self, selection: Any) -> Any:
+        store = self.store
+        if not (isinstance(store, CheckedStore) and store.strict and store.hides_gaps):
+            return super().__getitem__(selection)
+        held = _Remembering(store)
+        values = on_store(self, held)[selection]
+        refilled = replace(self.metadata, fill_value=self.dtype.type(not self.fill_value))
+        if not np.array_equal(values, on_store(self, held, refilled)[selection], equal_nan=True):
+            raise AbsentChunk(f"a chunk inside its shard is absent, {_STRICT}")
+        return values
+
+
+def _has_shards(codecs: Iterable[Any]) -> bool:
+    return any(codec["name"] == "sharding_indexed" for codec in codecs)
+
+
 def _last_codec(metadata: Any) -> str:
     """Name what format 2 applies last. Stores converted from HDF5 compress among the filters."""
     codecs = [codec for codec in (*(metadata.filters or ()), metadata.compressor) if codec]
@@ -262,10 +304,10 @@ def _reads_alike(opened: Any, now: Any) -> bool:
     )
 
 
-def on_store(array: Any, store: Store) -> Any:
+def on_store(array: Any, store: Store, metadata: Any = None) -> Any:
     """Return an array as it is read through another store, with the settings that it has."""
     where, settings = StorePath(store, array.path), getattr(array, "config", None)
-    return zarr.Array(zarr.AsyncArray(array.metadata, where, settings))
+    return _CheckedArray(zarr.AsyncArray(metadata or array.metadata, where, settings))
 
 
 def checked(array: Any, just_opened: bool = False) -> Any:
