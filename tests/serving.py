@@ -26,10 +26,10 @@ class _Files(BaseHTTPRequestHandler):
             return server.unlisted if file.is_dir() else server.absent
         body, wanted = file.read_bytes(), self.headers.get("Range")
         if not (wanted and server.ranges):
-            return Answer(200, {}, body)
+            return Answer(200, server.headers, body)
         first, last = wanted.removeprefix("bytes=").split("-")
         part = body[int(first) : int(last) + 1 if last else None] if first else body[-int(last) :]
-        return Answer(206, {}, part) if part else Answer(416)
+        return Answer(206, server.headers, part) if part else Answer(416)
 
     def do_GET(self):
         key = self.path.partition("?")[0].strip("/")
@@ -72,7 +72,7 @@ class _Server(ThreadingHTTPServer):
 @contextmanager
 def serving(root):
     with _Server(("127.0.0.1", 0), _Files) as server:
-        server.root, server.requests = root, []
+        server.root, server.requests, server.headers = root, [], {}
         server.url = f"http://127.0.0.1:{server.server_port}"
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
         thread.start()

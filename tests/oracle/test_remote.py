@@ -1,9 +1,13 @@
 """Object storage, against moto's S3 server on the loopback address, with dummy keys."""
 
+import io
 import json
 import logging
+import pickle
 import traceback
 
+import fsspec
+import h5py
 import numpy as np
 import pytest
 import zarr
@@ -110,3 +114,25 @@ def test_a_checkpoint_is_refused_once_an_object_is_overwritten(options, tmp_path
     array[222, 111] += 1e-9
     with pytest.raises(ValueError, match="data have changed"):
         lc.svd(**call)
+
+
+def hdf5_bytes(values):
+    with h5py.File(content := io.BytesIO(), "w") as file:
+        file.create_dataset("a", data=values, chunks=(100, 400))
+    return content.getvalue()
+
+
+@pytest.mark.parametrize("protocol", ["s3", "memory"])
+def test_a_file_that_is_replaced_is_not_mixed_with_the_old(protocol, options):
+    url, options = f"{protocol}://bucket/files/a.h5", options if protocol == "s3" else {}
+    writer = fsspec.filesystem(protocol, skip_instance_cache=True, **options)
+    writer.pipe(url, hdf5_bytes(MATRIX))
+    fsspec.filesystem(protocol, **options).ls("bucket/files")  # it remembers that listing
+    oracle = lc.as_oracle(url, storage_options=options)
+    np.testing.assert_array_equal(oracle.rows([0]), MATRIX[:1])
+    pickled = pickle.dumps(oracle)
+    writer.pipe(url, hdf5_bytes(-MATRIX))
+    for source in (oracle, pickle.loads(pickled)):
+        with pytest.raises(lc.ReadError, match="replaced since it was opened"):
+            source.rows([399])
+    np.testing.assert_array_equal(lc.as_oracle(url, storage_options=options).rows([0]), -MATRIX[:1])

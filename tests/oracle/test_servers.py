@@ -7,6 +7,7 @@ from email.utils import formatdate
 from functools import partial
 from types import SimpleNamespace
 
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -216,6 +217,23 @@ def test_a_file_at_a_url_is_refused_by_its_format(server):
     shutil.make_archive(server.root / "b", "zip", server.root, "a.nc")
     with pytest.raises(ValueError, match=r"zip file.*download it"):
         lc.as_oracle(f"{server.url}/b.zip")
+
+
+@pytest.mark.parametrize("header", ["ETag", "Last-Modified", "Content-Range"])
+def test_a_file_that_is_replaced_is_noticed_with_no_extra_request(server, header):
+    values = low_rank(300, 100, 3)
+    with h5py.File(server.root / "a.h5", "w") as file:
+        file.create_dataset("a", data=values, chunks=(100, 100))
+    size = (server.root / "a.h5").stat().st_size
+    server.headers = {header: f"bytes 0-1/{size}"}
+    oracle = lc.as_oracle(f"{server.url}/a.h5")
+    assert_array_equal(oracle.rows([0]), values[:1])
+    server.requests.clear()
+    assert_array_equal(oracle.rows([100]), values[100:101])
+    assert len(server.requests) == 1
+    server.headers = {header: f"bytes 0-1/{size + 1}"}
+    with pytest.raises(lc.ReadError, match="replaced since it was opened"):
+        oracle.rows([200])
 
 
 def test_a_checkpoint_notices_new_values_behind_a_server(server, tmp_path):

@@ -9,11 +9,23 @@ from functools import lru_cache
 from typing import Any
 
 from lazycur._errors import ReadError, import_extra
+from lazycur._oracle.faults import DataGone
 from lazycur._oracle.retry import redact, with_retries
 
 # HDF5 walks its metadata in many small reads that lie close together.
 _PAGE_BYTES = 1 << 14
 _PAGES_KEPT = 256
+#: What fsspec's file systems call the facts that change with an object's contents.
+VERSION_FIELDS = (
+    "size",
+    "ETag",
+    "etag",
+    "mtime",
+    "LastModified",
+    "Last-Modified",
+    "last_modified",
+    "created",
+)
 
 
 @contextmanager
@@ -34,7 +46,7 @@ class RemoteFile:
 
     name: str  #: without credentials
     size: int
-    version: str  #: changes when the file does
+    version: Mapping[str, Any]  #: those `VERSION_FIELDS` that it had when it was opened
     _files: Any = field(repr=False)
     _path: str = field(repr=False)
     _secrets: tuple[str, ...] = field(repr=False)
@@ -55,7 +67,9 @@ class RemoteFile:
 
     def _fetch(self, start: int, stop: int) -> bytes:
         with _collector_paused():
-            content = bytes(self._files.cat_file(self._path, start=start, end=stop))
+            content, now = _read_with_version(self._files, self._path, start, stop)
+        if any(now.get(key) not in (None, then) for key, then in self.version.items()):
+            raise DataGone("the file has been replaced since it was opened; open it again")
         if len(content) > stop - start:
             raise ReadError(
                 f"the server of {self} does not serve byte ranges, which reading part of an HDF5 "
@@ -70,6 +84,41 @@ class RemoteFile:
         return _Stream(self)
 
 
+def _read_with_version(
+    files: Any, path: str, start: int, stop: int
+) -> tuple[bytes, Mapping[str, Any]]:
+    """Return a range of bytes, and facts that tell which version of the file they are from.
+
+    S3 and web servers send those with the bytes. Any other file system is asked afterwards.
+    """
+    protocols = [files.protocol] if isinstance(files.protocol, str) else files.protocol
+    if "s3" in protocols:
+        from fsspec.asyn import sync
+
+        bucket, key, version = files.split_path(path)
+        request = files.req_kw | ({"VersionId": version} if version else {})
+        answer = files.call_s3(
+            "get_object", Bucket=bucket, Key=key, Range=f"bytes={start}-{stop - 1}", **request
+        )
+        return sync(files.loop, answer["Body"].read), {"ETag": answer.get("ETag")}
+    if "http" in protocols:
+        facts: dict[str, Any] = {}
+
+        async def note(response: Any) -> None:
+            facts.update({name: response.headers.get(name) for name in ("ETag", "Last-Modified")})
+            size = response.headers.get("Content-Range", "").rpartition("/")[2]
+            facts["size"] = int(size) if size.isdecimal() else None
+
+        # aiohttp shows this function the response; fsspec still raises for a bad status.
+        return files.cat_file(path, start=start, end=stop, raise_for_status=note), facts
+    return bytes(files.cat_file(path, start=start, end=stop)), _fresh_info(files, path)
+
+
+def _fresh_info(files: Any, path: str) -> Any:
+    files.invalidate_cache(path)  # fsspec shares file systems, and they remember old listings
+    return files.info(path)
+
+
 def remote_file(
     url: str, storage_options: Mapping[str, Any], secrets: tuple[str, ...]
 ) -> RemoteFile | None:
@@ -80,7 +129,7 @@ def remote_file(
 
     def describe() -> Any:
         try:
-            return files.info(path)
+            return _fresh_info(files, path)
         except FileNotFoundError as error:
             # Over HTTP, fsspec reports every failure so, with the real one as its cause.
             cause = error.__cause__
@@ -95,7 +144,7 @@ def remote_file(
         return None
     if facts["size"] is None:
         raise ReadError(f"the server does not say how long {name} is; download the file")
-    version = str([facts.get(key) for key in ("size", "ETag", "Last-Modified", "mtime")])
+    version = {key: facts[key] for key in VERSION_FIELDS if facts.get(key)}
     return RemoteFile(name, int(facts["size"]), version, files, path, secrets)
 
 

@@ -12,13 +12,12 @@ import numpy as np
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from lazycur._oracle.retry import redact
+from lazycur._oracle.sources.remote_file import VERSION_FIELDS
 from lazycur._oracle.sources.zarr_keys import layers, secrets_of
 from lazycur._oracle.sources.zarr_loop import wait
 
 #: Files that can be looked at in a second or two, or listed in a hundred requests.
 _MOST_FILES = 100_000
-#: What fsspec's file systems call the facts that change with an object's contents.
-_VERSION_FIELDS = ("size", "ETag", "etag", "mtime", "LastModified", "last_modified", "created")
 
 
 def version_of(array: Any) -> str:
@@ -85,5 +84,5 @@ def _listed(store: FsspecStore, array: Any) -> object:
         store.fs.invalidate_cache()
         # The underscore is fsspec's documented mark of a coroutine.
         found = wait(store.fs._find(f"{store.path}/{array.path}".rstrip("/"), detail=True))
-        return [(key, *map(found[key].get, _VERSION_FIELDS)) for key in sorted(found)]
+        return [(key, *map(found[key].get, VERSION_FIELDS)) for key in sorted(found)]
     return None
