@@ -197,19 +197,26 @@ def make_plan(resources: Resources, request: Request, to_run: bool = False) -> t
     logged = (cost.logged or stored) + reader.logged_bytes(cost.usual)
     workspace = Workspace(resources.memory, resources.workdir)
     ranks_grow = goal.tol is not None and not method._takes_tol
-    most = min(math.inf if ranks_grow else cost.most, resources.budget * source.grid.size)
+    first, held = source.preparation(resources.memory)
+    first_passes = first.bytes / source.pass_bytes
+    allowed = (resources.budget - first_passes) * source.grid.size
+    most = min(math.inf if ranks_grow else cost.most, allowed)
+    memory += held
+    note = method._explain(reader, goal)
+    if first_passes:
+        note = f"What the blocks share, such as a mean, takes {format_passes(first_passes)}. {note}"
     plan = Plan(
         method.name,
-        method._explain(reader, goal),
-        _as_reads(source, cost.least),
-        _as_reads(source, max(cost.least, min(cost.usual, reader.remaining))),
+        note,
+        first + _as_reads(source, cost.least),
+        first + _as_reads(source, max(cost.least, min(cost.usual, reader.remaining))),
         memory,
         factor_bytes,
         factor_bytes > factor_room(resources.memory),
         oracle.shape,
         oracle.chunks,
         str(oracle.dtype),
-        _as_reads(source, most) if math.isfinite(most) else None,
+        first + _as_reads(source, most) if math.isfinite(most) else None,
         disk=workspace.disk_needed(stored, logged),
         reason=route.reason,
     )

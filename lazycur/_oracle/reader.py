@@ -140,7 +140,8 @@ class Reader:
     def expect(self, entries: float, note: str | None = None) -> None:
         """Tell the progress display how much the whole run now expects to read, and why."""
         session = self._session
-        session.expected, session.note = entries / session.source.grid.size, note or session.note
+        session.expected = (session.overhead + entries) / session.source.grid.size
+        session.note = note or session.note
 
     def announce_pass(self, number: int) -> None:
         """Tell the progress display which pass begins. One over a sample does not count."""

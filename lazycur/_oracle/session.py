@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -125,7 +125,9 @@ class Session:
         rescaling: bool = False,
         on_read: Callable[[], None] | None = None,
     ) -> None:
-        self.source, self.ledger, self.memory = source, ledger, memory
+        first, held = source.preparation(memory)
+        self._prepare: Callable[[], Reads] | None = partial(source.prepare, memory)
+        self.source, self.ledger, self.memory = source, ledger, memory - held
         self.reads = Reads(pass_bytes=source.pass_bytes)
         self.coverage = Coverage(source.grid)
         #: A power of two that every value is multiplied by, which loses nothing.
@@ -141,9 +143,11 @@ class Session:
         #: The pass that is under way, counted from 1, or None outside a pass.
         self.pass_number: int | None = None
         self._budget = budget
+        #: The entries that the source's preparation takes out of the budget, apart from ``spent``.
+        self.overhead = first.bytes / source.pass_bytes * source.grid.size
         self._journal, self._on_read = journal, on_read
         self._executor = executor or Local(source)
-        self.cache = ChunkCache(min(int(memory * _CACHE_SHARE), 1 << 30))
+        self.cache = ChunkCache(min(int(self.memory * _CACHE_SHARE), 1 << 30))
         # Fourth powers of safe magnitudes, summed over a large matrix, still fit in a double.
         single = np.finfo(source.dtype).bits == 32
         self._safe = math.inf if not rescaling else 2.0**30 if single else 2.0**200
@@ -152,7 +156,7 @@ class Session:
     def remaining(self) -> float:
         """The entries that the budget still pays for."""
         allowed = self._budget * self.source.grid.size * (1 + 1e-12)
-        return math.inf if allowed >= self.most_cost else allowed - self.spent
+        return math.inf if allowed >= self.most_cost else allowed - self.overhead - self.spent
 
     @property
     def workers(self) -> int:
@@ -216,11 +220,14 @@ class Session:
     def _start(self, job: Job, sides: Sides, alone: bool) -> _Pending:
         order, cost = self._order(job, sides)
         if cost > self.remaining:
-            needed = round_up((self.spent + cost) / self.source.grid.size)
+            needed = round_up((self.overhead + self.spent + cost) / self.source.grid.size)
             raise BudgetError(
                 f"the next read would bring the total to {format_passes(needed)}, over the budget "
                 f"of {format_passes(self._budget)}; raise budget="
             )
+        if self._prepare:
+            self._add(self._prepare())
+            self._prepare = None
         self.spent += cost
         if self._journal and (outcome := self._journal.replay(order.job, self._spot_check(order))):
             return _Pending(job, order, cost, None, outcome)
@@ -318,11 +325,13 @@ class Session:
         job = order.job
         entries = job.size if job.asked is None or self.source.reads_blocks else job.asked
         chunks = job.size if self.source.reads_blocks else len(order.wanted)
-        reads = Reads(entries, chunks, round(cost * self.source.itemsize), outcome.calls)
-        self.reads += reads
-        self.ledger.add(reads)
+        self._add(Reads(entries, chunks, round(cost * self.source.itemsize), outcome.calls))
         for key, block in outcome.fetched.items():
             self.cache.put(key, block)
+
+    def _add(self, reads: Reads) -> None:
+        self.reads += reads
+        self.ledger.add(reads)
 
     def _mark(self, order: Order) -> None:
         if order.job.pointwise:

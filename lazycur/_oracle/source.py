@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -44,6 +44,13 @@ def checked_shape(shape: Any) -> tuple[int, int]:
     if m < 1 or n < 1:
         raise ValueError(f"a matrix needs at least one row and one column; this is {m} x {n}")
     return m, n
+
+
+class Preparation(NamedTuple):
+    """The cost of what a source must compute once, before it can give any block."""
+
+    reads: Reads = Reads()  #: none if it has been done already
+    held: int = 0  #: the bytes that it keeps from then on
 
 
 class Source:
@@ -97,6 +104,14 @@ class Source:
         #: Bytes that the source delivers for each entry, on average.
         self.itemsize: float = np.dtype(stored_dtype).itemsize
         self.dtype = working_dtype(stored_dtype if dtype is None else dtype)
+
+    def preparation(self, memory: int) -> Preparation:
+        """Return what `prepare` will cost, without reading."""
+        return Preparation()
+
+    def prepare(self, memory: int) -> Reads:
+        """Compute whatever the blocks share, within ``memory``, and return what that read."""
+        return Reads()
 
     def read_block(self, rows: Index, columns: Index) -> Block:
         """Return ``rows`` crossed with ``columns``. The caller will not write to it."""

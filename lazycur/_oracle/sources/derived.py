@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from lazycur._oracle.grid import ChunkKey, Grid
-from lazycur._oracle.source import Source
+from lazycur._oracle.reads import Reads
+from lazycur._oracle.source import Preparation, Source
 from lazycur._types import Block
 
 
@@ -20,6 +21,14 @@ class DerivedSource(Source):
         self.threads, self.missing, self.remedy = base.threads, base.missing, base.remedy
         self.batch, self.on_cluster = base.batch, base.on_cluster
         self.lends, self.small_integers = base.lends, base.small_integers
+
+    def preparation(self, memory: int) -> Preparation:
+        """Return the base's."""
+        return self.base.preparation(memory)
+
+    def prepare(self, memory: int) -> Reads:
+        """Prepare the base."""
+        return self.base.prepare(memory)
 
     def base_key(self, key: ChunkKey) -> ChunkKey:
         """Return the base's chunk that this one is made from."""
