@@ -3,6 +3,7 @@
 import math
 import mmap
 import threading
+import weakref
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,20 +27,34 @@ _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _APPLIED = (*_PACKING, *RANGE_ATTRIBUTES, "_FillValue", "missing_value")
 
 
-def _open(path: Path) -> Any:
-    netcdf4 = import_extra("netCDF4", "netcdf", "reading this kind of NetCDF file")
-    try:
-        with _LOCK:
-            return netcdf4.Dataset(path)
-    except OSError as error:
-        raise ReadError(f"the NetCDF file {path} is damaged ({error}); copy it again") from error
+class _File:
+    """A file that closes once nothing refers to it.
+
+    netCDF4's own objects refer to each other, and so would stay open until garbage is collected.
+    """
+
+    def __init__(self, path: Path) -> None:
+        netcdf4 = import_extra("netCDF4", "netcdf", "reading this kind of NetCDF file")
+        try:
+            with _LOCK:
+                self.path, self.dataset = path, netcdf4.Dataset(path)
+        except OSError as error:
+            message = f"the NetCDF file {path} is damaged ({error}); copy it again"
+            raise ReadError(message) from error
+        self.close = weakref.finalize(self, _close, self.dataset)
+
+
+def _close(dataset: Any) -> None:
+    with _LOCK:
+        dataset.close()
 
 
 class _Stored:
     """A variable's stored numbers, whatever its owner has asked netCDF4 to do to them."""
 
-    def __init__(self, variable: Any, path: Path | None) -> None:
-        self._variable, self._path, self._name = variable, path, variable.name
+    def __init__(self, variable: Any, file: _File | None) -> None:
+        self._variable, self._name = variable, variable.name
+        self._file, self._path = file, file.path if file else None
         self.shape = tuple(variable.shape)
         ragged = type(variable.datatype).__name__ == "VLType"
         self.dtype = value_type(np.dtype(object if ragged else variable.dtype))
@@ -51,12 +66,13 @@ class _Stored:
         return self._path is not None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | ({"_variable": None} if self.portable else {})
+        return vars(self) | ({"_variable": None, "_file": None} if self.portable else {})
 
     def __getitem__(self, region: Any) -> Any:
         with _LOCK:
             if self._variable is None and self._path is not None:
-                self._variable = _open(self._path)[self._name]
+                self._file = _File(self._path)
+                self._variable = self._file.dataset[self._name]
             variable = self._variable
             _require_open(variable, ReadError)
             mask, scale, strings = variable.mask, variable.scale, variable.chartostring
@@ -123,19 +139,19 @@ def _source(
     return PortableSource(array, known, metadata, options, description)
 
 
-def _variable(name: str, variable: Any, path: Path | None) -> Variable:
+def _variable(name: str, variable: Any, file: _File | None) -> Variable:
     attrs, what = _attributes(variable), f"NetCDF variable {name}"
     if hasattr(type(variable), "chunking"):
         open_array = partial(_source, variable.chunking(), what)
-        return Variable(variable.dimensions, attrs, _Stored(variable, path), open_array)
+        return Variable(variable.dimensions, attrs, _Stored(variable, file), open_array)
     array = _Joined(variable, packed=any(key in attrs for key in _PACKING))
     said = {key: value for key, value in attrs.items() if key not in _APPLIED}
     return Variable(variable.dimensions, said, array, partial(_source, None, what))
 
 
-def _group(group: Any, path: Path | None) -> Group:
-    variables = {name: partial(_variable, name, v, path) for name, v in group.variables.items()}
-    groups = {name: partial(_group, child, path) for name, child in (group.groups or {}).items()}
+def _group(group: Any, file: _File | None) -> Group:
+    variables = {name: partial(_variable, name, v, file) for name, v in group.variables.items()}
+    groups = {name: partial(_group, child, file) for name, child in (group.groups or {}).items()}
     return Group(_attributes(group), tuple(group.dimensions), {**variables, **groups})
 
 
@@ -184,8 +200,8 @@ def _is_complete(path: Path, file: Any) -> bool:
 def from_path(path: Path, options: Options) -> Source:
     """Return the source in a classic file."""
     with _LOCK:
-        file = _open(path.resolve())
-        if not _is_complete(path, file):
+        file = _File(path.resolve())
+        if not _is_complete(path, file.dataset):
             file.close()
             raise ReadError(f"the NetCDF file {path} is damaged: it is cut short; copy it again")
-        return NetcdfContainer(_group(file, path.resolve()), str(path)).source(options)
+        return NetcdfContainer(_group(file.dataset, file), str(path)).source(options)
