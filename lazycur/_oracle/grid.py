@@ -41,6 +41,10 @@ class Cuts:
             return least(pieces * self.largest, self.size)
         return self._edges[pieces]
 
+    def lengths(self) -> list[int]:
+        """Return the length of each piece."""
+        return list(np.diff(self.start(np.arange(self.count + 1))).tolist())
+
     def piece_of(self, positions: Any) -> Any:
         """Return the piece that holds each position."""
         if self._edges is None:

@@ -12,6 +12,7 @@ import psutil
 import pytest
 import scipy.sparse
 import xarray as xr
+import zarr
 from numpy.testing import assert_array_equal
 from support import error_of, low_rank, stored
 
@@ -129,22 +130,45 @@ def test_cells_are_joined_if_their_genes_are_the_same():
         lc.as_oracle("*.h5ad")
 
 
-@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
-def test_few_files_are_open_at_once(engine):
+def write_zip(name, part):
+    with zarr.storage.ZipStore(name, mode="w") as store:
+        zarr.create_array(store, data=A[part])
+
+
+FILES = {suffix: write for suffix, write in WRITERS.items() if suffix != "zarr"} | {
+    "zip": write_zip,
+    "dense.npz": lambda name, part: np.savez(name, A[part]),
+    "cdf5": lambda name, part: CUBE[part].to_netcdf(
+        name, "w", "NETCDF3_64BIT_DATA", engine="netcdf4"
+    ),
+    "h5ad": lambda name, part: anndata.AnnData(scipy.sparse.csr_matrix(A[part])).write_h5ad(name),
+    "bytes.cdf": lambda name, part: (
+        CUBE[part].assign_coords(time=np.int8([part.start])).to_netcdf(name, engine="scipy")
+    ),
+    "map.nc": lambda name, part: CUBE[part.start].to_netcdf(name, engine="h5netcdf"),
+    "map.cdf": lambda name, part: CUBE[part.start].to_netcdf(name, engine="scipy"),
+}
+
+
+@pytest.mark.parametrize("suffix", FILES)
+def test_few_files_are_open_at_once(suffix):
     def note(state=None):
-        counts.append(sum(f.path.endswith(".nc") for f in psutil.Process().open_files()))
+        counts.append(
+            sum(f.path.startswith(str(Path.cwd())) for f in psutil.Process().open_files())
+        )
 
     counts = []
     for day in range(30):
-        CUBE[day : day + 1].to_netcdf(f"{day}.nc", engine=engine)
+        FILES[suffix](f"{day}.{suffix}", slice(day, day + 1))
     gc.collect()
     gc.disable()
     try:
-        assert error_of(lc.svd("*.nc", 3, rng=0, progress=note), A[:30]) < 1e-9
+        assert error_of(lc.svd(f"*.{suffix}", 3, rng=0, progress=note), A[:30]) < 1e-9
         note()
     finally:
         gc.enable()
-    assert 0 < max(counts) <= 16 and counts[-1] == 0
+    streams = 3 if suffix == "npz" else 1
+    assert 0 < max(counts) <= 16 * streams and counts[-1] == 0
 
 
 def test_a_valid_range_is_sampled_once_and_applied_to_all():
@@ -205,3 +229,77 @@ def test_files_in_different_units_are_refused(tmp_path):
     assert lc.as_oracle(names[:2]).shape == (26, 48)
     with pytest.raises(ValueError, match=r"'K' in .*1\.nc and 'degC' in .*2\.nc"):
         lc.as_oracle(names)
+
+
+MAP_WRITERS = {
+    "netcdf4": lambda map_, name: map_.to_netcdf(name, encoding={"v": {"chunksizes": (4, 3)}}),
+    "classic": lambda map_, name: map_.to_netcdf(name, engine="scipy"),
+    "zarr": lambda map_, name: map_.to_dataset().to_zarr(name),
+    "time as a dimension of the file": lambda map_, name: xr.Dataset(
+        {"v": map_.drop_vars("time")}, {"time": [map_.time.values]}
+    ).to_netcdf(name),
+    "without labels": lambda map_, name: map_.drop_vars(["lat", "lon"]).to_netcdf(name),
+}
+
+
+@pytest.mark.parametrize("row_dims", [None, "time", ["time", "lat"]])
+@pytest.mark.parametrize("write", MAP_WRITERS.values(), ids=MAP_WRITERS)
+def test_files_of_one_map_each_are_stacked_in_time(write, row_dims):
+    for day in range(10):
+        write(CUBE[day], f"map{day}")
+    oracle = pickle.loads(pickle.dumps(lc.as_oracle("map*", row_dims=row_dims)))
+    assert_array_equal(oracle.rows(slice(None)), A[:10].reshape(-1, oracle.shape[1]))
+    assert oracle.shape[0] == (60 if isinstance(row_dims, list) else 10)
+    assert oracle.reads.fraction == pytest.approx(1)
+    assert_array_equal(lc.svd(oracle, 3, rng=0).to_xarray().time, CUBE.time[:10])
+
+
+def test_stacked_maps_are_decoded_and_need_their_times():
+    packed = {"v": {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -9999}}
+    cube = CUBE.where(CUBE.lat > 0)
+    for day in range(3):
+        cube[day].to_netcdf(f"{day}.nc", encoding=packed)
+    np.testing.assert_allclose(everything("?.nc"), cube[:3].values.reshape(3, -1), atol=0.006)
+    assert lc.as_oracle("?.nc", row_dims=["time", "lon"]).shape == (24, 6)
+    CUBE[3].drop_vars("time").to_netcdf("3.nc")
+    with pytest.raises(ValueError, match=r"3\.nc, there is no scalar coordinate 'time'"):
+        lc.as_oracle("?.nc")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_bands_of_one_map_and_records_with_a_scalar_are_not_stacked():
+    CUBE[0, :3].to_netcdf("south.nc")
+    CUBE[0, 3:].to_netcdf("north.nc")
+    assert_array_equal(everything(["south.nc", "north.nc"]), CUBE[0])
+    for run in (0, 30):
+        CUBE[run : run + 30].assign_coords(start=CUBE.time.values[run]).to_netcdf(f"run{run}.nc")
+    assert_array_equal(everything("run*.nc"), A)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "words"),
+    [
+        (CUBE[:36], CUBE[24:], r"'time' are repeated in .*a\.nc and .*b\.nc, from 2001-01-25"),
+        (CUBE[:30], CUBE[29:], "'time' are repeated"),
+        (CUBE[:40:2], CUBE[31::2], "'time' overlap"),
+        (CUBE[0], CUBE[0], "are repeated"),
+        (CUBE[0].drop_vars("time"), CUBE[1].drop_vars("time"), "'lat' are repeated"),
+        (CUBE[:30].swap_dims(time="step"), CUBE[20:].swap_dims(time="step"), "are repeated"),
+        (CUBE[:30], CUBE[30:].rename("rain"), r"name is 'v' in .*a\.nc and 'rain' in .*b\.nc"),
+        (
+            CUBE[:30].assign_attrs(standard_name="air_temperature"),
+            CUBE[30:].assign_attrs(standard_name="sea_water_temperature"),
+            "different variables",
+        ),
+    ],
+)
+def test_files_that_may_not_belong_together_are_warned_of(first, second, words):
+    first.to_netcdf("a.nc")
+    second.to_netcdf("b.nc")
+    with pytest.warns(UserWarning, match=words):
+        lc.as_oracle("?.nc")
+
+
+def test_a_file_that_is_listed_twice_is_warned_of():
+    with pytest.warns(UserWarning, match=r"part1\.npy is among the files 2 times"):
+        lc.as_oracle([*written("npy"), "part1.*"])

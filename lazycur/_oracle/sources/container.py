@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from posixpath import basename, dirname, join
 from typing import Any, NamedTuple
@@ -143,6 +144,8 @@ class Container(ABC):
         if node is None:
             raise ValueError(f"{self.description} lists {path!r}, which is absent; restore it")
         metadata = self.metadata_beside(path, node)
+        if options.variable is None:
+            metadata = replace(metadata, found_as=path)
         layout = None if hasattr(node, "shape") else self.sparse_layout(node)
         if layout is None:
             return self.dense_source(node, metadata, options)
@@ -174,9 +177,11 @@ class Container(ABC):
         """Return an array's metadata, with what the groups around it add."""
         dense = hasattr(array, "shape")
         attrs, dims = (self.attrs(array), self.dims(array)) if dense else ({}, None)
-        if dims or not path:
-            coords = partial(coordinates.of_cf, self, path, array) if path else dict
-            return Metadata(attrs, dims, coords)
+        if not path:
+            return Metadata(attrs, dims)
+        if dims:
+            coords = partial(coordinates.of_cf, self, path, array)
+            return Metadata(attrs, dims, coords, scalars=partial(coordinates.scalars, self, path))
         with suppress(OSError):  # the right to read an array may not extend to its groups
             if frames := self._frames(path):
                 coords = partial(coordinates.of_anndata, self, frames)

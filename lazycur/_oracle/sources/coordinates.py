@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from posixpath import dirname, join, normpath
 from typing import TYPE_CHECKING, Any
 
@@ -57,6 +58,23 @@ def of_cf(tree: "Container", path: str, array: Any) -> dict[str, Coordinate]:
             values = _joined(values, attrs) if spelled else _decoded(values, attrs)
             coords[name] = Coordinate(dims, label_values(values), plain_attributes(attrs))
     return coords
+
+
+def scalars(tree: "Container", path: str) -> dict[str, Coordinate]:
+    """Return the coordinates with one value that an array lists, or that are called time."""
+    group, own = dirname(path), set(tree.dims(tree.node(path)) or ())
+    listed = (text(tree.attrs_at(at).get("coordinates", "")).split() for at in (path, group))
+    found = {}
+    for reference in dict.fromkeys(chain(*listed, ["time"])):
+        name, node = reference.rpartition("/")[2], tree.node(resolved(group, reference))
+        shape = getattr(node, "shape", None)
+        if node is None:
+            continue
+        if shape == () or (shape == (1,) and own.isdisjoint(tree.dims(node) or [name])):
+            attrs = tree.attrs(node)
+            values = label_values(_decoded(np.asarray(node[...]).reshape(1), attrs))
+            found[name] = Coordinate((name,), values.copy(), plain_attributes(attrs))
+    return found
 
 
 def _joined(characters: Array, attrs: Mapping[str, Any]) -> Array:

@@ -6,7 +6,8 @@ import os
 import re
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,13 +17,12 @@ from lazycur._errors import ReadError, import_extra
 from lazycur._oracle.reads import Reads
 from lazycur._oracle.retry import redact, with_retries
 from lazycur._oracle.sources.conventions import Decoding
-from lazycur._oracle.sources.stored import Options, StoredSource
+from lazycur._oracle.sources.stacking import StackedSource, stacking_coordinate
+from lazycur._oracle.sources.stored import OpenFile, Options, StoredSource
 from lazycur._oracle.sources.valid_range import check_valid_range
 
 #: Enough for the jobs under way, which go through the files in order, and far below any limit.
 _MOST_OPEN = 8
-
-OpenFile = Callable[[str, Options], StoredSource]
 
 
 def is_url(source: Any) -> bool:
@@ -108,8 +108,9 @@ def _version(source: StoredSource) -> tuple[Any, ...]:
 class OpenFiles:
     """Opens files as they are wanted. One that is dropped closes when its last read ends."""
 
-    def __init__(self, names: Sequence[str], open_file: OpenFile, options: Options) -> None:
+    def __init__(self, names: list[str], open_file: OpenFile, options: Options) -> None:
         self.names, self._open_file, self._options = names, open_file, options
+        self._stacked_along = stacking_coordinate(names, open_file, options)
         #: What checking the valid ranges has read.
         self.probe = Reads()
         self._strict = False
@@ -141,17 +142,24 @@ class OpenFiles:
             if number not in self._held:
                 if len(self._held) == _MOST_OPEN:
                     self._held.popitem(last=False)
-                self._held[number] = self._open(number)
+                self._held[number] = self._naming_file(number)
             self._held.move_to_end(number)
             return self._held[number]
 
-    def _open(self, number: int) -> StoredSource:
+    def _naming_file(self, number: int) -> StoredSource:
         try:
-            source = self._open_file(self.names[number], self._options)
+            return self._open(number)
+        except MemoryError:
+            raise
         except ValueError as error:
             if Path(self.name(number)).name in str(error):
                 raise
             raise ValueError(f"in {self.name(number)}, {error}") from error
+
+    def _open(self, number: int) -> StoredSource:
+        dim, options = self._stacked_along, self._options
+        own_options = replace(options, row_dims=None) if dim else options
+        source = self._open_file(self.names[number], own_options)
         if number not in self._seen:
             self._seen[number] = _Seen(_version(source), self._decoding(source))
         version, source.decode = self._seen[number]
@@ -161,7 +169,7 @@ class OpenFiles:
             )
         if self._strict:
             source.refuse_absent_chunks()
-        return source
+        return StackedSource(source, dim, options.row_dims) if dim else source
 
     def _decoding(self, source: StoredSource) -> Decoding:
         """Check each valid range once: a sample of every file could amount to a pass."""

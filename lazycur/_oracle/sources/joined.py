@@ -3,12 +3,15 @@
 import copy
 import hashlib
 import itertools
+import os
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from lazycur._errors import warn_caller
 from lazycur._oracle.grid import ChunkKey, Cuts, Grid, Partition
 from lazycur._oracle.indices import as_array, compact
 from lazycur._oracle.jobs import Job
@@ -19,6 +22,7 @@ from lazycur._oracle.reads import Ledger
 from lazycur._oracle.source import Source, dense
 from lazycur._oracle.sources.file_lists import OpenFiles, is_url
 from lazycur._oracle.sources.joined_labels import JoinedLabels
+from lazycur._oracle.sources.memory import is_mapped
 from lazycur._oracle.sources.stored import StoredSource
 from lazycur._oracle.sources.unfolding import page_chunks
 from lazycur._types import Array, Block, DType
@@ -55,13 +59,34 @@ def _described(source: StoredSource, name: str) -> _File:
     )
 
 
-def _require_one_unit(first_files: dict[str, str]) -> None:
-    """Refuse values in several units, given the first file that declares each."""
-    if len(first_files) > 1:
-        found = " and ".join(f"{units!r} in {name}" for units, name in first_files.items())
-        raise ValueError(
-            f"the variable's units are {found}; convert the files to one unit, or if these are "
-            "two names of the same, open the files with xarray.open_mfdataset"
+def _check_meanings(meanings: dict[str, dict[str, str]]) -> None:
+    """Refuse values in several units, and warn of several variables.
+
+    ``meanings`` has the first file that declares each value of ``units``, ``name`` and the like.
+    """
+    for what, first_files in meanings.items():
+        found = " and ".join(f"{value!r} in {name}" for value, name in [*first_files.items()][:2])
+        if len(first_files) > 1 and what == "units":
+            raise ValueError(
+                f"the variable's units are {found}; convert the files to one unit, or if these are "
+                "two names of the same, open the files with xarray.open_mfdataset"
+            )
+        if len(first_files) > 1:
+            warn_caller(
+                f"the files seem to hold different variables, which are joined as one: the {what} "
+                f"is {found}; check the list or the pattern",
+                UserWarning,
+            )
+
+
+def _check_distinct(files: OpenFiles) -> None:
+    places = [name if is_url(name) else os.path.realpath(name) for name in files.names]
+    place, count = Counter(places).most_common(1)[0]
+    if count > 1:
+        warn_caller(
+            f"{files.name(places.index(place))} is among the files {count} times, so its rows are "
+            "repeated; check the list or the patterns",
+            UserWarning,
         )
 
 
@@ -78,7 +103,7 @@ def _common_chunks(files: Sequence[_File]) -> list[list[int]]:
 
 def _joined_grid(files: Sequence[_File]) -> Grid:
     rows, columns = files[0].grid
-    down = [length for file in files for length in np.diff(_edges(file.grid.rows.cuts[0])).tolist()]
+    down = [length for file in files for length in file.grid.rows.cuts[0].lengths()]
     chunks, split = [down, *_common_chunks(files)], len(rows.shape)
     return Grid(
         Partition((sum(down), *rows.shape[1:]), chunks[:split]),
@@ -91,15 +116,17 @@ class JoinedSource(Source):
 
     def __init__(self, files: OpenFiles) -> None:
         self._files, found = files, []
-        units: dict[str, str] = {}
+        meanings: dict[str, dict[str, str]] = defaultdict(dict, units={})
         labels = JoinedLabels(files.source(0).labels(), files.name(0))
         for number, name in enumerate(files.names):
             source = files.source(number)
             labels.add(source.labels(), files.name(number))
             found.append(_described(source, name))
-            if source.units:
-                units.setdefault(source.units, files.name(number))
-                _require_one_unit(units)
+            for what, value in source.meaning.items():
+                if value:
+                    meanings[what].setdefault(value, files.name(number))
+        _check_meanings(meanings)
+        _check_distinct(files)
         self._labels, self.probe = labels.labels(), files.probe
         super().__init__(_joined_grid(found), np.result_type(*{file.dtype for file in found}))
         self.layer = files.source(0).layer
@@ -132,7 +159,7 @@ class JoinedSource(Source):
             found, made = read(number, wanted := list(group))
             for key, block in zip(wanted, found, strict=True):
                 block = dense(block) if self.density == 1 else block
-                blocks[key] = block.astype(self.dtype, copy=False)
+                blocks[key] = block.astype(self.dtype, copy=is_mapped(block))
             calls += made
         return blocks, calls
 

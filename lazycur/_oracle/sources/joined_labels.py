@@ -21,7 +21,8 @@ def _meaning(coordinate: Coordinate) -> tuple[object, ...]:
     return coordinate.dims, kind in "iuf" or kind, *map(attrs.get, _MEANING), marks
 
 
-def _same(ours: Coordinate, theirs: Coordinate) -> bool:
+def same(ours: Coordinate, theirs: Coordinate) -> bool:
+    """Tell whether two coordinates hold the same labels in the same order."""
     if _meaning(ours) != _meaning(theirs):
         ours, theirs = restored(ours), restored(theirs)
     first, second = np.asarray(ours.values), np.asarray(theirs.values)
@@ -32,6 +33,13 @@ def _same(ours: Coordinate, theirs: Coordinate) -> bool:
     with suppress(TypeError):  # times of different calendars
         return bool(((first == second) | ((first != first) & (second != second))).all())
     return False
+
+
+def is_time(name: str, coordinate: Coordinate | None) -> bool:
+    """Tell a time by its name, or by its coordinate if it has one."""
+    if (by_name := name.lower() in ("time", "date")) or coordinate is None:
+        return by_name
+    return coordinate.values.dtype.kind == "M" or " since " in coordinate.attrs.get("units", "")
 
 
 def _joined(pieces: Sequence[Coordinate], dim: str) -> Coordinate | None:
@@ -70,7 +78,9 @@ class JoinedLabels:
 
     def __init__(self, first: Labels, name: str) -> None:
         self._first, self._name = first, name
-        self._dim, self._length, self._count = first.rows.dims[0], 0, 0
+        self._dim = first.rows.dims[0]
+        self._names: list[str] = []
+        self._lengths: list[int] = []
         self._pieces: dict[str, list[Coordinate]] = {}
         self._shared: dict[str, tuple[Coordinate, str]] = {}
 
@@ -88,21 +98,49 @@ class JoinedLabels:
                 self._pieces.setdefault(key, []).append(coordinate)
                 continue
             shared, owner = self._shared.setdefault(key, (coordinate, name))
-            if not _same(shared, coordinate):
+            if not same(shared, coordinate):
                 raise ValueError(
                     f"{name} differs from {owner} in the coordinate {key!r}; files that are joined "
                     "need the same labels in the same order, so align them first, with "
                     "xarray.open_mfdataset or anndata.concat"
                 )
-        self._length += labels.rows.shape[0]
-        self._count += 1
+        self._names.append(name)
+        self._lengths.append(labels.rows.shape[0])
+
+    def _check_repeats(self, key: str, joined: Coordinate) -> None:
+        """Warn if two files have a label in common, or cover times that overlap."""
+        files = np.repeat(np.arange(len(self._names)), self._lengths)
+        order = np.argsort(joined.values, kind="stable")
+        order = order[joined.values[order] == joined.values[order]]  # NaN and NaT label nothing
+        values, files = joined.values[order], files[order]
+        changes = np.flatnonzero(np.diff(files))
+        faulty = changes[values[changes] == values[changes + 1]]
+        fault = "are repeated"
+        if not faulty.size and is_time(key, joined):
+            last = np.zeros(len(self._names), int)
+            np.maximum.at(last, files, np.arange(len(files)))
+            faulty, fault = changes[last[files[changes]] > changes], "overlap"
+        if faulty.size:
+            at = int(faulty[0])
+            label = restored(joined._replace(values=values[at + 1 : at + 2])).values[0]
+            warn_caller(
+                f"the labels of {key!r} {fault} in {self._names[files[at]]} and "
+                f"{self._names[files[at + 1]]}, from {label}, and the files are joined along "
+                f"{self._dim!r} as they are; leave out what is there twice with select(rows=...), "
+                "or if the files differ in something else, stack them with xarray.concat",
+                UserWarning,
+            )
 
     def labels(self) -> Labels:
         """Return the labels of the whole."""
         coords = {key: coordinate for key, (coordinate, _) in self._shared.items()}
         for key, pieces in self._pieces.items():
-            if len(pieces) == self._count and (joined := _joined(pieces, self._dim)):
+            if len(pieces) == len(self._names) and (joined := _joined(pieces, self._dim)):
                 coords[key] = joined
+                stands_in = self._dim not in self._pieces and is_time(key, joined)
+                # AnnData's cells are named afresh in each sample.
+                if (key == self._dim != "obs" or stands_in) and joined.values.ndim == 1:
+                    self._check_repeats(key, joined)
             else:
                 warn_caller(
                     f"the coordinate {key!r} is absent from some of the files, or differs in type "
@@ -110,7 +148,7 @@ class JoinedLabels:
                     UserWarning,
                 )
         rows, columns = self._first
-        shapes = (self._length, *rows.shape[1:]), columns.shape
+        shapes = (sum(self._lengths), *rows.shape[1:]), columns.shape
         return Labels(
             *(
                 AxisLabels(dims, shape, {k: c for k, c in coords.items() if c.dims[0] in dims})

@@ -16,7 +16,8 @@ from lazycur._types import Array, Block, Index
 _LARGE_FILE_BYTES = 256 << 20
 
 
-def _is_mapped(array: Any) -> bool:
+def is_mapped(array: Any) -> bool:
+    """Tell whether an array is a view of a file, which it then keeps open."""
     while isinstance(array, np.ndarray | memoryview):
         array = array.base if isinstance(array, np.ndarray) else array.obj
     return isinstance(array, mmap.mmap)
@@ -26,7 +27,7 @@ class ArraySource(StoredSource):
     """An array that NumPy indexes."""
 
     def __init__(self, array: Array, metadata: Metadata, options: Options) -> None:
-        paged = array.nbytes > _LARGE_FILE_BYTES and _is_mapped(array)
+        paged = array.nbytes > _LARGE_FILE_BYTES and is_mapped(array)
         order = "F" if np.isfortran(array) else "C"
         own = page_chunks(array.shape, array.itemsize, order) if paged else (1,) * array.ndim
         chunks = chosen_chunks(options, array.shape, own)

@@ -73,4 +73,6 @@ def from_path(path: Path, options: Options) -> Source:
         candidates = [name for name in names if is_matrix_like(_Member(path, name))]
         name = the_candidate(candidates, options.variable, str(path))
     member = _Member(path, name)
-    return SlicedSource(member, member.chunks, Metadata(), options, f"array {name} in {path}")
+    return SlicedSource(
+        member, member.chunks, Metadata(found_as=name), options, f"array {name} in {path}"
+    )

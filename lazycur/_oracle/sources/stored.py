@@ -45,6 +45,10 @@ class Metadata:
     as_written: bool = False
     #: Which matrix of an AnnData it is.
     layer: str | None = None
+    #: The array's name, where it was taken as the only candidate in its file.
+    found_as: str = ""
+    #: Reads the coordinates that have one value for the whole array, such as a map's time.
+    scalars: Callable[[], Mapping[str, Coordinate]] = dict
 
 
 #: Opens the array inside a labelled object.
@@ -71,8 +75,15 @@ class StoredSource(Source):
         self._stored = np.dtype(dtype)
         self.decode = Decoding.of(self._stored, attrs, options.sentinel)
         self.read_coords, self.as_written = metadata.coords, metadata.as_written
-        self.layer, self.units = metadata.layer, text(metadata.attrs.get("units", "")).strip()
+        self.layer, self.read_scalars = metadata.layer, metadata.scalars
+        declared = {key: text(metadata.attrs.get(key, "")) for key in ("units", "standard_name")}
+        #: What the values are, as far as the file says.
+        self.meaning = {"name": metadata.found_as} | {k: v.strip() for k, v in declared.items()}
         self.declared_range = {name: attrs[name] for name in RANGE_ATTRIBUTES if name in attrs}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Scalars are wanted only as files are joined, and reading them needs the open file.
+        return vars(self) | {"read_scalars": dict}
 
     @property
     def small_integers(self) -> bool:  # type: ignore[override]
@@ -117,6 +128,10 @@ class StoredSource(Source):
         """Tell this source from others, by where its numbers are and how they are taken."""
         origin = self.origin
         return origin and f"{origin} {self.unfolding.shape} {self.unfolding.row_axes} {self.decode}"
+
+
+#: Opens one of several files, given its name.
+OpenFile = Callable[[str, Options], StoredSource]
 
 
 def chosen_chunks(
