@@ -1,6 +1,7 @@
 """Where jobs run: in the caller's thread, on local threads, or on a dask.distributed cluster."""
 
 import os
+import pickle
 import sys
 import warnings
 from collections.abc import Callable
@@ -38,14 +39,17 @@ class Local:
     local, workers = True, 0
 
     def __init__(self, source: Source) -> None:
-        self._threads = source.threads
+        self._threads, self._computed = source.threads, source.computed
         self.slots = 1 if source.threads == 1 else source.threads + 2
         # Its own pool, as one source may read through another; one for each process, for forks.
         self._pools: dict[int, ThreadPoolExecutor] = {}
 
     def start(self, order: Order, alone: bool) -> Started:
         """Start an order."""
-        if alone or self._threads == 1:
+        # A dask array may ask the cluster for its blocks. Only from this thread can it see that
+        # the client is blocked, or give up the worker's thread while it waits.
+        held = not self._computed and (_in_task() or client_is_blocked())
+        if alone or held or self._threads == 1:
             return Started(order.carry_out, lambda: None)
         if os.getpid() not in self._pools:
             self._pools[os.getpid()] = ThreadPoolExecutor(self._threads, "lazycur-jobs")
@@ -124,10 +128,52 @@ def _active_client() -> Any | None:
     return None
 
 
-def _sent_once(client: Any, source: Source) -> Any:
-    """Return a future of a function's source, whose data would otherwise travel with each call."""
+def _in_task() -> bool:
+    """Tell whether this thread is running a task of a dask worker."""
+    distributed = sys.modules.get("distributed")
+    with suppress(ValueError):  # it is not
+        return bool(distributed and distributed.get_worker())
+    return False
+
+
+def client_is_blocked() -> bool:
+    """Tell whether this thread runs the event loop of the active client, which so cannot answer."""
+    client = _active_client()
+    return client is not None and bool(client.asynchronous)
+
+
+def _finds_its_data(pickled: bytes) -> bool:
+    with suppress(Exception):  # a store that cannot travel may raise anything
+        pickle.loads(pickled).check_reachable()
+        return True
+    return False
+
+
+def _travels(client: Any, portable: Source) -> bool:
+    """Tell by trying whether a worker can open a source."""
     import cloudpickle
 
+    try:
+        pickled = cloudpickle.dumps(portable)
+    except Exception:  # each store refuses in its own way
+        return False
+    return bool(client.gather(client.submit(partial(_finds_its_data, pickled), pure=False)))
+
+
+def _for_function(source: Source) -> Executor:
+    """Send a function's source once, since its data would otherwise travel with each call."""
+    import cloudpickle
+
+    if (client := _active_client()) is None:
+        raise EvaluationError(
+            "on_cluster=True needs an active dask client; start one with "
+            "distributed.Client(), or drop on_cluster=True"
+        )
+    if client_is_blocked():
+        raise EvaluationError(
+            "on_cluster=True cannot wait for the workers in the event loop of an asynchronous "
+            "client; make the call through asyncio.to_thread, or drop on_cluster=True"
+        )
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -143,19 +189,20 @@ def _sent_once(client: Any, source: Source) -> Any:
             f"{error}); let it hold only what can be pickled, and install its modules on the "
             "workers, or drop on_cluster=True"
         ) from error
-    return future
+    return Cluster(client, future)
 
 
 def executor_for(source: Source) -> Executor:
-    """Use the active cluster, if there is one and the source can be read from there."""
-    client = _active_client()
+    """Use the active cluster, if there is one and the source can be read from there.
+
+    A task that waited for other tasks could hold the last free thread, so it does its own reading.
+    """
+    if _in_task():
+        return Local(source)
     if source.on_cluster:
-        if client is None:
-            raise EvaluationError(
-                "on_cluster=True needs an active dask client; start one with "
-                "distributed.Client(), or drop on_cluster=True"
-            )
-        return Cluster(client, _sent_once(client, source))
-    if client is not None and (portable := source.for_workers()) is not None:
+        return _for_function(source)
+    client = None if client_is_blocked() else _active_client()
+    portable = None if client is None else source.for_workers()
+    if portable is not None and _travels(client, portable):
         return Cluster(client, portable)
     return Local(source)

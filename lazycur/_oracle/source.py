@@ -164,6 +164,9 @@ class Source:
         """Return a copy that reads the same values in another process, or None if there is none."""
         return None
 
+    def check_reachable(self) -> None:
+        """Raise if a copy from `for_workers` does not find its data in this process."""
+
     def pickled(self) -> "Source":
         """Return what to pickle in this source's place."""
         return self.for_workers() or self

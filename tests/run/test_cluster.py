@@ -1,5 +1,6 @@
 """dask.distributed, on a cluster of two processes bound to the loopback address."""
 
+import asyncio
 import os
 import signal
 import threading
@@ -18,18 +19,18 @@ import lazycur as lc
 pytestmark = pytest.mark.xdist_group("cluster")
 MATRIX = low_rank(6144, 6144, 10, 1e-3, 0.8, "f4")
 SMALL = low_rank(600, 500, 4, 1e-3)
+LOOPBACK = {
+    "threads_per_worker": 1,
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    with distributed.LocalCluster(**options) as cluster:
+    with distributed.LocalCluster(n_workers=2, **LOOPBACK) as cluster:
         yield cluster
 
 
@@ -141,7 +142,29 @@ def hdf5(folder):
     return "a.h5"
 
 
+def obstore_array(kind, *place):
+    store = getattr(pytest.importorskip("obstore.store"), kind)(*place)
+    return stored(SMALL, (150, 125), zarr.storage.ObjectStore(store))
+
+
+def icechunk_array(folder, committed):
+    icechunk = pytest.importorskip("icechunk")
+    place = icechunk.local_filesystem_storage(folder) if folder else icechunk.in_memory_storage()
+    repository = icechunk.Repository.create(place)
+    session = repository.writable_session("main")
+    array = stored(SMALL, (150, 125), session.store)
+    if not committed:
+        return array
+    session.commit("values")
+    return zarr.open_array(repository.readonly_session("main").store, mode="r")
+
+
 SOURCES = {
+    "obstore in memory": lambda folder: obstore_array("MemoryStore"),
+    "obstore at a relative path": lambda folder: obstore_array("LocalStore", "."),
+    "icechunk in memory": lambda folder: icechunk_array(None, True),
+    "a view of that": lambda folder: lc.standardize(icechunk_array(None, True), scale=1.0),
+    "icechunk, uncommitted": lambda folder: icechunk_array(str(folder), False),
     "relative path": relative_path,
     "memory store": lambda folder: stored(SMALL, (30, 25)),
     "writable zip": writable_zip,
@@ -166,6 +189,16 @@ def test_no_source_falls_into_a_pickling_trap(cluster, name, tmp_path, monkeypat
     if name == "writable zip":
         source.store.close()
         assert len(zipfile.ZipFile(tmp_path / "a.zip").namelist()) == 401
+
+
+@pytest.mark.parametrize(
+    "make", [lambda at: obstore_array("LocalStore", at), lambda at: icechunk_array(at, True)]
+)
+def test_stores_that_can_travel_are_read_by_the_workers(cluster, make, received, tmp_path):
+    array = make(str(tmp_path))
+    with distributed.Client(cluster):
+        assert error_of(lc.svd(array, 4, rng=0), SMALL) < 1e-3
+    assert received
 
 
 def test_persisted_lazy_and_spilled_arrays_work_there(cluster, tmp_path):
@@ -262,3 +295,46 @@ def test_what_keeps_a_function_from_the_workers_is_explained(cluster):
     ]:
         with distributed.Client(cluster), pytest.raises(lc.EvaluationError, match=words):
             lc.svd(lc.from_function(function, (300, 300), dtype=float, on_cluster=True), 2)
+
+
+def decompose_and_read(kind, path):
+    """Return singular values, and rows read outside any run. Both take many jobs."""
+    source = {
+        "zarr": lambda: path,
+        "dask": lambda: da.from_zarr(path) + 0,
+        "persisted": lambda: da.from_zarr(path).persist(),
+        "function": lambda: lc.from_function(
+            lambda i, j: SMALL[i, j], SMALL.shape, dtype=float, on_cluster=True
+        ),
+    }[kind]()
+    return lc.svd(source, 4, rng=0, memory="2MB").s, lc.as_oracle(source).rows(slice(None))
+
+
+def assert_of_small(values, rows):
+    np.testing.assert_allclose(values, np.linalg.svd(SMALL, compute_uv=False)[:4], rtol=1e-2)
+    np.testing.assert_array_equal(rows, SMALL)
+
+
+@pytest.mark.parametrize("kind", ["zarr", "dask", "persisted", "function"])
+def test_a_task_on_the_only_thread_does_not_wait_for_itself(kind, tmp_path):
+    stored(SMALL, (50, 250), tmp_path)
+    with (
+        distributed.LocalCluster(n_workers=1, processes=False, **LOOPBACK) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        assert_of_small(*client.submit(decompose_and_read, kind, str(tmp_path)).result(120))
+
+
+@pytest.mark.parametrize("kind", ["zarr", "dask", "function"])
+def test_an_asynchronous_client_is_used_only_from_another_thread(cluster, kind, tmp_path):
+    async def main():
+        async with distributed.Client(cluster.scheduler_address, asynchronous=True):
+            if kind == "function":
+                with pytest.raises(lc.EvaluationError, match=r"asyncio\.to_thread"):
+                    decompose_and_read(kind, str(tmp_path))
+            else:
+                assert_of_small(*decompose_and_read(kind, str(tmp_path)))
+            assert_of_small(*await asyncio.to_thread(decompose_and_read, kind, str(tmp_path)))
+
+    stored(SMALL, (50, 250), tmp_path)
+    asyncio.run(main())

@@ -16,6 +16,7 @@ import numpy as np
 
 from lazycur._errors import ReadError, warn_caller
 from lazycur._linalg.threads import cores
+from lazycur._oracle.executors import client_is_blocked
 from lazycur._oracle.grid import ChunkKey
 from lazycur._oracle.reads import Reads
 from lazycur._oracle.retry import pause_as_asked, with_retries
@@ -114,7 +115,8 @@ class DaskSource(StoredSource):
         return [list(keys)] if keys else []
 
     def _get(self, graph: dict[Any, Any], names: list[Any]) -> Any:
-        get = dask.base.get_scheduler(collections=[self._array])
+        scheduler = "threads" if client_is_blocked() else None
+        get = dask.base.get_scheduler(scheduler=scheduler, collections=[self._array])
         if hasattr(getattr(get, "__self__", None), "scheduler") and not self._pickles:
             get = dask.threaded.get  # in place of a cluster's
         return get(graph, names)

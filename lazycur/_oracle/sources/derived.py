@@ -53,6 +53,10 @@ class DerivedSource(Source):
         base = self.base.for_workers()
         return base and self._over(base)
 
+    def check_reachable(self) -> None:
+        """Look for the base's data."""
+        self.base.check_reachable()
+
     def pickled(self) -> Source:
         """Return the same view of what stands in for the base."""
         return self._over(self.base.pickled())

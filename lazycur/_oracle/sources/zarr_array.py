@@ -189,6 +189,10 @@ class ZarrSource(StoredSource):
         portable._array, portable.read_coords = array, dict
         return portable
 
+    def check_reachable(self) -> None:
+        """Look for the array's metadata."""
+        _find_again(self._array, self.secrets)
+
     def pickled(self) -> Source:
         """Return a copy that checks, before it reads, that the array is still this one."""
         stand_in, stored = copy.copy(self), self._array.store.array
@@ -238,9 +242,18 @@ class ZarrSparseSource(CompressedSource):
         for part in self._parts:
             part.store.strict = True
 
+    def check_reachable(self) -> None:
+        """Look for the metadata of one of the arrays."""
+        _find_again(self._parts[0], self.secrets)
+
     def identity(self) -> str:
         """Tell this source from others, and from what it was before any chunk was rewritten."""
         return f"{super().identity()} {[_version(part, self.secrets) for part in self._parts]}"
+
+
+def _find_again(array: Any, secrets: tuple[str, ...]) -> None:
+    array.store.stale = True
+    with_retries(array.store.check_unchanged, lambda: "the array's metadata", OSError, secrets)
 
 
 def _version(array: Any, secrets: tuple[str, ...]) -> str:
