@@ -132,5 +132,7 @@ def verify(
         for sums in comparisons:
             residual, total = math.hypot(residual, sums[0]), math.hypot(total, sums[1])
             largest = max(largest, float(sums[2]))
+    if not math.isfinite(total + residual):
+        raise ValueError("the matrix's norm is too large for float64; divide it by a constant")
     value = residual / total if total else math.inf if residual else 0.0
     return ErrorEstimate(value, value, value, exact=True, max_abs=largest)

@@ -29,6 +29,9 @@ Combiner = Callable[[Iterable[tuple[Array, ...]]], tuple[Any, ...]]
 #: The parts of a job that are under way at once: one is read while the other is reduced.
 PARTS_AT_ONCE = 2
 _INSPECTED_AT_ONCE = 1 << 17  # entries, so that their masks stay in the processor's cache
+#: Huge entries are scaled to this power of two and not to 1, so that ordinary values beside a fill
+#: value of 1e20 can still be squared in single precision.
+_LARGE_EXPONENT = 16
 
 # Many jobs wait for their chunks at once, but only as many compute as there are cores.
 _computing = threading.Semaphore(cores())
@@ -106,11 +109,12 @@ def combined(combine: Combiner, outcomes: Iterable[Outcome]) -> Outcome:
 
 
 def scale_for(magnitude: float, safe: float, dtype: DType) -> float:
-    """Return 1, or else an even power of two that brings an unsafe magnitude near 1."""
+    """Return 1, or else an even power of two that brings an unsafe magnitude into range."""
     if not magnitude or 1 / safe <= magnitude <= safe:
         return 1.0
     widest = np.finfo(dtype).maxexp - 2
-    exponent = int(np.clip(-math.frexp(magnitude)[1], -widest, widest))
+    target = _LARGE_EXPONENT if magnitude > 1 else 0
+    exponent = int(np.clip(target - math.frexp(magnitude)[1], -widest, widest))
     return float(2.0 ** (exponent - exponent % 2))
 
 

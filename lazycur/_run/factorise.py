@@ -21,7 +21,7 @@ from lazycur._run.arguments import Request
 from lazycur._run.attempts import filling_gaps, growing_rank
 from lazycur._run.run import Run
 from lazycur._run.symmetry import hermitian_svd
-from lazycur._types import Array
+from lazycur._types import Array, DType
 from lazycur.methods import Method
 from lazycur.methods._passes.method import Principal
 from lazycur.methods._passes.unread import Projected
@@ -44,6 +44,7 @@ def decompose(run: Run, request: Request, route: Route, peak_share: float) -> De
     found = run.attempt(partial(_factorise, goal, method, hermitian))
     read_unit, treatment, diagnostics = 1 / run.session.scale, options.treatment, found.diagnostics
     unit = treatment.weight_unit * (1 if treatment.scale else read_unit)
+    _require_representable(found.factors.s, unit, run.reader.dtype)
     factors = _final(
         found.factors._replace(s=found.factors.s * unit), run.reader.allocate, peak_share
     )
@@ -66,6 +67,15 @@ def decompose(run: Run, request: Request, route: Route, peak_share: float) -> De
         trust = ModeTrust(correlations, (intervals * unit).astype(factors.s.dtype))
         report = replace(report, trust=trust)
     return Decomposed(factors, report, treated)
+
+
+def _require_representable(s: Array, unit: float, dtype: DType) -> None:
+    if float(s.max(initial=0)) * unit > (most := float(np.finfo(dtype).max)):
+        raise ValueError(
+            f"the largest singular value is above {most:.2g}, the most that {dtype} can hold; if "
+            "the largest entries are a fill value, give it to as_oracle as missing=, and otherwise "
+            "divide the matrix by a constant"
+        )
 
 
 def _factorise(

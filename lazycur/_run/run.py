@@ -1,6 +1,7 @@
 """One run, from its checkpoint and its threads to its report and its warnings."""
 
 import hashlib
+import re
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -220,6 +221,14 @@ def _fingerprint(resources: Resources) -> str:
     return hashlib.sha256(f"{facts} {source.identity()}".encode()).hexdigest()
 
 
+def _is_numerical_failure(error: ValueError) -> bool:
+    """Tell how NumPy and SciPy report an overflow, or LAPACK's failure to converge on one."""
+    raw = type(error) in (ValueError, np.linalg.LinAlgError)
+    return raw and bool(
+        re.search("not contain infs or NaNs|did not converge|contain NaN", str(error))
+    )
+
+
 @contextmanager
 def running(
     resources: Resources,
@@ -255,6 +264,13 @@ def running(
             rescaling |= decomposes
             yield Run(resources, seed, journal, display, expected, rescaling, advice, decomposes)
         finished = True
+    except ValueError as error:
+        if not _is_numerical_failure(error):
+            raise
+        raise ValueError(
+            f"the linear algebra failed ({error}), most likely because the entries span too many "
+            "orders of magnitude; if the largest are a fill value, give it to as_oracle as missing="
+        ) from error
     finally:
         display.close()
         if journal:

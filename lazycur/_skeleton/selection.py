@@ -61,6 +61,9 @@ class Candidates(NamedTuple):
         """
         kept = shortlist(self.coordinates.T, count, rng)
         coordinates, outside = self.coordinates[:, kept], self.outside[kept]
+        # Where squares underflow, a candidate seems to have nothing outside the basis.
+        energies, limits = row_energies(coordinates.T) + outside, np.finfo(coordinates.dtype)
+        coordinates = coordinates * (energies > limits.eps**4 * energies.max(initial=0))
         if nested:
             chosen = kept[forward_selection(coordinates, target, count, outside)]
         else:

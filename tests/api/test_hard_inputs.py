@@ -323,3 +323,60 @@ def test_bad_arguments_are_explained_before_any_read(options, error, words):
     with pytest.raises(error, match=words):
         lc.cur(oracle, **options)
     assert oracle.reads.entries == 0
+
+
+def with_fill_value(fill, dtype):
+    matrix = np.random.default_rng(0).standard_normal((40, 60)).astype(dtype)
+    matrix[:, :10] = fill
+    return matrix
+
+
+@pytest.mark.parametrize("chunks", [None, (10, 20)])
+@pytest.mark.parametrize("fill", [1e30, 9.96921e36, -3.4e38])
+def test_cur_chooses_no_column_whose_squares_underflow(fill, chunks):
+    oracle = lc.as_oracle(with_fill_value(fill, "f4"), chunks=chunks)
+    assert lc.verify(oracle, lc.cur(oracle, 3, rng=0)).value < 1e-5
+
+
+@pytest.mark.parametrize(("fill", "scale"), [(1e20, False), (9.96921e36, True)])
+def test_pca_centres_away_a_large_fill_value(fill, scale):
+    matrix = with_fill_value(fill, "f4")
+    expected = lc.pca(matrix[:, 10:].astype(float), 3, scale=scale).s
+    np.testing.assert_allclose(lc.pca(matrix, 3, scale=scale, rng=0).s, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("fill", "dtype", "scale"),
+    [(9.96921e36, "f4", False), (1e306, "f8", False), (1e306, "f8", True)],
+)
+def test_pca_refuses_variances_that_underflow_beside_a_fill_value(fill, dtype, scale):
+    matrix = with_fill_value(fill, dtype)
+    with pytest.raises(ValueError, match=r"orders of magnitude above .* missing="):
+        lc.pca(matrix, 3, scale=scale, rng=0)
+    assert lc.pca(lc.as_oracle(matrix, missing=fill), 3, scale=scale, rng=0).rank == 3
+
+
+@pytest.mark.parametrize("decompose", [lc.svd, lc.pca])
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8"])
+def test_singular_values_too_large_for_the_type_are_refused(decompose, dtype):
+    matrix = low_rank(80, 120, 3)
+    matrix = (matrix / abs(matrix).max() * 0.9 * np.finfo(dtype).max).astype(dtype)
+    with pytest.raises(ValueError, match="largest singular value is above"):
+        decompose(matrix, 3, rng=0)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_verify_does_not_take_an_infinite_norm_for_no_error():
+    matrix = with_fill_value(1e308, "f8")
+    with pytest.raises(ValueError, match="norm is too large"):
+        lc.verify(matrix, lc.cur(matrix, 3, rng=0))
+
+
+def test_a_failure_of_lapack_is_explained(monkeypatch):
+    def fail(*arguments, **options):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    for module in (np.linalg, scipy.linalg):
+        monkeypatch.setattr(module, "svd", fail)
+    with pytest.raises(ValueError, match=r"linear algebra failed \(SVD did not converge\)"):
+        lc.cur(low_rank(80, 120, 3), 3, rng=0)

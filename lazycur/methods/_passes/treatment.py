@@ -24,6 +24,12 @@ _LARGE_MEAN = 3
 FIGURES_PER_VARIABLE = 5
 
 
+def _least(dtype: DType) -> float:
+    """Return the least magnitude whose square keeps all its digits in sums of this type."""
+    limits = np.finfo(dtype)
+    return math.sqrt(float(limits.tiny) / float(limits.eps))
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Treatment:
     """Whether the variables are centred, scaled and weighted."""
@@ -161,13 +167,28 @@ class Variables:
         self.table[variables] = np.array([*moments, *applied]).T
 
     def energy(self) -> float:
-        """Return the squared norm of the observed entries, once treated."""
+        """Return the squared norm of the observed entries, once treated.
 
-        def of_block(variables: slice) -> float:
+        Entries are scaled so that the largest can be squared. If those are constant, centring
+        removes them, and what is left may be too small to square.
+        """
+
+        def of_block(variables: slice) -> tuple[float, bool]:
             some = self[variables]
-            return some.treatment.energy(some.moments, self.dtype)
+            means, constant = np.abs(some.moments.means), ~some.moments.varying(self.dtype)
+            underflow = (constant & (means > 0) & (means < _least(double(self.dtype)))).any()
+            return some.treatment.energy(some.moments, self.dtype), bool(underflow)
 
-        return sum(map_blocks(of_block, self.table), 0.0)
+        energies, underflows = zip(*map_blocks(of_block, self.table), strict=True)
+        total, lost = sum(energies, 0.0), any(underflows)
+        vanishes = (total or lost) and total < _least(self.dtype) ** 2
+        if (self.treatment.center and vanishes) or (self.treatment.scale and lost):
+            raise ValueError(
+                f"some columns are too many orders of magnitude above the others for {self.dtype} "
+                "to hold the variances of both; if they hold a fill value, such as NetCDF's "
+                "9.96921e36, give it to as_oracle as missing=, and otherwise rescale them"
+            )
+        return float(total)
 
     def statistics(self) -> Tall:
         """Return `Described.statistics` of all the variables."""
