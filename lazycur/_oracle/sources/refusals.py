@@ -1,19 +1,19 @@
 """Saying why something cannot be a source, and what would do."""
 
 import re
+import zlib
 from collections.abc import Callable, Collection, Generator, Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from lazycur._errors import ReadError
 
+_TEXT_TABLES = (".csv", ".tsv", ".txt")
+_BLANKS = r"\s+"
 _TO_ARRAY = {
-    ".csv": "numpy.loadtxt(path, delimiter=',')",
-    ".tsv": "numpy.loadtxt(path)",
-    ".txt": "numpy.loadtxt(path)",
-    ".parquet": "pandas.read_parquet(path).to_numpy()",
-    ".xlsx": "pandas.read_excel(path).to_numpy()",
+    ".parquet": "pandas.read_parquet(path).select_dtypes('number').to_numpy()",
+    ".xlsx": "pandas.read_excel(path).select_dtypes('number').to_numpy()",
     ".mat": "scipy.io.loadmat(path)[name]",
     ".mtx": "scipy.io.mmread(path).toarray()",
     ".tif": "tifffile.imread(path)",
@@ -91,18 +91,54 @@ def unreadable(path: Path, head: bytes) -> ValueError:
     """Return the error for a file in no format that is read, given its first bytes."""
     return ValueError(
         f"{path} is not in a format that can be read in parts (zarr, HDF5, NetCDF, .npy, .npz); "
-        + _remedy(path, head.lstrip().lower())
+        + _remedy(path, head)
     )
 
 
-def _remedy(path: Path, head: bytes) -> str:
+def _is_number(field: str) -> bool:
+    with suppress(ValueError):
+        float(field)
+        return True
+    return False
+
+
+def _table_reader(head: bytes) -> str:
+    """Return the expression that reads the numbers of a table in text, given its first bytes."""
+    with suppress(zlib.error):
+        head = zlib.decompressobj(wbits=31).decompress(head)  # if it is gzip
+    lines = head.decode("utf-8-sig", "replace").splitlines()
+    whole = lines if head.endswith(b"\n") or len(lines) < 3 else lines[:-1]  # it may be cut short
+    rows = [line for line in whole if line.strip() and line[0] != "#"] or [""]
+    delimiter = next((mark for mark in "\t;," if mark in rows[0]), None)
+    table = [row.split(delimiter) for row in rows]
+    if all(_is_number(field) for row in table for field in row) and head.isascii():
+        return f"numpy.loadtxt(path, delimiter={delimiter!r})"
+    options = [f"sep={delimiter or _BLANKS!r}"]
+    if head.startswith(b"#"):
+        options.append("comment='#'")
+    if delimiter == ";" and re.search(r"\d,\d", "\n".join(rows)):
+        options.append("decimal=','")
+        table = [[field.replace(",", ".") for field in row] for row in table]
+    # A header has text above a number, or begins with the empty heading of an index.
+    headings = [top for top, *rest in zip(*table, strict=False) if any(map(_is_number, rest))]
+    if all(map(_is_number, filter(None, headings))) and table[0][0]:
+        options.append("header=None")
+    elif not table[0][0].strip('"'):
+        options.append("index_col=0")
+    return f"pandas.read_csv(path, {', '.join(options)}).select_dtypes('number').to_numpy(float)"
+
+
+def _remedy(path: Path, first_bytes: bytes) -> str:
+    head = first_bytes.lstrip().lower()
     if not head:
         return "it is empty, so write or copy it again"
     if path.name in ("zarr.json", ".zarray", ".zgroup"):
         return "give the directory that holds it"
     known = [why for start, why in _BY_SIGNATURE.items() if head.startswith(start)]
-    suffixes = (suffix.lower() for suffix in reversed(path.suffixes))
+    suffixes = [suffix.lower() for suffix in reversed(path.suffixes)]
     reader = next((_TO_ARRAY[s] for s in suffixes if s in _TO_ARRAY), None)
+    if any(suffix in _TEXT_TABLES for suffix in suffixes):
+        reader = _table_reader(first_bytes)
     if reader and not head.startswith(b"version https"):
         return f"convert it once with numpy.save('matrix.npy', {reader})"
     if known:
