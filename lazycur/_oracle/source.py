@@ -21,6 +21,7 @@ MissingPolicy = Literal["fit", "raise"]
 IO_THREADS = 32
 #: The most entries that a function is asked for at once.
 LARGEST_CALL = 1 << 18
+_LONGEST_SIDE = np.iinfo(np.int64).max
 
 
 def working_dtype(dtype: DTypeLike) -> DType:
@@ -43,6 +44,11 @@ def checked_shape(shape: Any) -> tuple[int, int]:
         raise ValueError(f"shape must be two integers, (rows, columns), not {shape!r}") from None
     if m < 1 or n < 1:
         raise ValueError(f"a matrix needs at least one row and one column; this is {m} x {n}")
+    if max(m, n) > _LONGEST_SIDE:
+        raise ValueError(
+            f"a matrix of {m:,} x {n:,} has more rows or columns than 64-bit integers can index; "
+            "if that shape comes from a store's metadata, they are damaged"
+        )
     return m, n
 
 
@@ -94,6 +100,8 @@ class Source:
     layer: str | None = None
     #: Whether `identity` changes whenever any value does.
     versioned = False
+    #: The bytes of a stored chunk that reaches beyond the array, and is decoded whole all the same.
+    padded_chunk_bytes = 0
     #: What opening had to read.
     probe = Reads()
     #: What to do about a NaN or an infinity.

@@ -21,6 +21,7 @@ class DerivedSource(Source):
         self.threads, self.missing, self.remedy = base.threads, base.missing, base.remedy
         self.batch, self.on_cluster = base.batch, base.on_cluster
         self.lends, self.small_integers = base.lends, base.small_integers
+        self.padded_chunk_bytes = base.padded_chunk_bytes
 
     def preparation(self, memory: int) -> Preparation:
         """Return the base's."""

@@ -27,6 +27,7 @@ class SlicedSource(StoredSource):
         own = chunks or page_chunks(array.shape, np.dtype(array.dtype).itemsize)
         chosen = chosen_chunks(options, array.shape, own)
         super().__init__(array.shape, array.dtype, chosen, metadata, options)
+        self.check_stored_chunks(own)
         self.array, self._description, self.threads = array, description, threads
 
     def read_region(self, region: tuple[slice, ...]) -> Any:

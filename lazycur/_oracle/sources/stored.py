@@ -1,5 +1,6 @@
 """The base of sources that are arrays: unfolded into a matrix, and decoded as they are read."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,6 +10,7 @@ import numpy as np
 
 from lazycur._oracle.grid import Chunking, ChunkKey
 from lazycur._oracle.labels import Coordinate, Labels
+from lazycur._oracle.limits import require_fit
 from lazycur._oracle.retry import with_retries
 from lazycur._oracle.source import Source
 from lazycur._oracle.sources.conventions import RANGE_ATTRIBUTES, Decoding, text
@@ -90,6 +92,19 @@ class StoredSource(Source):
         """Whether the stored numbers are such integers, and stand for themselves."""
         stored = self._stored
         return stored.kind in "biu" and stored.itemsize <= 2 and self.decode.changes_nothing
+
+    def check_stored_chunks(self, chunks: Sequence[Any]) -> None:
+        """Refuse chunks that metadata declare, if no program could read them."""
+        lengths = [max(c) if isinstance(c, Sequence) else int(c) for c in chunks]
+        if min(lengths) < 1:
+            raise ValueError(
+                f"the array declares chunks of {tuple(lengths)}, which hold nothing; its metadata "
+                "are damaged, so write it again"
+            )
+        if math.prod(lengths) > self.grid.chunk_size:
+            self.padded_chunk_bytes = math.prod(lengths) * self._stored.itemsize
+            what = f"one stored chunk, of {tuple(lengths)},"
+            require_fit(self.padded_chunk_bytes, what, "write the data again in smaller chunks")
 
     def read_region(self, region: tuple[slice, ...]) -> Any:
         """Return part of the array as it is stored."""

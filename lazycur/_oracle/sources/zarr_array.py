@@ -83,6 +83,7 @@ class ZarrSource(StoredSource):
     ) -> None:
         refuse_chunks(options, "a zarr array")
         super().__init__(array.shape, array.dtype, _chunks(array), metadata, options)
+        self.check_stored_chunks(_chunks(array))
         self._shards = _shards(array)
         self._array = checked(_without_coalescing(array) if self._shards else array)
         self.secrets, self.origin = secrets, "zarr"
