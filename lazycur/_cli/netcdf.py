@@ -9,6 +9,9 @@ from lazycur._errors import import_extra
 from lazycur._oracle.label_types import label_values
 from lazycur._results.base import Result
 
+#: The attributes of a coordinate that hold for any choice of its values too.
+_MEANING = ("units", "calendar", "standard_name", "long_name", "positive")
+
 
 def _storable(coordinate: Any) -> Any:
     """Return a coordinate in a type that NetCDF has: times in UTC, and text for pandas's others."""
@@ -33,4 +36,9 @@ def write_netcdf(result: Result, path: Path) -> None:
             parts = xarray.Variable.concat([values.real, values.imag], "complex")
             variables[name] = parts.transpose(..., "complex")
     coords = {name: _storable(coordinate) for name, coordinate in dataset.coords.items()}
-    xarray.Dataset(variables, coords, dataset.attrs).to_netcdf(path)
+    for name, (_, _, attrs) in coords.items():
+        if (whole := name.removeprefix("chosen_")) != name and whole in coords and not attrs:
+            attrs.update({key: value for key, value in coords[whole][2].items() if key in _MEANING})
+    # CF allows a coordinate no missing values, and xarray would declare NaN as one.
+    encoding = {name: {"_FillValue": None} for name in coords}
+    xarray.Dataset(variables, coords, dataset.attrs).to_netcdf(path, encoding=encoding)
