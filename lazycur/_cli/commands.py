@@ -152,8 +152,9 @@ def _cur_or_svd(arguments: Namespace) -> Result:
     oracle, goal = _open(arguments), _goal(arguments)
     if arguments.center or arguments.scale:  # their statistics cost reads, so check the rest first
         plan_in_full(oracle, arguments, arguments.command, goal)
+    opening = oracle.reads  # as in Python, the check of a valid range is outside the budget
     oracle = _standardized(oracle, arguments)
-    statistics = oracle.reads
+    statistics = oracle.reads - opening
     result = function(
         oracle, rng=arguments.seed, progress=_progress(arguments), **after(statistics, goal)
     )

@@ -141,6 +141,11 @@ class _Saved:
         from lazycur._results.saving import FORMAT
 
         header = self.attributes().get(HEADER)
+        if header is None and self.name.lower().endswith((".nc", ".nc4", ".csv")):
+            raise FormatError(
+                f"{self.name} is a source or an exported result, and only a saved result can be "
+                "loaded; to get one, call save(), or end the command's --output in .zarr"
+            )
         if header is None:
             access = " and the credentials" * is_url(self.path)
             raise FormatError(f"{self.name} is not a saved lazycur result; check the path{access}")
