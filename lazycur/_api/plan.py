@@ -205,7 +205,8 @@ def make_plan(resources: Resources, request: Request, to_run: bool = False) -> t
     memory += held
     note = method._explain(reader, goal)
     if first_passes:
-        note = f"What the blocks share, such as a mean, takes {format_passes(first_passes)}. {note}"
+        what = "a data frame's length, or what the blocks share, such as a mean"
+        note = f"dask first needs {format_passes(first_passes)} for {what}. {note}"
     plan = Plan(
         method.name,
         note,

@@ -104,6 +104,10 @@ class Source:
     padded_chunk_bytes = 0
     #: What opening had to read.
     probe = Reads()
+    #: The part of that which a run counts, plans and budgets for, if the run opened the source.
+    opening = Reads()
+    #: Reads that have been made, and that `prepare` has yet to report.
+    unreported = Reads()
     #: What to do about a NaN or an infinity.
     remedy = "mend the data"
 

@@ -61,6 +61,8 @@ class Resources:
     ) -> "Resources":
         """Open the source and parse the limits."""
         oracle = as_oracle(source)
+        if not isinstance(source, Oracle):
+            oracle._source.unreported = oracle._source.opening
         require_chunk_fit(oracle._source)
         folder = None if workdir is None else Path(workdir).expanduser().resolve()
         if folder is not None and folder.exists() and not folder.is_dir():

@@ -79,7 +79,7 @@ def test_statistics_are_computed_once_and_counted(anomalies, first, chunks):
 
 
 def test_the_budget_covers_the_statistics():
-    with pytest.raises(lc.BudgetError, match=r"budget=2 .*such as a mean, takes 1 pass"):
+    with pytest.raises(lc.BudgetError, match=r"budget=2 .*first needs 1 pass for .* a mean"):
         lc.svd(centred(lazy()), 3, method="pass", budget=1.5)
     assert not FETCHED
     assert lc.svd(centred(lazy()), 3, method="pass", budget=2, rng=0).reads.fraction == 2

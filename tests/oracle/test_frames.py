@@ -77,6 +77,8 @@ def test_a_dask_frame_is_read_by_partitions_and_every_load_is_counted():
     assert oracle.chunks == (10, 3)
     assert_array_equal(oracle.rows([12]), FRAME.iloc[[12]])
     assert oracle.reads.fraction == sum(loaded) / 40 == 1.25
+    loaded.clear()
+    assert lc.svd(lazy, 2, method="pass", budget=2).reads.fraction == sum(loaded) / 40 == 2
 
 
 def test_a_dask_frame_may_have_empty_partitions(tmp_path):

@@ -66,8 +66,9 @@ class DaskSource(StoredSource):
     def preparation(self, memory: int) -> Preparation:
         """Return the cost of the statistics that the blocks share, if they fit."""
         if not self._keeps_statistics(memory):
-            return Preparation()
-        return Preparation(self._as_reads(self._statistics.passes_due), self._statistics.nbytes)
+            return Preparation(self.unreported)
+        due = self.unreported + self._as_reads(self._statistics.passes_due)
+        return Preparation(due, self._statistics.nbytes)
 
     def prepare(self, memory: int) -> Reads:
         """Compute those statistics, and warn of work that the blocks will repeat all the same."""
@@ -87,7 +88,8 @@ class DaskSource(StoredSource):
                 "write it to zarr first",
                 UserWarning,
             )
-        return self._as_reads(passes)
+        earlier, self.unreported = self.unreported, Reads()
+        return earlier + self._as_reads(passes)
 
     def chunk_position(self, key: ChunkKey) -> tuple[int, ...]:
         """Return a block's number along each dimension."""

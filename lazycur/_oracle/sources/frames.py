@@ -101,7 +101,7 @@ def from_dask(frame: Any, options: Options, open_array: OpenArray) -> Source:
     )
     index = indexes[0].append(list(indexes[1:]))
     source = open_array(array, _metadata(index, frame.columns), options)
-    source.probe = Reads(source.grid.size, len(partitions), source.pass_bytes, 1)
+    source.probe = source.opening = Reads(source.grid.size, len(partitions), source.pass_bytes, 1)
     return source
 
 
