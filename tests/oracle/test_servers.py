@@ -67,7 +67,7 @@ def test_a_group_that_cannot_be_listed_needs_its_variable_named(server):
 def test_403_means_absent_only_where_the_server_says_it_of_absent_keys(server):
     url, expected = publish(server), MATRIX.copy()
     (server.root / "a.zarr/v/c/1/1").unlink()
-    expected[20:, 15:] = np.nan
+    expected[20:, 15:] = zarr.open_array(server.root / "a.zarr/v").fill_value
     server.absent = Answer(403)
     with pytest.warns(UserWarning, match="refuses v/c/1/1.*strict=True"):
         assert_array_equal(everything(url), expected)
