@@ -302,7 +302,7 @@ def decompose_and_read(kind, path):
     source = {
         "zarr": lambda: path,
         "dask": lambda: da.from_zarr(path) + 0,
-        "persisted": lambda: da.from_zarr(path).persist(),
+        "persisted": lambda: distributed.get_client().persist(da.from_zarr(path)),
         "function": lambda: lc.from_function(
             lambda i, j: SMALL[i, j], SMALL.shape, dtype=float, on_cluster=True
         ),
@@ -325,12 +325,12 @@ def test_a_task_on_the_only_thread_does_not_wait_for_itself(kind, tmp_path):
         assert_of_small(*client.submit(decompose_and_read, kind, str(tmp_path)).result(120))
 
 
-@pytest.mark.parametrize("kind", ["zarr", "dask", "function"])
+@pytest.mark.parametrize("kind", ["zarr", "dask", "persisted", "function"])
 def test_an_asynchronous_client_is_used_only_from_another_thread(cluster, kind, tmp_path):
     async def main():
         async with distributed.Client(cluster.scheduler_address, asynchronous=True):
-            if kind == "function":
-                with pytest.raises(lc.EvaluationError, match=r"asyncio\.to_thread"):
+            if kind in ("persisted", "function"):
+                with pytest.raises((lc.ReadError, lc.EvaluationError), match=r"asyncio\.to_thread"):
                     decompose_and_read(kind, str(tmp_path))
             else:
                 assert_of_small(*decompose_and_read(kind, str(tmp_path)))

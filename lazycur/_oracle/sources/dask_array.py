@@ -6,6 +6,7 @@ import os
 import pickle
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -118,6 +119,11 @@ class DaskSource(StoredSource):
 
     def _get(self, graph: dict[Any, Any], names: list[Any]) -> Any:
         scheduler = "threads" if client_is_blocked() else None
+        if scheduler and import_module("distributed").futures_of(self._array):
+            raise ReadError(
+                "a persisted dask array cannot be fetched in the event loop of an asynchronous "
+                "client; make the call through asyncio.to_thread"
+            )
         get = dask.base.get_scheduler(scheduler=scheduler, collections=[self._array])
         if hasattr(getattr(get, "__self__", None), "scheduler") and not self._pickles:
             get = dask.threaded.get  # in place of a cluster's
