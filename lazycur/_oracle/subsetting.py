@@ -9,7 +9,8 @@ import numpy as np
 
 from lazycur._oracle.grid import Partition
 from lazycur._oracle.indices import as_array, checked_index, compact, length, take
-from lazycur._oracle.label_types import LEVELS, label_values, restored
+from lazycur._oracle.label_matching import same_labels
+from lazycur._oracle.label_types import LEVELS, restored
 from lazycur._oracle.labels import AxisLabels, Coordinate
 from lazycur._types import Array, Index
 
@@ -154,14 +155,9 @@ def flat_mask(mask: Any, axis: AxisLabels, line: str) -> Array:
 
 
 def _require_same_order(index: Any, axis: AxisLabels, name: str, line: str) -> None:
-    import pandas
-
     if name not in axis.coords or LEVELS in axis.coords[name].attrs:
         return
-    ours = pandas.Index(restored(axis.coords[name]).values)
-    if ours.dtype.kind == index.dtype.kind == "f" and ours.dtype != index.dtype:
-        ours, index = ours.astype(np.float32), index.astype(np.float32)
-    if not (ours.equals(index) or np.array_equal(label_values(ours), label_values(index))):
+    if not same_labels(restored(axis.coords[name]).values, index):
         raise ValueError(
             f"the mask of {line}s differs from the source in the coordinate {name!r}; reindex it "
             "like the source, or give a plain array to have it taken in order"

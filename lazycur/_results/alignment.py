@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from lazycur._errors import import_extra
-from lazycur._oracle.label_types import label_values
+from lazycur._oracle.label_matching import comparable, same_labels
 from lazycur._oracle.labels import AxisLabels, Labels
 from lazycur._oracle.source import as_csr, is_sparse, unmasked
 from lazycur._results.labelling import labels_at
@@ -100,19 +100,11 @@ def require_same_lines(given: AxisLabels, axis: AxisLabels, name: str) -> None:
     for key in shared:
         lines = np.union1d(_lines({key: None}, axis), _lines({key: None}, given))
         ours, theirs = (labels_at(labelled, lines)[key] for labelled in (axis, given))
-        if not _same_labels(ours, theirs):
+        if not same_labels(ours, theirs):
             raise ValueError(
                 f"{name} differs in the coordinate {key!r} from what was fitted; select the same "
                 "labels in the same order"
             )
-
-
-def _same_labels(ours: Array, theirs: Array) -> bool:
-    if (ours.dtype.kind == "U") != (theirs.dtype.kind == "U"):  # one was stored as text
-        ours, theirs = (label_values(labels.astype(object)) for labels in (ours, theirs))
-    if ours.dtype.kind == theirs.dtype.kind == "f" and ours.dtype != theirs.dtype:
-        ours, theirs = ours.astype(np.float32), theirs.astype(np.float32)
-    return bool(((ours == theirs) | ((ours != ours) & (theirs != theirs))).all())
 
 
 def _columns(given: _Given, labels: Labels, name: str) -> tuple[list[str], Array]:
@@ -260,24 +252,11 @@ def _indexes(keys: Mapping[str, Any], axis: AxisLabels) -> tuple[Any, Any]:
     """Return the source's labels and the given ones, as two pandas indexes that compare."""
     pandas = import_extra("pandas", "xarray", "matching labels")
     own = labels_at(axis, _lines(keys, axis).ravel())
-    pairs = [_alike(pandas.Index(own[key]), pandas.Index(index)) for key, index in keys.items()]
+    pairs = [comparable(own[key], index) for key, index in keys.items()]
     if len(pairs) == 1:
-        return pairs[0]
+        return pandas.Index(pairs[0][0]), pandas.Index(pairs[0][1])
     ours, theirs = zip(*pairs, strict=True)
     return pandas.MultiIndex.from_arrays(ours), pandas.MultiIndex.from_arrays(theirs)
-
-
-def _alike(ours: Any, theirs: Any) -> tuple[Any, Any]:
-    """Undo the differences of type that storing labels makes."""
-    kinds = ours.dtype.kind + theirs.dtype.kind
-    if kinds == "ff" and ours.dtype != theirs.dtype:
-        return ours.astype(np.float32), theirs.astype(np.float32)
-    if kinds == "MM":
-        ours, theirs = (t.tz_convert(None) if t.tz else t for t in (ours, theirs))
-    elif ours.inferred_type == "string" and theirs.inferred_type not in ("string", "integer"):
-        texts = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in theirs]
-        theirs = type(ours)(texts)
-    return ours, theirs
 
 
 def _looked_up(keys: Mapping[str, Any], axis: AxisLabels, name: str) -> Array:

@@ -14,6 +14,8 @@ from lazycur._oracle.constructors import as_oracle
 from lazycur._oracle.evaluation.session import session_for
 from lazycur._oracle.executors import executor_for
 from lazycur._oracle.jobs import Job
+from lazycur._oracle.label_matching import same_labels
+from lazycur._oracle.label_types import restored
 from lazycur._oracle.labels import AxisLabels, Labels, plain_labels
 from lazycur._oracle.limits import default_memory, require_fit
 from lazycur._oracle.oracle import Oracle, require_chunk_fit
@@ -133,7 +135,7 @@ def _column_order(given: Labels, labels: Labels) -> Array | None:
 
 def _same_axis(ours: AxisLabels, theirs: AxisLabels) -> bool:
     return (ours.dims, ours.shape) == (theirs.dims, theirs.shape) and all(
-        np.array_equal(coordinate.values, theirs.coords[name].values)
+        same_labels(restored(coordinate).values, restored(theirs.coords[name]).values)
         for name, coordinate in ours.coords.items()
         if name in theirs.coords
     )
