@@ -8,11 +8,14 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from lazycur._linalg.dense import norm
 from lazycur._linalg.lowrank import LowRank
+from lazycur._linalg.posterior import RowModel, row_batches
 from lazycur._oracle.indices import as_array, checked_index, length
 from lazycur._oracle.labels import Labels, plain_labels
 from lazycur._oracle.limits import require_fit
 from lazycur._oracle.reads import Reads
+from lazycur._oracle.source import dense
 from lazycur._results.alignment import aligned_rows
 from lazycur._results.display import as_html, as_text
 from lazycur._results.factors import among, as_dask, blanked, times, transposed_times
@@ -162,7 +165,7 @@ class Result(_Operator):
         """Return the scores of rows like the source's, of shape ``(len(new_rows), rank)``.
 
         An `SVD` projects them on ``Vh``. A `CUR` uses only their entries in the chosen columns. A
-        row with NaN gets the scores that best fit its other entries. Rows from xarray, pandas or
+        gap counts as its expected value, given the rest of its row. Rows from xarray, pandas or
         AnnData are matched to the source's columns by their labels, and must have all of them.
         After `standardize`, the rows must be standardized alike; only a `PCA` does that itself.
         """
@@ -172,15 +175,28 @@ class Result(_Operator):
             rows = rows.copy()
             rows[:, self.missing_columns] = 0
         scores = self._scores(rows)
-        for at in np.flatnonzero(np.isnan(scores).any(axis=1)):
-            row = rows[[at]].toarray()[0] if scipy.sparse.issparse(rows) else rows[at]
-            observed = np.setdiff1d(np.flatnonzero(~np.isnan(row)), self.missing_columns)
-            if len(observed):
-                scores[at] = np.linalg.lstsq(self._model.right[observed], row[observed])[0]
+        if len(gappy := np.flatnonzero(np.isnan(scores).any(axis=1))):
+            scores[gappy] = self._scores_with_gaps(rows[gappy])
         return scores[0] if given.ndim == 1 else scores
 
     def _scores(self, rows: Any) -> Array:
         raise NotImplementedError
+
+    def _row_factors(self) -> Array:
+        """Return W such that the source's rows are distributed about as ``W @ x``, for normal x."""
+        raise NotImplementedError
+
+    def _scores_with_gaps(self, rows: Any) -> Array:
+        factors = np.nan_to_num(self._row_factors())
+        unit, live = norm(factors) or 1.0, len(factors) - len(self.missing_columns)
+        model = RowModel(np.zeros(len(factors)), factors / unit, self.error.value**2 / max(live, 1))
+        scores = []
+        for part in row_batches(rows.shape[0], self.shape[1]):
+            block = dense(rows[part]) / unit
+            block[:, self.missing_columns] = np.nan
+            scores.append(self._scores(model.fill(block) * unit))
+            scores[-1][np.isnan(block).all(axis=1)] = np.nan
+        return np.vstack(scores)
 
     def inverse_transform(self, scores: ArrayLike) -> Array:
         """Return the rows that scores from `transform` stand for."""

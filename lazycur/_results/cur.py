@@ -131,6 +131,9 @@ class CUR(Result):
     def _scores(self, rows: Any) -> Array:
         return np.asarray(rows[:, self.column_indices] @ self._core.left)
 
+    def _row_factors(self) -> Array:
+        return np.asarray(self._skeleton.rows[:] / len(self.row_indices) ** 0.5)
+
     def _layout(self) -> Layout:
         small = {
             "row_indices": self.row_indices,

@@ -97,12 +97,13 @@ class PCA(SVD):
         right = np.array(materialise(self._factors.right))
         ignored = np.union1d(self.missing_columns, np.flatnonzero(np.isnan(right).any(axis=1)))
         right[ignored] = 0
-        # In units of the whole norm, so that nothing that is squared can overflow.
+        # In units of a typical row's norm, so that nothing that is squared can overflow.
         fitted, preprocessing = self._fitted, self._preprocessing
         noise = self.error.value**2 / max(len(right) - len(ignored), 1)
         deviations = self.s / (fitted.norm or 1)
+        unit = (fitted.norm or 1) / max(fitted.samples, 1) ** 0.5
         steps = np.column_stack([preprocessing.mean, preprocessing.factors])
-        return Scorer(steps, right, deviations, noise, ignored)
+        return Scorer(steps, right, deviations, noise, ignored, unit)
 
     def transform(self, new_rows: Any) -> Any:
         """Return the scores of raw rows, preprocessed as the fitted ones were.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._linalg.columns import Affine
-from lazycur._linalg.completion import masked_grams
-from lazycur._linalg.dense import double
+from lazycur._linalg.dense import double, rounding_level, row_energies
+from lazycur._linalg.posterior import MaskedGrams, Regressions
 from lazycur._linalg.qr import gram
 from lazycur._linalg.tall import Tall
 from lazycur._oracle.indices import as_array
@@ -17,7 +17,14 @@ from lazycur._oracle.source import dense
 from lazycur._results.factors import among
 from lazycur._types import Array, Block, Index
 
-_SLIGHT_RIDGE = 1e-14  # above the rounding of a difference of Gram matrices, to keep it solvable
+
+def to_coordinates(overlaps: Array) -> Array:
+    """Return what turns rows' products with some vectors into least-squares coordinates.
+
+    ``overlaps`` is the vectors' Gram matrix. It is the identity unless they were left unread by a
+    sample, whose singular values only estimate their lengths.
+    """
+    return np.asarray(np.linalg.pinv(overlaps, hermitian=True).T) if overlaps.size else overlaps
 
 
 class Preprocessing(NamedTuple):
@@ -41,13 +48,14 @@ class Preprocessing(NamedTuple):
 
 @dataclass(frozen=True)
 class Scorer:
-    """Preprocesses whole rows, and projects them on orthonormal vectors."""
+    """Preprocesses whole rows, and projects them on nearly orthonormal vectors."""
 
     steps: Tall | None  #: each column's mean and factor, side by side, if anything is done
     right: Tall  #: the vectors, as columns
     deviations: Array  #: of the scores
     noise: float  #: the variance of an entry about the model
     ignored: Array  #: columns that the model knows nothing of, ascending; the vectors are 0 there
+    unit: float = 1.0  #: of ``deviations``, and of the root of ``noise``
 
     def __call__(self, block: Block) -> Array:
         """Return the scores. A gap counts as its expected value; a row of gaps gets NaN."""
@@ -56,27 +64,33 @@ class Scorer:
     def of_tiles(self, tiles: Iterable[tuple[Index, Block]]) -> Array:
         """Do the same for rows that come a few columns at a time."""
         sums: Array = np.zeros(())
-        unseen = gaps = sums
+        unseen = gaps = energies = sums
         for columns, block in tiles:
             dtype = np.result_type(block.dtype, self.right.dtype)
             vectors = self.right[columns]
             prepared, offsets = self._prepared(block.astype(dtype, copy=False), columns)
             scores = np.asarray(prepared @ vectors.conj() - offsets @ vectors.conj())
+            squares = np.zeros(len(scores))
+            if len(vectors) < self.right.shape[0]:  # another tile may show a gap in any row
+                squares += row_energies(prepared) / self.unit**2
             if len(rows := np.flatnonzero(np.isnan(scores).any(axis=1))):
                 values = dense(prepared[rows]) - offsets
-                missing = np.isnan(values)
-                scores[rows] = np.where(missing, 0, values) @ vectors.conj()
-                missing[:, among(as_array(columns), self.ignored)] = False
+                missing, ignored = np.isnan(values), among(as_array(columns), self.ignored)
+                values[missing | ignored] = 0
+                scores[rows] = values @ vectors.conj()
+                squares[rows] = row_energies(values / self.unit)
+                missing[:, ignored] = False
                 if not unseen.ndim:
                     unseen = np.zeros((len(scores), *[scores.shape[1]] * 2), double(dtype))
                     gaps = np.zeros(len(scores), np.int64)
-                unseen[rows] += masked_grams(missing, vectors.astype(double(dtype)))
+                unseen[rows] += MaskedGrams(vectors)(missing)
                 gaps[rows] += missing.sum(axis=1)
-            sums = sums + scores
+            sums, energies = sums + scores, energies + squares
         if len(rows := np.flatnonzero(gaps)):
-            sums[rows] += self._from_gaps(sums[rows], unseen[rows])
-            sums[gaps == self.right.shape[0] - len(self.ignored)] = np.nan
-        return sums.astype(dtype)
+            counts = self.right.shape[0] - len(self.ignored) - gaps[rows]
+            sums[rows] += self._from_gaps(sums[rows], unseen[rows], energies[rows], counts)
+            sums[rows[counts == 0]] = np.nan
+        return np.asarray(sums @ self._to_coordinates, dtype)
 
     def _prepared(self, block: Block, columns: Index) -> tuple[Block, Array]:
         """Return the block preprocessed, but for some offsets that are still to be subtracted."""
@@ -98,12 +112,25 @@ class Scorer:
     def _overlaps(self) -> Array:
         return gram(self.right)
 
-    def _from_gaps(self, sums: Array, unseen: Array) -> Array:
+    @cached_property
+    def _to_coordinates(self) -> Array:
+        return to_coordinates(self._overlaps)
+
+    def _from_gaps(self, sums: Array, unseen: Array, energies: Array, counts: Array) -> Array:
         """Return what the gaps' expected values add to the scores.
 
-        ``sums`` are the scores of the observed entries, and ``unseen`` the vectors' Gram matrix
-        over each row's gaps. This is the posterior mean of probabilistic PCA.
+        ``sums``, ``energies`` and ``counts`` are of each row's observed entries, and ``unseen`` is
+        the vectors' Gram matrix over its gaps.
         """
-        ridge = np.diag(self.noise / self.deviations.astype(float) ** 2 + _SLIGHT_RIDGE)
-        expected = np.linalg.solve(self._overlaps - unseen + ridge, sums[..., None])
-        return np.asarray(unseen @ expected)[..., 0]
+        prior = self.deviations.astype(float)
+        grams = (self._overlaps - unseen) * np.outer(prior, prior)
+        sums, length = sums / self.unit * prior, self.right.shape[0] - len(self.ignored)
+
+        def misfits(x: Array) -> Array:
+            fitted = (grams @ x[..., None])[..., 0]
+            found = energies + np.vecdot(x, fitted - 2 * sums).real
+            return np.asarray(found - rounding_level(self.right.dtype) * energies)
+
+        regressions = Regressions(grams, sums, counts, length, prior**2)
+        expected = regressions.scores(self.noise, 1.0, misfits) * prior * self.unit
+        return np.asarray(unseen @ expected[..., None])[..., 0]

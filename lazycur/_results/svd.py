@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lazycur._linalg.dense import adjoint
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.tall import map_blocks
 from lazycur._results.base import Result
@@ -14,6 +15,7 @@ from lazycur._results.factors import public
 from lazycur._results.labelling import DatasetBuilder
 from lazycur._results.layout import Layout
 from lazycur._results.report import TRUSTED_CORRELATION, Report
+from lazycur._results.scoring import to_coordinates
 from lazycur._types import Array
 
 
@@ -66,8 +68,16 @@ class SVD(Result):
         return iter((self.U, self.s, self.Vh))
 
     def _scores(self, rows: Any) -> Array:
-        right = self._factors.right
-        return np.asarray(sum(map_blocks(lambda part: rows[:, part] @ right[part].conj(), right)))
+        def of_block(part: slice) -> Array:
+            vectors = np.nan_to_num(self._factors.right[part])
+            return np.vstack([rows[:, part] @ vectors.conj(), adjoint(vectors) @ vectors])
+
+        both = np.asarray(sum(map_blocks(of_block, self._factors.right)))
+        products, overlaps = np.vsplit(both, [rows.shape[0]])
+        return np.asarray(products @ to_coordinates(overlaps))
+
+    def _row_factors(self) -> Array:
+        return np.asarray(self._factors.right[:] * (self.s / self.shape[0] ** 0.5))
 
     def _layout(self) -> Layout:
         left, s, right = self._factors

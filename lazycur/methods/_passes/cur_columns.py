@@ -8,8 +8,8 @@ import numpy as np
 
 from lazycur._goal import Goal
 from lazycur._linalg.buffers import temporary
-from lazycur._linalg.completion import RowModel
 from lazycur._linalg.dense import MODEL_ROUNDING, adjoint, energy, gaussian, rounding_level
+from lazycur._linalg.posterior import RowModel
 from lazycur._linalg.qr import thin_qr
 from lazycur._linalg.selection import pivoted_qr
 from lazycur._linalg.tall import SideBySide, map_blocks

@@ -1,35 +1,35 @@
 """A CUR from a sample of strips of rows, which leaves C unread."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from lazycur._estimation.estimate import with_interval
 from lazycur._goal import Diagnostics, Selection
-from lazycur._linalg.completion import RowModel
 from lazycur._linalg.dense import FIT_ROUNDING, energy, is_trusted, rounding_level, row_energies
-from lazycur._linalg.lowrank import Singular
+from lazycur._linalg.lowrank import LowRank, Singular
 from lazycur._linalg.qr import coordinates_of
-from lazycur._linalg.tall import Mapped, Picked, Product, SideBySide, map_blocks, materialise
+from lazycur._linalg.tall import (
+    Picked,
+    Product,
+    SideBySide,
+    Tall,
+    map_blocks,
+    materialise,
+    some_columns,
+)
 from lazycur._oracle.indices import as_array
 from lazycur._results.cur import Core, Skeleton
 from lazycur._results.report import ErrorEstimate, Status, exact_error
 from lazycur._skeleton.selection import Candidates
 from lazycur._types import Array
-from lazycur.methods._passes.cur_tiles import aimed, filled_lines, spanning_cur
+from lazycur.methods._passes.cur_tiles import aimed, filled_columns, filled_lines, spanning_cur
 from lazycur.methods._passes.first_pass import FirstPass
 from lazycur.methods._passes.sample import PARTS, Sample, parts_of
 from lazycur.methods._passes.sampling import Sampler
+from lazycur.methods._passes.treatment import Treatment, Variables
+from lazycur.methods._passes.unread import unread_left
 from lazycur.methods._passes.width import Width
-
-
-def _fill_observed(model: RowModel, block: Array) -> Array:
-    """Fill gaps, but leave NaN where a row has nothing to go on."""
-    gaps = np.isnan(block)
-    if not gaps.any():
-        return block
-    return np.where(gaps.all(axis=1, keepdims=True), np.nan, model.fill(block)).astype(block.dtype)
 
 
 class SampledCUR(Sampler):
@@ -47,12 +47,9 @@ class SampledCUR(Sampler):
         for strips in rounds:
             skeleton, core, own = self._choose(sample, pool)
             fitted = self.rounds.read - len(strips)
-            model, ignored = (
-                self._gap_model(sample, skeleton.column_indices),
-                sample.gaps.missing_columns,
-            )
+            fitted_sample = sample
             found = self.read(strips, np.sort(pool.column_indices) if sample.total else None)
-            error = self._test(skeleton, core, model, strips, found)
+            error = self._test(skeleton, core, strips, found)
             self.reader.report(error.value)
             # With so few strips, those that it was fitted to say something about the spread too.
             error = replace(error, low=min(error.low, own), high=max(error.high, own))
@@ -68,9 +65,8 @@ class SampledCUR(Sampler):
                 if sample.total
                 else self._begun(strips, found)
             )
-        C = Mapped(
-            self.reader.unread_columns(skeleton.column_indices), partial(_fill_observed, model)
-        )
+        C = self._unread_columns(fitted_sample, skeleton.column_indices)
+        ignored = fitted_sample.gaps.missing_columns
         skeleton = skeleton._replace(
             columns=C, rows=materialise(skeleton.rows, self.reader.allocate)
         )
@@ -118,19 +114,29 @@ class SampledCUR(Sampler):
         )
         return skeleton, core, exact_error(sample.tail + misfit, sample.total).value
 
-    @staticmethod
-    def _gap_model(sample: Sample, columns: Array) -> RowModel:
-        rows, size = sample.gaps.shape
-        return RowModel(
-            sample.right[columns] * (sample.s / np.sqrt(rows)), sample.tail / (rows * size)
+    def _unread_columns(self, sample: Sample, columns: Array) -> Tall:
+        """Return a view of C. A row with a gap in it is read whole, and filled from the sample."""
+        reader, rank = self.reader, self.width.modelled or len(sample.s)
+        weight, right = (
+            reader.shape[0] / sample.gaps.shape[0],
+            some_columns(sample.right, slice(0, rank)),
+        )
+        s, residual = (
+            sample.s[:rank] * weight**0.5,
+            weight * (sample.tail + energy(sample.s[rank:])),
+        )
+        plain = Variables.blank(Treatment(), reader.shape[1], reader)
+        left = unread_left(reader, plain, s, right, residual, sample.gaps.missing_columns)
+        return filled_columns(
+            reader.unread_columns(columns), LowRank(left.times(s), right), columns
         )
 
     def _test(
-        self, skeleton: Skeleton, core: Core, model: RowModel, strips: Array, found: FirstPass
+        self, skeleton: Skeleton, core: Core, strips: Array, found: FirstPass
     ) -> ErrorEstimate:
         """Return a CUR's error on other strips, whose entries in C were kept as they are."""
         places = _places(skeleton.column_indices, found.lines.column_indices)
-        predicted = Product(Mapped(Picked(found.lines.columns, places), model.fill), core.left)
+        predicted = Product(Picked(filled_lines(found).columns, places), core.left)
         scores, partition = found.factors.product().left, self.reader.grid.rows.of_groups(strips)
         directions = SideBySide([found.factors.right, Product(skeleton.rows, -core.right)])
         total = energy(found.factors.s) + found.beyond
@@ -146,9 +152,10 @@ class SampledCUR(Sampler):
         counts, misfits, caught = sums[:, sums[0] > 0]
         tails = found.beyond * counts / counts.sum()
         parts = misfits + tails, caught + tails, np.zeros(len(counts), int)
-        return found.gaps.on_observed(
-            with_interval(misfits.sum() + found.beyond, total, *parts), total
-        )
+        error = with_interval(misfits.sum() + found.beyond, total, *parts)
+        if found.gaps.count:  # the misfit may lie in the gaps alone, which other strips filled
+            error = replace(error, low=min(error.low, exact_error(found.beyond, total).value))
+        return found.gaps.on_observed(error, total, found.matrix.energy)
 
 
 def _places(wanted: Array, among: Array) -> Array:

@@ -5,6 +5,7 @@ sees a whole row, and in a sample.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from lazycur._goal import Diagnostics, Goal, Selection
 from lazycur._linalg.dense import energy, rounding_level
 from lazycur._linalg.lowrank import LowRank, Singular
 from lazycur._linalg.tall import Computed, Tall
+from lazycur._oracle.indices import as_array
 from lazycur._oracle.reader import Reader
 from lazycur._results.cur import Core, Skeleton
 from lazycur._results.report import Status, exact_error
@@ -28,15 +30,18 @@ from lazycur.methods._passes.width import SHARE_OF_SQUARED_TOL
 _USUAL_OVER_BEST = 2  # the most that a CUR of as many lines as its rank is usually off by
 
 
-def _filled(values: Tall, model: LowRank, columns: Array) -> Tall:
-    loadings = model.right[columns].T
+def _fill(values: Tall, left: Tall, loadings: Array, rows: Index) -> Array:
+    block: Array = values[rows]
+    if not len(gappy := np.flatnonzero(np.isnan(block).any(axis=1))):
+        return block
+    block, part = block.copy(), block[gappy]
+    block[gappy] = np.where(np.isnan(part), left[as_array(rows)[gappy]] @ loadings.T, part)
+    return block
 
-    def fill(rows: Index) -> Array:
-        block: Array = values[rows]
-        gaps = np.isnan(block)
-        return np.where(gaps, model.left[rows] @ loadings, block) if gaps.any() else block
 
-    return Computed(values, fill)
+def filled_columns(values: Tall, model: LowRank, columns: Array) -> Tall:
+    """Return some columns with their gaps filled from a model, which is asked only about those."""
+    return Computed(values, partial(_fill, values, model.left, model.right[columns]))
 
 
 def filled_lines(found: FirstPass) -> Skeleton:
@@ -45,8 +50,8 @@ def filled_lines(found: FirstPass) -> Skeleton:
     if not found.gaps.absent:
         return lines
     return lines._replace(
-        columns=_filled(lines.columns, model, lines.column_indices),
-        rows=_filled(lines.rows, model.T, lines.row_indices),
+        columns=filled_columns(lines.columns, model, lines.column_indices),
+        rows=filled_columns(lines.rows, model.T, lines.row_indices),
     )
 
 

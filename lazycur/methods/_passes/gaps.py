@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from lazycur._linalg.columns import without_gaps
-from lazycur._linalg.completion import RowModel, fit_rows
+from lazycur._linalg.completion import fit_rows
 from lazycur._linalg.dense import (
     MODEL_ROUNDING,
     TRUSTED_ROUNDINGS,
@@ -17,6 +17,7 @@ from lazycur._linalg.dense import (
     energy,
     rounding_level,
 )
+from lazycur._linalg.posterior import RowModel
 from lazycur._oracle.indices import as_array, length, take
 from lazycur._results.report import ErrorEstimate, exact_error, no_indices
 from lazycur._types import Array, Block, Index
@@ -24,7 +25,7 @@ from lazycur.methods._passes.width import Width
 
 _POOR_FIT = 2  # a model is refitted where it misses by so many times its own noise
 _ROWS_TO_REFIT = 3  # for each unit of rank; fewer would fit any model
-_DENSE_ENTRIES = 1 << 22  # of a sparse panel that are made dense at a time
+_DENSE_ENTRIES = 1 << 19  # of a sparse panel that are made dense at a time
 
 
 class Filled(NamedTuple):
@@ -63,9 +64,9 @@ def model_of(filled: Filled, s: Array, vectors: Array, discarded: float) -> RowM
     if filled.model is not None:
         return filled.model
     height, columns = filled.block.shape
-    factors = vectors.conj() * (s / np.sqrt(height)).astype(vectors.dtype)
-    factors[filled.missing_columns] = 0
-    return RowModel(factors, discarded / (height * columns))
+    model = RowModel.of_svd(s, vectors.conj(), height, discarded / (height * columns))
+    model.factors[filled.missing_columns] = 0
+    return model
 
 
 def _in_lines(shape: tuple[int, ...], rows: int, columns: int) -> int:
@@ -86,18 +87,18 @@ def fill_gaps(
     missing_rows, missing_columns = gaps.all(axis=1), gaps.all(axis=0)
     filled, count = without_gaps(block), int(np.count_nonzero(gaps))
     in_whole_lines = count == _in_lines(block.shape, missing_rows.sum(), missing_columns.sum())
-    if in_whole_lines and (model is None or not model.factors[missing_columns].any()):
+    if in_whole_lines and (model is None or not model.knows(missing_columns)):
         return Filled(filled, missing_rows, missing_columns, 0.0, count, model)
-    predicted = np.zeros(block.shape) if model is None else model.predict(block)
-    misfit = energy(np.where(gaps, 0, filled - predicted))
-    expected = _POOR_FIT**2 * model.noise * np.count_nonzero(~gaps) if model else 0
     rounding = (MODEL_ROUNDING * rounding_level(block.dtype)) ** 2 * energy(filled)
-    can_refit = height > _ROWS_TO_REFIT * width.first_rank + width.first / 2
-    if model is None or (misfit > expected + rounding and can_refit):
+    if model is not None:
+        expected = _POOR_FIT**2 * model.noise * (block.size - count) + rounding
+        can_refit = height > _ROWS_TO_REFIT * width.first_rank + width.first / 2
+        if model.fill_into(filled, block) > expected and can_refit:
+            model = None
+    if model is None:
         model = fit_rows(block, width.rank, width.tol, rng)
-        predicted = np.where(missing_columns, predicted, model.predict(block))
-    filled[gaps] = imputed = predicted[gaps]
-    return Filled(filled, missing_rows, missing_columns, energy(imputed), count, model)
+        model.fill_into(filled, block, ~missing_columns)
+    return Filled(filled, missing_rows, missing_columns, energy(filled[gaps]), count, model)
 
 
 def _fill_sparse(
@@ -160,37 +161,36 @@ class Gaps:
 
     def above(self, other: "Gaps") -> "Gaps":
         """Return the gaps of these rows, and of some ``other`` ones under them."""
-        return self.T.beside(other.T, slice(self.shape[0], self.shape[0] + other.shape[0])).T
+        both = self.T.beside(other.T, slice(self.shape[0], self.shape[0] + other.shape[0])).T
+        unfilled = not np.array_equal(self.missing_columns, other.missing_columns)
+        return replace(both, late=both.late or unfilled)
 
     def error(
         self, residual: float, total: float, observed: float, slack: float = 0.0
     ) -> ErrorEstimate:
-        """Return the error on the observed entries, whose energy is ``observed``.
-
-        The other energies are of the filled matrix, and ``residual`` is in doubt by ``slack``. The
-        filled entries' part of it lies between none and about their share.
-        """
-        error = exact_error(residual, observed)
+        """Do as `on_observed` does, for a ``residual`` energy that is in doubt by ``slack``."""
         if not self.count and slack <= residual / TRUSTED_ROUNDINGS:
-            return error
-        low, high = (exact_error(residual + by * slack, observed).value for by in (-1, 1))
-        if self.late:  # the zeros count as misfit
-            return ErrorEstimate(error.value, 0.0, high)
-        share = self._observed_share(observed, total)
-        return ErrorEstimate(error.value * share**0.25, low * share, high)
+            return exact_error(residual, observed)
+        total = total if self.count else observed
+        value, low, high = (exact_error(residual + by * slack, total).value for by in (0, -1, 1))
+        return self.on_observed(ErrorEstimate(value, low, high), total, observed)
 
-    def _observed_share(self, observed: float, total: float) -> float:
-        share = 1 - self.count / max(self.shape[0] * self.shape[1] - self._in_missing_lines, 1)
-        return min(share, observed / total) if self.count and total else share
+    def on_observed(self, error: ErrorEstimate, total: float, observed: float) -> ErrorEstimate:
+        """Turn an error on the filled matrix into one on the observed entries, given both energies.
 
-    def on_observed(self, error: ErrorEstimate, total: float) -> ErrorEstimate:
-        """Do as `error` does, for an estimate on the filled matrix, whose energy is ``total``."""
-        observed = total - self.imputed
-        if not self.count or observed <= 0:
+        The filled entries' part of the squared residual lies between none and about twice their
+        share of the matrix. The value takes half their share.
+        """
+        if not self.count or min(observed, total) <= 0:
             return error
-        share, rise = self._observed_share(observed, total), (total / observed) ** 0.5
-        value, best = (x and x * rise * share**0.25 for x in (error.value, error.best))
-        return ErrorEstimate(value or 0.0, error.low * rise * share, error.high * rise, best=best)
+        live = self.shape[0] * self.shape[1] - self._in_missing_lines
+        share, rise = min(1 - self.count / live, observed / total), (total / observed) ** 0.5
+        # Zeros that stood in for late columns count as misfit, by an unknown amount.
+        to_low, to_value = (0.0, rise) if self.late else (rise * share, rise * share**0.25)
+        best = error.best and error.best * to_value
+        return ErrorEstimate(
+            error.value * to_value, error.low * to_low, error.high * rise, best=best
+        )
 
 
 class GapTally:

@@ -1,7 +1,7 @@
 """The first pass where one side is short: its Gram matrix, which gives the whole spectrum."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import chain
 
@@ -18,7 +18,7 @@ from lazycur._oracle.reader import Reader
 from lazycur._oracle.source import dense
 from lazycur._results.report import no_indices
 from lazycur._types import Array, Block, DType
-from lazycur.methods._passes.gaps import GapTally, joined_reports
+from lazycur.methods._passes.gaps import Filled, GapTally, fill_gaps, joined_reports
 from lazycur.methods._passes.products import TreatedMatrix
 from lazycur.methods._passes.surveyor import surveying
 from lazycur.methods._passes.tiling import (
@@ -48,6 +48,8 @@ _ROWS_PER_SIDE = 2  # of a panel, so that what it sends back is smaller than its
 #: Strips along the costlier axis are read only up to this size, as each is one job on one core.
 _MOST_STRIP_BYTES = 256 << 20
 
+Filler = Callable[[Block], Filled]
+
 
 def gram_bytes(upright: Reader) -> int:
     """Return the memory that the Gram matrix of the rows needs."""
@@ -70,26 +72,30 @@ def _thin_columns(panel: Block, density: float) -> Array:
     return np.asarray(shares + max(density - shares.mean(), 0) < _THIN)
 
 
-def _first_gram(dtype: DType, density: float, panel: Block) -> tuple[Array, ...]:
-    return _panel_gram(dtype, _thin_columns(panel, density), panel)
+def _first_gram(dtype: DType, density: float, fill: Filler, panel: Block) -> tuple[Array, ...]:
+    return _panel_gram(dtype, _thin_columns(panel, density), fill, panel)
 
 
-def _gap_report(panel: Block) -> tuple[Array, Array, Array]:
-    """Return what `Filled.report` would, with zeros filled in."""
-    if not has_gaps(panel):
-        return no_indices(), no_indices(), np.zeros(2)
+def _zero_filled(panel: Block) -> Filled:
     in_rows, in_columns = observed_counts(panel.T), observed_counts(panel)
-    absent = panel.shape[0] * panel.shape[1] - in_rows.sum()
-    return np.flatnonzero(in_rows == 0), np.flatnonzero(in_columns == 0), np.array([0, absent])
+    absent = panel.shape[0] * panel.shape[1] - int(in_rows.sum())
+    return Filled(without_gaps(panel), in_rows == 0, in_columns == 0, 0.0, absent, None)
 
 
-def _panel_gram(dtype: DType, thin: Array, panel: Block) -> tuple[Array, ...]:
-    """Return the ``thin`` columns, the height, the gaps, the energy, and the Gram matrix's parts.
+def _self_filled(width: Width, seed: int, panel: Block) -> Filled:
+    return fill_gaps(panel, None, width, np.random.default_rng(seed))
 
-    Those are its upper half, with the thin columns put last: thin by thin, thin by full, and then
-    full by full in bands from the diagonal on.
+
+def _panel_gram(dtype: DType, thin: Array, fill: Filler, panel: Block) -> tuple[Array, ...]:
+    """Return the ``thin`` columns, the height, the gaps, the sums, and the Gram matrix's parts.
+
+    The sums are the energy, and each column's total. The parts are the upper half, with the thin
+    columns put last: thin by thin, thin by full, and then full by full in bands from the diagonal.
     """
-    report, panel, height = _gap_report(panel), without_gaps(panel), panel.shape[0]
+    report, height = (no_indices(), no_indices(), np.zeros(2)), panel.shape[0]
+    if has_gaps(panel):
+        filled = fill(panel)
+        panel, report = filled.block, filled.report()
     panel = panel if isinstance(panel, np.ndarray) else panel.tocsr()
     full = panel[:, ~thin] if thin.any() else panel
     sparse, side = scipy.sparse.csr_array(panel[:, thin], dtype=dtype), full.shape[1]
@@ -105,8 +111,8 @@ def _panel_gram(dtype: DType, thin: Array, panel: Block) -> tuple[Array, ...]:
             own = slab[:, i : i + _BAND]
             band[:, :_BAND] += adjoint(own) @ own
             band[:, _BAND:] += adjoint(own) @ slab[:, i + _BAND :]
-    total = np.array(block_energy(panel))
-    return thin, np.array(height), *report, total, dense(sparse.conj().T @ sparse), mixed, *bands
+    sums = np.append(block_energy(panel), np.ones(height, panel.dtype) @ panel)
+    return thin, np.array(height), *report, sums, dense(sparse.conj().T @ sparse), mixed, *bands
 
 
 def _combine(values: Iterable[tuple[Array, ...]]) -> tuple[Array, ...]:
@@ -157,13 +163,20 @@ def gram_pass(
     upright: Reader,
     tiling: Tiling,
     treatment: Treatment,
+    width: Width,
     precision: DType,
     hold: bool,
     rng: np.random.Generator,
 ) -> tuple[Array, TreatedMatrix] | None:
-    """Return the Gram matrix of the panels as treated, and the matrix; None on scattered gaps."""
+    """Return the Gram matrix of the panels as treated, and the matrix.
+
+    On scattered gaps it returns None, since a sweep fills those better. But if the budget leaves
+    no sweep, each panel is filled from its own fit.
+    """
     side, partition, step = upright.shape[1], upright.grid.rows, gram_step(upright)
-    everything, gaps, observed = slice(0, side), GapTally(side), 0.0
+    everything, gaps, sums = slice(0, side), GapTally(side), np.zeros(1 + side)
+    may_give_up = hold or upright.remaining >= 2 * upright.grid.size
+    fill = _zero_filled if may_give_up else partial(_self_filled, width, int(rng.integers(2**62)))
     variables = Variables.blank(treatment, upright.shape[not tiling.transposed], upright)
     # The first panel sets the origin for all, so it is spread out, where that costs no more.
     first = spread(partition.count, min(step, math.ceil(_FIRST_SHARE * partition.count)), rng)
@@ -171,10 +184,13 @@ def gram_pass(
         first = np.arange(len(first))
     with surveying(upright, everything, variables, tiling.transposed) as reader:
         # It is kept, since any gaps usually show there, and the sweep then wants it again.
-        reduce = partial(_first_gram, precision, reader.density)
+        reduce = partial(_first_gram, precision, reader.density, fill)
         (opening,) = reader.map([Job(partition.members(first), everything, reduce, sparse=True)])
         thin = opening[1][0]
-        total, reduce = _GramSum(thin, double(precision)), partial(_panel_gram, precision, thin)
+        total, reduce = (
+            _GramSum(thin, double(precision)),
+            partial(_panel_gram, precision, thin, fill),
+        )
         jobs = (
             Job(rows, everything, reduce, sparse=True, cache=hold)
             for rows in panels(reader, step, first)
@@ -183,18 +199,30 @@ def gram_pass(
         rest = reader.map_combined(
             jobs, panels_per_run(reader, step, side, reader.workers) if apart else 1, _combine
         )
-        for job, (_, _, rows, columns, filled, squares, *parts) in chain([opening], rest):
+        for job, (_, _, rows, columns, filled, part_sums, *parts) in chain([opening], rest):
             gaps.add(job.rows, rows, columns, filled)
-            if gaps.scattered:
+            all_cached = job is opening[0] and reader.remaining + reader.cached >= reader.grid.size
+            if gaps.scattered and (may_give_up or all_cached):
                 return None
             total.add(*parts)
-            observed += float(squares)
-    gram = total.finish()
+            sums = sums + part_sums
+    gram, found = total.finish(), gaps.total()
+    observed = float(sums[0].real) - found.imputed
+    if found.count and treatment.changes and not tiling.transposed:
+        _allow_for_gaps(variables, sums[1:] / (found.shape[0] - len(found.missing_rows)))
     if treatment.changes:
         observed = variables.energy()
     elif precision == gram.dtype:
-        observed = float(gram.trace().real)
-    return gram, TreatedMatrix(upright, tiling, variables, gaps.total(), observed, hold)
+        observed = float(gram.trace().real) - found.imputed
+    return gram, TreatedMatrix(upright, tiling, variables, found, observed, hold)
+
+
+def _allow_for_gaps(variables: Variables, offsets: Array) -> None:
+    """Make the means those of the filled panels, whose own means were ``offsets``."""
+    everything = slice(0, len(offsets))
+    _, moments, applied, _ = variables[everything]
+    steps = np.divide(offsets, applied.factors, out=0 * moments.means, where=applied.factors != 0)
+    variables.record(everything, moments._replace(means=applied.origins + steps), applied)
 
 
 def gram_precision(upright: Reader, refined: bool) -> DType:
@@ -220,10 +248,10 @@ def _correct(gram: Array, matrix: TreatedMatrix) -> None:
 
 def leading_of_gram(
     gram: Array, matrix: TreatedMatrix, precision: DType, width: Width
-) -> tuple[Array, Array]:
-    """Return B's leading singular values and conjugated right vectors. This uses up ``gram``."""
+) -> tuple[Array, Array, float]:
+    """Return B's leading singular values, conjugated right vectors and energy; use up ``gram``."""
     _correct(gram, matrix)
-    side = len(gram)
+    side, total = len(gram), float(gram.trace().real) if matrix.gaps.count else matrix.energy
     count = side if width.tol else min(side, width.first)
     values, vectors = scipy.linalg.eigh(
         gram.T.astype(precision, copy=False),
@@ -233,7 +261,8 @@ def leading_of_gram(
     )
     s = np.sqrt(np.maximum(values[::-1].astype(float), 0))
     count = min(count, width.needed(s, 0.0, matrix.reader.dtype))
-    return s[:count], np.ascontiguousarray(vectors[:, ::-1][:, :count].conj(), matrix.reader.dtype)
+    vectors = np.ascontiguousarray(vectors[:, ::-1][:, :count].conj(), matrix.reader.dtype)
+    return s[:count], vectors, total
 
 
 def gram_side(reader: Reader, goal: Goal, passes: int | None, for_pca: bool) -> bool | None:

@@ -103,7 +103,7 @@ class SampledSVD(Sampler):
         seen = with_interval(residual, sample.total, residuals, caught + residuals, strata)
         value, best = (math.sqrt(seen.value**2 + share * gap) for share in (2 / 3, 1 / 3))
         error = ErrorEstimate(value, seen.low, math.sqrt(seen.high**2 + gap), best=best)
-        return sample.gaps.on_observed(error, sample.total)
+        return sample.gaps.on_observed(error, sample.total, sample.total - sample.gaps.imputed)
 
     def _decomposition(self, sample: Sample, gap: float, cut_short: Status | None) -> Factorisation:
         reader, treatment, rank = self.reader, self.treatment, self._rank(sample)
@@ -124,10 +124,8 @@ class SampledSVD(Sampler):
         )
         found, total = Factorisation(Singular(left, s, right), diagnostics), weight * sample.total
         if self.by_variable:
-            statistics, samples = (
-                unread_statistics(reader, treatment),
-                reader.shape[1] - len(ignored),
-            )
+            statistics = unread_statistics(reader, treatment, s, right, residual, ignored)
+            samples = reader.shape[1] - len(ignored)
             return replace(found.T, treated=Treated(statistics, total, samples))
         live = weight * (rows - len(sample.gaps.missing_rows))
         return replace(found, treated=Treated(variables.statistics(), total, live))

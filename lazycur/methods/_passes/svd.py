@@ -68,17 +68,18 @@ class Passes:
         hold = self._fits_cache and size <= _HELD_FOR_GRAM
         precision = gram_precision(reader, refined=self._may_pass(2) and not goal.lazy)
         reader.announce_pass(1)
-        if (found := gram_pass(reader, tiling, self.treatment, precision, hold, self.rng)) is None:
+        found = gram_pass(reader, tiling, self.treatment, self._width, precision, hold, self.rng)
+        if found is None:
             return None
         self.made += 1
-        s, vectors = leading_of_gram(*found, precision, self._width)
+        s, vectors, total = leading_of_gram(*found, precision, self._width)
         matrix = found[1]
         del found
-        total, rank = matrix.energy, rank_of(goal, s, max(matrix.energy - energy(s), 0))
+        rank = rank_of(goal, s, max(total - energy(s), 0))
         # Squaring leaves each value's square in doubt by the rounding of the largest.
         slack = rounding_level(double(reader.dtype)) * total
         distance = slack / max(s[rank - 1] ** 2, slack) / 2 if rank and slack else 0.0
-        if self._may_pass() and not (goal.lazy and distance <= SETTLED):
+        if self._may_pass() and not matrix.gaps.count and not (goal.lazy and distance <= SETTLED):
             return self._finished(matrix, self._refined(matrix, s, vectors), "gram")
         s = s[:rank][s[:rank] ** 2 > slack]
         residual, right = max(total - energy(s), 0), vectors[:, : len(s)].conj()

@@ -7,14 +7,14 @@ for their gaps, and the columns to keep as they are. Each is compressed beside i
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lazycur._goal import Goal
 from lazycur._linalg.buffers import recycling
-from lazycur._linalg.completion import RowModel
 from lazycur._linalg.dense import energy
+from lazycur._linalg.posterior import RowModel
 from lazycur._linalg.sampling import spread
 from lazycur._linalg.tall import Product, SideBySide, Tall, WritableTall, materialise
 from lazycur._oracle.indices import as_array, length
@@ -138,8 +138,10 @@ class _Reduced(NamedTuple):
     filled: Array
     kept: Array = no_indices()
     start: Array = no_indices()
+    model_mean: Array = no_indices()
     model_factors: Array = no_indices()
     model_noise: float = 0.0
+    model_inflation: float = 1.0
     fullest: int = 0  #: of panels that were combined, the one with the fewest missing columns
 
 
@@ -186,9 +188,9 @@ def _reduce_first(recipe: _Recipe, block: Block, kept_rows: Array) -> _Reduced:
     assert isinstance(plan.keep, np.ndarray)
     rank = vectors.shape[1]
     model = model_of(filled, s[:rank], vectors, found.discarded + energy(s[rank:]))
-    return _with_kept(found, block, filled, plan, kept_rows)._replace(
-        kept=plan.keep, start=start, model_factors=model.factors, model_noise=model.noise
-    )
+    reduced = _with_kept(found, block, filled, plan, kept_rows)
+    fields: dict[str, Any] = {f"model_{name}": value for name, value in model._asdict().items()}
+    return reduced._replace(kept=plan.keep, start=start, **fields)
 
 
 def _columns_to_keep(
@@ -282,7 +284,7 @@ class _Sweep:
             replace(plan, effort=for_panels_like(found, plan.width, plan.effort), keep=panel.kept),
             recipe.seed,
             start,
-            RowModel(panel.model_factors, float(panel.model_noise)),
+            RowModel._make(getattr(panel, f"model_{name}") for name in RowModel._fields),
             single=start is not None and plan.width.tol is None and suits_single(found),
         )
         self._kept = panel.kept

@@ -7,13 +7,14 @@ from functools import partial, reduce
 import numpy as np
 
 from lazycur._linalg.columns import Moments
-from lazycur._linalg.dense import double
-from lazycur._linalg.tall import Computed, Tall, materialise
+from lazycur._linalg.dense import double, norm
+from lazycur._linalg.tall import Computed, Product, Tall, materialise
 from lazycur._oracle.indices import distinct_positions, length, take
 from lazycur._oracle.reader import Reader
 from lazycur._results.factors import blanked
 from lazycur._results.scoring import Scorer
 from lazycur._types import Array, DType, Index
+from lazycur.methods._passes.correction import with_ones
 from lazycur.methods._passes.treatment import Described, Treatment, Variables
 
 _TILE_BYTES = 32 << 20  # of the source, held at a time unless a chunk is larger
@@ -75,19 +76,36 @@ def _of_samples(scorer: Scorer, rows: Index, tiles: Tiles) -> Array:
     return scorer.of_tiles(tiles())
 
 
-def _of_variables(treatment: Treatment, scorer: Scorer, rows: Index, tiles: Tiles) -> Array:
+def _treated_scores(
+    treatment: Treatment, scorer: Scorer, rows: Index, tiles: Tiles, only_with_gaps: bool
+) -> tuple[Described, Array]:
     """Treat whole variables by their own moments, and score them. Long ones are read twice."""
-    if not treatment.changes:
-        return scorer.of_tiles(tiles())
     first, dtype = next(tiles()), scorer.right.dtype
     again = partial(iter, [first]) if length(first[0]) == scorer.right.shape[0] else tiles
-    treatment, moments, affine, _ = _described(treatment, rows, again(), dtype)
+    described = treatment, moments, affine, _ = _described(treatment, rows, again(), dtype)
+    if only_with_gaps and moments.counts.min() >= scorer.right.shape[0] - len(scorer.ignored):
+        return described, np.zeros((length(rows), scorer.right.shape[1]), dtype)
     offsets = affine.offsets(treatment.means(moments)).astype(dtype)
-    return scorer.of_tiles((at, (affine(values.T) - offsets).T) for at, values in again())
+    return described, scorer.of_tiles(
+        (at, (affine(values.T) - offsets).T) for at, values in again()
+    )
 
 
-def _statistics(treatment: Treatment, dtype: DType, rows: Index, tiles: Tiles) -> Array:
-    return _described(treatment, rows, tiles(), dtype).statistics
+def _of_variables(treatment: Treatment, scorer: Scorer, rows: Index, tiles: Tiles) -> Array:
+    if not treatment.changes:
+        return scorer.of_tiles(tiles())
+    scores = _treated_scores(treatment, scorer, rows, tiles, only_with_gaps=False)[1]
+    return scores[:, :-1] if treatment.center else scores
+
+
+def _statistics(treatment: Treatment, scorer: Scorer, rows: Index, tiles: Tiles) -> Array:
+    """Return the means and divisors. A mean allows for the expected values of the gaps."""
+    described, scores = _treated_scores(treatment, scorer, rows, tiles, only_with_gaps=True)
+    statistics, factors = described.statistics, described.factors
+    if treatment.center:
+        levels = np.nan_to_num(scores[:, -1]) / (scorer.right.shape[0] - len(scorer.ignored)) ** 0.5
+        statistics[:, 0] += np.divide(levels, factors, out=0 * levels, where=factors != 0)
+    return statistics
 
 
 def _preprocessing(variables: Variables, at: Index) -> Array:
@@ -108,18 +126,37 @@ def unread_left(
     ``variables`` describes the columns; where the rows are the variables, it is their treatment.
     The model leaves a ``residual`` energy, and knows nothing of the ``ignored`` columns.
     """
-    (height, width), steps = reader.shape, None
-    if isinstance(variables, Variables) and variables.treatment.changes:
-        steps = Computed(variables.table, partial(_preprocessing, variables))
-    right = materialise(blanked(right, ignored, 0), reader.allocate)
-    scorer = Scorer(steps, right, s / height**0.5, residual / (height * width), ignored)
+    scorer = _scorer(reader, variables, s, right, residual, ignored)
     function = (
         _of_samples if isinstance(variables, Variables) else partial(_of_variables, variables)
     )
     return Projected(reader, partial(function, scorer), 1 / s, reader.dtype)
 
 
-def unread_statistics(reader: Reader, treatment: Treatment) -> Projected:
+def unread_statistics(
+    reader: Reader, treatment: Treatment, s: Array, right: Tall, residual: float, ignored: Array
+) -> Projected:
     """Return `Described.statistics` of the variables, which are the reader's rows."""
-    function = partial(_statistics, treatment, reader.dtype)
-    return Projected(reader, function, np.ones(2), double(reader.dtype))
+    scorer = _scorer(reader, treatment, s, right, residual, ignored)
+    return Projected(
+        reader, partial(_statistics, treatment, scorer), np.ones(2), double(reader.dtype)
+    )
+
+
+def _scorer(
+    reader: Reader,
+    variables: Variables | Treatment,
+    s: Array,
+    right: Tall,
+    residual: float,
+    ignored: Array,
+) -> Scorer:
+    (height, width), steps = reader.shape, None
+    if isinstance(variables, Variables) and variables.treatment.changes:
+        steps = Computed(variables.table, partial(_preprocessing, variables))
+    if isinstance(variables, Treatment) and variables.center:
+        # A variable with gaps is centred on the wrong mean, and a constant vector finds the rest.
+        lengths = np.append(np.ones(len(s)), max(width - len(ignored), 1) ** -0.5)
+        right, s = Product(with_ones(right, ignored), np.diag(lengths)), np.append(s, norm(s))
+    right = materialise(blanked(right, ignored, 0), reader.allocate)
+    return Scorer(steps, right, s / height**0.5, residual / (height * width), ignored)

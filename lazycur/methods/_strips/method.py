@@ -5,7 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from lazycur._estimation.estimate import measure
+from lazycur._estimation.holdout import holdout_cost
 from lazycur._goal import Cost, Diagnostics, Factorisation, Goal, Selection
+from lazycur._linalg.lowrank import LowRank
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import ErrorEstimate, Status
 from lazycur.methods._base import Method
@@ -48,7 +51,8 @@ class Strips(Method):
         search = self._search(reader, goal, rng)
         outcome, validation = search.run()
         factors = validation.model.truncated(validation.rank)
-        return Factorisation(factors, _diagnostics(search, outcome, validation.error))
+        error = _on_observed(search, factors.product(), validation.error, rng)
+        return Factorisation(factors, _diagnostics(search, outcome, error))
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:
         search = self._search(reader, goal, rng)
@@ -58,6 +62,7 @@ class Strips(Method):
             skeleton, core, error, _ = judged(check.passed, validation)
         else:
             skeleton, core, error, _ = choose_skeleton(search, validation, rng)
+        error = _on_observed(search, skeleton.with_core(core), error, rng)
         rows, columns = (sample.candidate_share for sample in search.samples)
         diagnostics = replace(_diagnostics(search, outcome, error), candidates=(rows, columns))
         return Selection(skeleton, core, "auto", diagnostics)
@@ -71,6 +76,18 @@ class LimitedStrips(Strips):
 
     def _search(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Search:
         return Search(reader, goal, rng, self.limit)
+
+
+def _on_observed(
+    search: Search, result: LowRank, error: ErrorEstimate, rng: np.random.Generator
+) -> ErrorEstimate:
+    """Test a result afresh if the strips had gaps, as its error so far counts what filled them."""
+    if not any(sample.was_filled for sample in search.samples):
+        return error
+    if search.reader.remaining < holdout_cost(search.reader.grid).least:
+        return replace(error, low=0.0)
+    measured = measure(search.reader, result, rng)
+    return replace(measured, best=error.best and error.best * measured.value / error.value)
 
 
 def _diagnostics(search: Search, outcome: Outcome, error: ErrorEstimate) -> Diagnostics:

@@ -73,6 +73,7 @@ class StripSample:
         self.s, self.right, self.discarded = np.zeros(0), np.zeros((0, 0)), 0.0
         #: The rows in which nothing has been observed, and the missing share of the others.
         self.missing_rows, self.scattered_share = no_indices(), 0.0
+        self.was_filled = False  #: whether any scattered gap has been filled in
         self._width = width_for(reader, goal, max(reader.shape))
         self._held: list[Held] = []  # with NaN
         self._filled_held: Tall | None = None
@@ -163,6 +164,7 @@ class StripSample:
         plan = SweepPlan(self._width, keep=keep, cache=cache, at_hand=crossing)
         swept = sweep(self.reader, compact(lines), plan, self._rng)
         missing = swept.gaps.missing_rows
+        self.was_filled |= bool(swept.gaps.count)
         if goal.skeleton:
             self._held.append(Held(lines[swept.kept], blanked(swept.kept_values, missing)))
         if len(swept.s):
@@ -216,15 +218,16 @@ class StripSample:
         if np.isin(gaps, (0, len(observed))).all():
             return materialise(Mapped(columns, np.nan_to_num), self.reader.allocate)
         self.scattered_share = float(np.mean(gaps[gaps < len(observed)]) / len(observed))
+        self.was_filled = True
         some = columns[observed[spread(len(observed), _ROWS_FITTED, self._rng)]]
         model = fit_rows(some, self._goal.rank, self._goal.tol, self._rng)
         return materialise(Mapped(columns, model.fill), self.reader.allocate)
 
     def determines_rows(self, rank: int) -> bool:
-        """Tell whether, gaps being random, even an unlucky row has ``rank`` observed entries."""
+        """Tell whether, with random gaps, even an unlucky row has over ``rank`` entries."""
         share = self.scattered_share
         observed = len(self.lines) * (1 - share)
-        enough = observed - _UNLUCKY * np.sqrt(observed * share) >= rank
+        enough = observed - _UNLUCKY * np.sqrt(observed * share) > rank
         return not share or enough or not self.unread.any()
 
     def probe_missing_rows(self, spare: float) -> Array:
