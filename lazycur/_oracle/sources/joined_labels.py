@@ -1,11 +1,11 @@
 """The labels of files that are joined along the rows, and the check that the rest agree."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 
 from lazycur._errors import warn_caller
+from lazycur._oracle.label_matching import same_labels
 from lazycur._oracle.label_types import restored
 from lazycur._oracle.labels import AxisLabels, Coordinate, Labels
 
@@ -25,14 +25,7 @@ def same(ours: Coordinate, theirs: Coordinate) -> bool:
     """Tell whether two coordinates hold the same labels in the same order."""
     if _meaning(ours) != _meaning(theirs):
         ours, theirs = restored(ours), restored(theirs)
-    first, second = np.asarray(ours.values), np.asarray(theirs.values)
-    if ours.dims != theirs.dims or first.shape != second.shape:
-        return False
-    if first.dtype.kind == second.dtype.kind == "f" and first.dtype != second.dtype:
-        first, second = first.astype(np.float32), second.astype(np.float32)
-    with suppress(TypeError):  # times of different calendars
-        return bool(((first == second) | ((first != first) & (second != second))).all())
-    return False
+    return ours.dims == theirs.dims and same_labels(ours.values, theirs.values)
 
 
 def is_time(name: str, coordinate: Coordinate | None) -> bool:
