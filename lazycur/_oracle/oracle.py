@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from lazycur._oracle.indices import checked_index, checked_positions, distinct_positions, length
 from lazycur._oracle.limits import default_memory, require_fit
+from lazycur._oracle.numpy_indexing import indexed
 from lazycur._oracle.reader import Reader, direct_reader
 from lazycur._oracle.reads import Ledger, Reads
 from lazycur._oracle.source import MissingPolicy, Source
@@ -23,8 +24,9 @@ from lazycur._types import Array, DType, IndexLike
 class Oracle:
     """A matrix that is read on request, and counts what is read.
 
-    `as_oracle`, `from_function` and `from_kernel` make one. For a source of your own, subclass
-    this, call ``super().__init__`` and define `read`.
+    It takes NumPy's indexing, as in ``oracle[i, j]``, and ``np.asarray`` reads all of it if that
+    fits in memory. `as_oracle`, `from_function` and `from_kernel` make one. For a source of your
+    own, subclass this, call ``super().__init__`` and define `read`.
 
     Parameters
     ----------
@@ -49,6 +51,9 @@ class Oracle:
     >>> Distances((4, 5), int).rows([-1])
     array([[3., 2., 1., 0., 1.]])
     """
+
+    #: The number of dimensions, as for an array.
+    ndim = 2
 
     def __init__(
         self,
@@ -182,8 +187,20 @@ class Oracle:
             checked_positions(i, self.shape[0], "row"),
             checked_positions(j, self.shape[1], "column"),
         )
+        require_fit(rows.size * self.dtype.itemsize, f"{rows.size:,} entries", "ask in parts")
         require_chunk_fit(self._source)
         return self._direct.entries(rows.ravel(), columns.ravel()).reshape(rows.shape)
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexed(key, self.shape, self.block, self.entries)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        if copy is False:
+            raise ValueError("an oracle holds no array to share; drop copy=False to read it")
+        return np.asarray(self.block(slice(None), slice(None)), dtype)
 
     def diagonal(self) -> Array:
         """Return the main diagonal."""

@@ -1,9 +1,14 @@
 """Counts of what was read."""
 
 import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from lazycur._types import Array, Index
 from lazycur._units import format_bytes, format_passes
 
 
@@ -60,6 +65,33 @@ class Reads:
         return f"{format_passes(self.fraction)} ({count}, {format_bytes(self.bytes)})"
 
 
+#: The rows and the columns of a read. Each is an axis of the original source, and positions on it.
+Lines = Callable[[], Iterable[tuple[int, Index]]]
+
+
+class Watch:
+    """The reads made during some time, and where they were."""
+
+    def __init__(self, pass_bytes: int) -> None:
+        self.total = Reads(pass_bytes=pass_bytes)
+        self._ranges: tuple[set[tuple[int, int]], ...] = (set(), set())
+        self._positions: tuple[set[int], ...] = (set(), set())
+
+    def add(self, reads: Reads, lines: Lines) -> None:
+        """Note a read."""
+        self.total += reads
+        for axis, index in lines():
+            if isinstance(index, slice):
+                self._ranges[axis].add((index.start, index.stop))
+            else:
+                self._positions[axis].update(np.unique(index).tolist())
+
+    def touched(self, axis: int) -> Array:
+        """Return the positions that were read along an axis of the original source."""
+        ranges = (np.arange(*ends) for ends in self._ranges[axis])
+        return np.unique(np.concatenate([np.fromiter(self._positions[axis], np.int64), *ranges]))
+
+
 class Ledger:
     """A running count that threads, and the views of one source, share."""
 
@@ -67,13 +99,34 @@ class Ledger:
         self.total = Reads(pass_bytes=pass_bytes)
         self._whole = whole  # the count of the source that this one's is part of
         self._lock = threading.Lock()
+        self._watches: list[Watch] = []
+        self._watches_begun = 0
 
-    def add(self, reads: Reads) -> None:
+    def add(self, reads: Reads, lines: Lines = tuple) -> None:
         """Count a finished read."""
         with self._lock:
             self.total += reads
+            for watch in self._watches:
+                watch.add(reads, lines)
         if self._whole:
-            self._whole.add(reads)
+            self._whole.add(reads, lines)
+
+    @property
+    def watches_begun(self) -> int:
+        """Whenever this number changes, caches must forget what was read before."""
+        return self._watches_begun + (self._whole.watches_begun if self._whole else 0)
+
+    @contextmanager
+    def watching(self) -> Iterator[Watch]:
+        """Record the reads of a ``with`` block, which starts with empty caches."""
+        with self._lock:
+            self._watches_begun += 1
+            self._watches.append(watch := Watch(self.total.pass_bytes))
+        try:
+            yield watch
+        finally:
+            with self._lock:
+                self._watches.remove(watch)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Ledger, (self.total.pass_bytes,)

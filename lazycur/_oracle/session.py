@@ -20,7 +20,7 @@ from lazycur._oracle.grid import Grid, Partition, Piece
 from lazycur._oracle.indices import take
 from lazycur._oracle.jobs import PARTS_AT_ONCE, Job, Order, Outcome, scale_for
 from lazycur._oracle.journal import Journal
-from lazycur._oracle.reads import Ledger, Reads
+from lazycur._oracle.reads import Ledger, Lines, Reads
 from lazycur._oracle.source import Source
 from lazycur._types import Array, Index
 from lazycur._units import format_passes, round_up
@@ -148,6 +148,7 @@ class Session:
         self._journal, self._on_read = journal, on_read
         self._executor = executor or Local(source)
         self.cache = ChunkCache(min(int(self.memory * _CACHE_SHARE), 1 << 30))
+        self._watches_begun = ledger.watches_begun
         # Fourth powers of safe magnitudes, summed over a large matrix, still fit in a double.
         single = np.finfo(source.dtype).bits == 32
         self._safe = math.inf if not rescaling else 2.0**30 if single else 2.0**200
@@ -190,6 +191,11 @@ class Session:
 
     def run(self, jobs: Iterable[Job], view: View) -> Iterator[tuple[Job, tuple[Array, ...]]]:
         """Yield each job with its values, in order, while later jobs are already being read."""
+        if self._watches_begun != self.ledger.watches_begun:
+            self.cache, self._watches_begun = (
+                ChunkCache(self.cache.capacity),
+                self.ledger.watches_begun,
+            )
         pending: deque[_Pending] = deque()
         room = min(self.memory * IN_FLIGHT_SHARE, _MOST_IN_FLIGHT)
         queue, sides = iter(jobs), Sides(view, self.source.grid)
@@ -325,13 +331,14 @@ class Session:
         job = order.job
         entries = job.size if job.asked is None or self.source.reads_blocks else job.asked
         chunks = job.size if self.source.reads_blocks else len(order.wanted)
-        self._add(Reads(entries, chunks, round(cost * self.source.itemsize), outcome.calls))
+        reads = Reads(entries, chunks, round(cost * self.source.itemsize), outcome.calls)
+        self._add(reads, lambda: map(self.source.in_origin, (0, 1), (job.rows, job.columns)))
         for key, block in outcome.fetched.items():
             self.cache.put(key, block)
 
-    def _add(self, reads: Reads) -> None:
+    def _add(self, reads: Reads, lines: Lines = tuple) -> None:
         self.reads += reads
-        self.ledger.add(reads)
+        self.ledger.add(reads, lines)
 
     def _mark(self, order: Order) -> None:
         if order.job.pointwise:

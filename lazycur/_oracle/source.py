@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from lazycur._linalg.threads import in_order, pool
 from lazycur._oracle.grid import ChunkKey, Grid
 from lazycur._oracle.labels import Labels, plain_labels
+from lazycur._oracle.reading import Reading
 from lazycur._oracle.reads import Reads
 from lazycur._types import Array, Block, DType, Index
 
@@ -98,6 +99,8 @@ class Source:
     origin: str | None = None
     #: Which matrix of an AnnData this is, as ``variable`` names it: X, layers/NAME or raw/X.
     layer: str | None = None
+    #: How the numbers are read, for a result to remember.
+    reading = Reading()
     #: Whether `identity` changes whenever any value does.
     versioned = False
     #: The bytes of a stored chunk that reaches beyond the array, and is decoded whole all the same.
@@ -190,6 +193,10 @@ class Source:
     def finish(self, key: ChunkKey, raw: Any) -> Block:
         """Turn what a future of `start_on_cluster` holds into the chunk."""
         raise NotImplementedError
+
+    def in_origin(self, axis: int, index: Index) -> tuple[int, Index]:
+        """Return where some rows (axis 0) or columns are in the source that this is a view of."""
+        return axis, index
 
     def labels(self) -> Labels:
         """Return the names and coordinates of both axes."""

@@ -7,7 +7,7 @@ from typing import Any
 from lazycur._oracle.grid import ChunkKey, Grid
 from lazycur._oracle.reads import Reads
 from lazycur._oracle.source import Preparation, Source
-from lazycur._types import Block
+from lazycur._types import Block, Index
 
 
 class DerivedSource(Source):
@@ -34,6 +34,10 @@ class DerivedSource(Source):
     def base_key(self, key: ChunkKey) -> ChunkKey:
         """Return the base's chunk that this one is made from."""
         return key
+
+    def in_origin(self, axis: int, index: Index) -> tuple[int, Index]:
+        """Return where some rows or columns are in the first source of all."""
+        return self.base.in_origin(axis, index)
 
     def derive(self, key: ChunkKey, block: Block) -> Block:
         """Make this source's chunk from the base's."""

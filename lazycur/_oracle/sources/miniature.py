@@ -1,6 +1,7 @@
 """Some strips each way, as a small matrix that behaves like the whole."""
 
 from lazycur._oracle.grid import ChunkKey, Grid, Partition
+from lazycur._oracle.indices import take
 from lazycur._oracle.source import Source
 from lazycur._oracle.sources.derived import DerivedSource
 from lazycur._types import Array, Block, Index
@@ -22,6 +23,11 @@ class Miniature(DerivedSource):
     def base_key(self, key: ChunkKey) -> ChunkKey:
         """Return the base's chunk."""
         return int(self._rows[key[0]]), int(self._columns[key[1]])
+
+    def in_origin(self, axis: int, index: Index) -> tuple[int, Index]:
+        """Look the positions up among those of the groups."""
+        lines = self.base.grid[axis].members((self._rows, self._columns)[axis])
+        return self.base.in_origin(axis, take(lines, index))
 
     def derive(self, key: ChunkKey, block: Block) -> Block:
         """Leave the chunk as it is."""

@@ -40,6 +40,7 @@ class SelectedSource(DerivedSource):
         principal = _as_bytes(rows) == _as_bytes(columns)
         self.psd, self.knows_diagonal = base.psd and principal, base.knows_diagonal and principal
         self.symmetric, self.versioned = base.symmetric and principal, base.versioned
+        self.reading = base.reading
 
     def chosen(self, side: int) -> Index:
         """Return the base's rows, for side 0, or its columns, for side 1."""
@@ -48,6 +49,10 @@ class SelectedSource(DerivedSource):
     def base_key(self, key: ChunkKey) -> ChunkKey:
         """Return the base's chunk."""
         return self._rows.base_group(key[0]), self._columns.base_group(key[1])
+
+    def in_origin(self, axis: int, index: Index) -> tuple[int, Index]:
+        """Look the positions up among those chosen."""
+        return self.base.in_origin(axis, take(self.chosen(axis), index))
 
     def derive(self, key: ChunkKey, block: Block) -> Block:
         """Keep the chosen part of a chunk."""

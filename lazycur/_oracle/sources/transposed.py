@@ -13,11 +13,15 @@ class TransposedSource(DerivedSource):
     def __init__(self, base: Source) -> None:
         super().__init__(base, base.grid.T)
         self.psd, self.knows_diagonal = base.psd, base.knows_diagonal
-        self.symmetric = base.symmetric
+        self.symmetric, self.reading = base.symmetric, base.reading._replace(row_dims=None)
 
     def base_key(self, key: ChunkKey) -> ChunkKey:
         """Swap the groups."""
         return key[1], key[0]
+
+    def in_origin(self, axis: int, index: Index) -> tuple[int, Index]:
+        """Swap the axes."""
+        return self.base.in_origin(1 - axis, index)
 
     def derive(self, key: ChunkKey, block: Block) -> Block:
         """Transpose a chunk."""
