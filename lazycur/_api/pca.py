@@ -11,7 +11,7 @@ from lazycur._goal import WITHIN
 from lazycur._results.pca import PCA, Fitted
 from lazycur._run.arguments import Resources
 from lazycur._run.factorise import decompose
-from lazycur._run.principal import column_weights, pca_request
+from lazycur._run.principal import column_weights, pca_request, warn_of_unknown_weights
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
 from lazycur._types import SeedLike
@@ -71,11 +71,12 @@ def pca(
         If ``passes`` or ``budget`` ends the run before the values have settled.
     """
     resources = Resources.checked(source, budget, memory, workdir)
-    factors = column_weights(weights, resources.oracle)
+    factors, unknown = column_weights(weights, resources.oracle)
     request = pca_request(resources.oracle, rank, center, scale, factors, passes, lazy, within)
     plan, route = make_plan(resources, request, to_run=True)
     with running(resources, plan.expected.fraction, progress, rng, request) as run:
         found = decompose(run, request, route, peak_share=1.0)
+    warn_of_unknown_weights(weights, np.setdiff1d(unknown, found.report.missing_columns))
     assert found.treated is not None
     factors = np.broadcast_to(1.0, resources.oracle.shape[1]) if factors is None else factors
     statistics, norm, samples = found.treated

@@ -289,7 +289,7 @@ def plan(
     oracle = resources.oracle
     goal = Goal(cast(int | None, rank), tol, kind == "cur", n_rows, n_columns, lazy, within)
     if kind == "pca":
-        factors = column_weights(weights, oracle)
+        factors, _ = column_weights(weights, oracle)
         request = pca_request(oracle, rank, center, scale, factors, passes, lazy, within)
     elif kind == "svd":
         request = svd_request(oracle, goal, method, passes)

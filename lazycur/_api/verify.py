@@ -17,6 +17,7 @@ from lazycur._results.base import Result
 from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.loading import load
 from lazycur._results.pca import PCA
+from lazycur._results.reopening import opened_like
 from lazycur._results.report import ErrorEstimate
 from lazycur._results.scoring import Preprocessing
 from lazycur._run.arguments import Resources
@@ -92,8 +93,8 @@ def verify(
     Parameters
     ----------
     source
-        An `Oracle`, or anything that `as_oracle` takes. Any labels that it shares with the result
-        must be the same, in the same order.
+        An `Oracle`, or anything that `as_oracle` takes, which is opened as the result's source was.
+        Any labels that it shares with the result must be the same, in the same order.
     result : CUR, SVD, PCA, Hierarchical or path
         The approximation, or where it is saved. A factor left unread by ``lazy=True`` is read from
         its own source, which is a second pass. A `PCA` is given the raw source, and applies its
@@ -106,7 +107,6 @@ def verify(
     ErrorEstimate
         Exact, and with ``max_abs``.
     """
-    resources = Resources.checked(source, None, memory, None)
     if isinstance(result, str | os.PathLike):
         result = load(result, memory=memory)
     if not isinstance(result, Result | Hierarchical):
@@ -114,6 +114,8 @@ def verify(
             "result must come from cur, svd, pca, hierarchical or load, not be a "
             f"{type(result).__name__}; the source goes first"
         )
+    layer = result._fitted.layer if isinstance(result, PCA) else None
+    resources = Resources.checked(opened_like(source, result._report, layer), None, memory, None)
     if result.shape != resources.oracle.shape:
         raise ValueError(
             f"the result is {result.shape} and the source {resources.oracle.shape}; "

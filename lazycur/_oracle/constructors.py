@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from lazycur._oracle.oracle import Oracle, declared, oracle_of
@@ -80,6 +81,13 @@ def as_oracle(
         opened = open_source(source, options)
         if strict:
             opened.refuse_absent_chunks()
+        dims = None if row_dims is None else np.array(row_dims, object, ndmin=1).tolist()
+        opened.reading = opened.reading._replace(
+            variable=variable,
+            row_dims=dims and tuple(d if isinstance(d, str) else int(d) for d in dims),
+            sentinel=None if options.sentinel is None else np.asarray(options.sentinel).item(),
+            decode=bool(decode),
+        )
         oracle = oracle_of(declared(opened, psd, policy))
         oracle._ledger.add(opened.probe)
         return oracle

@@ -14,6 +14,7 @@ import scipy.sparse
 
 from lazycur._errors import import_extra
 from lazycur._oracle.label_matching import comparable, same_labels
+from lazycur._oracle.label_types import levels_of
 from lazycur._oracle.labels import AxisLabels, Labels
 from lazycur._oracle.source import as_csr, is_sparse, unmasked
 from lazycur._results.labelling import labels_at
@@ -32,6 +33,11 @@ class _Given(NamedTuple):
     keys: Mapping[str, Mapping[str, Any]]
     #: The coordinates over several dimensions, as xarray holds them.
     grids: Mapping[str, Any]
+
+
+def has_names(axis: AxisLabels) -> bool:
+    """Tell whether an axis has any coordinate, or any dimension with a name of its own."""
+    return bool(axis.coords) or not all(map(_PLACEHOLDER.fullmatch, axis.dims))
 
 
 def line_values(values: Any, labels: Labels, side: Literal["rows", "columns"], name: str) -> Array:
@@ -91,15 +97,22 @@ def aligned_rows(values: Any, labels: Labels, name: str) -> Any:
 def require_same_lines(given: AxisLabels, axis: AxisLabels, name: str) -> None:
     """Refuse an axis of the right length whose labels show that its lines are in another order."""
     shared = [key for key in axis.coords if key in given.coords]
+    # A MultiIndex is compared by its levels, in which an empty label equals another.
+    shared = [key for key in shared if not set(levels_of(axis.coords[key])) & set(shared)]
     same_dims = set(given.dims) == set(axis.dims)
     if same_dims and (given.dims, given.shape) != (axis.dims, axis.shape):
         raise ValueError(
             f"{name} has the dimensions {_sizes(given)}, and {_sizes(axis)} were fitted; "
             "put them in that order"
         )
-    for key in shared:
-        lines = np.union1d(_lines({key: None}, axis), _lines({key: None}, given))
-        ours, theirs = (labels_at(labelled, lines)[key] for labelled in (axis, given))
+    pairs = [(key, key) for key in shared]
+    if not shared and len(axis.dims) == len(given.dims) == 1:  # a table's columns need no name
+        own = axis.dims[0], given.dims[0]
+        named = all(key in side.coords for key, side in zip(own, (axis, given), strict=True))
+        pairs = [own] if named and any(map(_PLACEHOLDER.fullmatch, own)) else []
+    for key, their_key in pairs:
+        lines = np.union1d(_lines({key: None}, axis), _lines({their_key: None}, given))
+        ours, theirs = labels_at(axis, lines)[key], labels_at(given, lines)[their_key]
         if not same_labels(ours, theirs):
             raise ValueError(
                 f"{name} differs in the coordinate {key!r} from what was fitted; select the same "
@@ -178,8 +191,7 @@ def _comparable(given: _Given, axis: AxisLabels) -> bool:
     """Tell whether both sides have names or labels to go by."""
     if not any(given.keys.values()) and all(map(_PLACEHOLDER.fullmatch, given.dims)):
         return bool(given.dims) and set(given.dims) <= set(axis.dims)
-    named = bool(axis.coords) or not all(map(_PLACEHOLDER.fullmatch, axis.dims))
-    return named or any(dim in axis.dims for dim in given.dims)
+    return has_names(axis) or any(dim in axis.dims for dim in given.dims)
 
 
 def _positions(

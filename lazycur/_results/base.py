@@ -21,6 +21,7 @@ from lazycur._results.display import as_html, as_text
 from lazycur._results.factors import among, as_dask, blanked, times, transposed_times
 from lazycur._results.labelling import DatasetBuilder
 from lazycur._results.layout import Layout
+from lazycur._results.new_rows import given_rows
 from lazycur._results.operator import _Operator
 from lazycur._results.report import ErrorEstimate, Report, Status
 from lazycur._types import Array, DType, IndexLike
@@ -165,11 +166,12 @@ class Result(_Operator):
         """Return the scores of rows like the source's, of shape ``(len(new_rows), rank)``.
 
         An `SVD` projects them on ``Vh``. A `CUR` uses only their entries in the chosen columns. A
-        gap counts as its expected value, given the rest of its row. Rows from xarray, pandas or
-        AnnData are matched to the source's columns by their labels, and must have all of them.
+        gap counts as its expected value, given the rest of its row, and the source's ``missing``
+        value marks one too. Rows with labels, as from xarray, AnnData or a data frame, are matched
+        to the source's columns by those, and must have all of them.
         After `standardize`, the rows must be standardized alike; only a `PCA` does that itself.
         """
-        given = aligned_rows(new_rows, self.labels, "new_rows")
+        given = given_rows(new_rows, self._report, "new_rows")
         rows = _as_matrix(given)
         if not scipy.sparse.issparse(rows) and len(self.missing_columns):
             rows = rows.copy()

@@ -20,6 +20,7 @@ from lazycur._oracle.faults import DataGone, is_failure_of_access
 from lazycur._oracle.indices import as_array, compact
 from lazycur._oracle.labels import AxisLabels, Coordinate, Labels, plain_labels
 from lazycur._oracle.limits import default_memory
+from lazycur._oracle.reading import Reading
 from lazycur._oracle.reads import Reads
 from lazycur._oracle.retry import redact, with_retries
 from lazycur._oracle.workspace import factor_room
@@ -365,6 +366,21 @@ def _report(saved: _Saved, header: Mapping[str, Any], shape: tuple[int, int]) ->
         chunks=(down, across),
         reason=None if header.get("reason") is None else str(header["reason"]),
         diagnostics={str(k): _number(v) for k, v in header.get("diagnostics", {}).items()},
+        reading=_reading(header.get("reading", {})),
+    )
+
+
+def _reading(facts: Mapping[str, Any]) -> Reading:
+    variable, dims, text = (facts.get(name) for name in ("variable", "row_dims", "sentinel"))
+    sentinel: complex | None = None
+    if text is not None:
+        sentinel = (int if text.lstrip("-").isdigit() else complex if "j" in text else float)(text)
+    return Reading(
+        variable and str(variable),
+        dims and tuple(dim if isinstance(dim, str) else int(dim) for dim in dims),
+        sentinel,
+        bool(facts.get("decode", True)),
+        str(facts.get("units", "")),
     )
 
 

@@ -1,8 +1,6 @@
 """Scores of new rows from any source: matched by their labels, streamed, and labelled in turn."""
 
 import math
-import os
-from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -20,12 +18,15 @@ from lazycur._oracle.labels import AxisLabels, Labels, plain_labels
 from lazycur._oracle.limits import default_memory, require_fit
 from lazycur._oracle.oracle import Oracle, require_chunk_fit
 from lazycur._oracle.reader import Reader
+from lazycur._oracle.reading import Reading
 from lazycur._oracle.session import View
 from lazycur._oracle.source import is_sparse
 from lazycur._oracle.workspace import Workspace
-from lazycur._results.alignment import aligned_rows, line_values
+from lazycur._results.alignment import aligned_rows, has_names, line_values
 from lazycur._results.labelling import DatasetBuilder
 from lazycur._results.modes import mode_names, numbered
+from lazycur._results.reopening import opened_like
+from lazycur._results.report import Report
 from lazycur._results.scoring import Scorer
 from lazycur._types import Array, Block, Index
 
@@ -33,39 +34,21 @@ _HELD_ENTRIES = 1 << 20  # of rows in memory, preprocessed at a time
 _LEAST_HEIGHT = 64  # of a job, so that its product runs at speed
 
 
-def scores_of(source: Any, scorer: Scorer, labels: Labels, layer: str | None) -> Any:
+def scores_of(source: Any, scorer: Scorer, report: Report, layer: str | None) -> Any:
     """Return the scores of a source's rows, in the kind of container that suits it."""
     library = type(source).__module__.partition(".")[0]
     if library == "pandas":
-        return _as_pandas(source, _of_held(source, scorer, labels))
+        return _as_pandas(source, _of_held(source, scorer, report))
     if library == "xarray":
-        return _of_xarray(source, scorer, labels)
+        return _of_xarray(source, scorer, report)
     if isinstance(source, np.ndarray) or is_sparse(source) or _is_numbers(source):
-        return _of_held(source, scorer, labels)
-    oracle = _opened(source, layer)
-    scores, given = _streamed(oracle, scorer, labels), oracle._source.labels()
+        return _of_held(source, scorer, report)
+    oracle = opened_like(source, report, layer)
+    scores, given = _streamed(oracle, scorer, report), oracle._source.labels()
     if library == "anndata" and hasattr(source, "obs_names"):
         return _as_pandas(source.obs, scores)
-    labelled = _has_names(given.rows) and find_spec("xarray")
+    labelled = has_names(given.rows) and find_spec("xarray")
     return _as_xarray(scores, given.rows) if labelled else scores
-
-
-def _opened(source: Any, layer: str | None) -> Oracle:
-    """Open a source; of an AnnData, the matrix that the model was fitted on."""
-    if layer is None or isinstance(source, Oracle):
-        return as_oracle(source)
-    if not hasattr(source, "obs"):
-        oracle = as_oracle(source)
-        is_whole = isinstance(source, str | os.PathLike | list | tuple)
-        if not is_whole or oracle._source.layer != "X" or layer == "X":
-            return oracle
-    try:
-        return as_oracle(source, variable=layer)
-    except ValueError as error:
-        raise ValueError(
-            f"the model was fitted on {layer!r}, which cannot be opened here; add it, or give "
-            f"transform another matrix through as_oracle ({error})"
-        ) from error
 
 
 def _is_numbers(source: Any) -> bool:
@@ -76,13 +59,21 @@ def _is_numbers(source: Any) -> bool:
     )
 
 
-def _has_names(axis: AxisLabels) -> bool:
-    plain = all(dim in ("row", "column") or dim.startswith("dim_") for dim in axis.dims)
-    return bool(axis.coords) or not plain
+def given_rows(values: Any, report: Report, name: str) -> Any:
+    """Return rows that are to be held, read as the fitted ones were and in their columns' order."""
+    library = type(values).__module__.partition(".")[0]
+    if library == "xarray" and hasattr(values, "dtype"):
+        report.reading.check_units(values.attrs.get("units"))
+    is_table = library in ("polars", "pyarrow", "dask") and len(getattr(values, "shape", ())) == 2
+    if is_table or isinstance(values, Oracle):
+        oracle = opened_like(values, report)
+        order = _column_order(oracle._source.labels(), report.labels)
+        values = np.asarray(oracle)[:, slice(None) if order is None else order]
+    return report.reading.marked(aligned_rows(values, report.labels, name))
 
 
-def _of_held(values: Any, scorer: Scorer, labels: Labels) -> Array:
-    given = aligned_rows(values, labels, "source")
+def _of_held(values: Any, scorer: Scorer, report: Report) -> Array:
+    given = given_rows(values, report, "source")
     if given.dtype.kind not in "biufc":
         raise TypeError(f"source must hold numbers, not {given.dtype}")
     rows = given.reshape(1, -1) if given.ndim == 1 else given
@@ -97,26 +88,29 @@ def _of_held(values: Any, scorer: Scorer, labels: Labels) -> Array:
     return parts[0][0] if given.ndim == 1 else np.concatenate(parts)
 
 
-def _of_xarray(data: Any, scorer: Scorer, labels: Labels) -> Any:
+def _of_xarray(data: Any, scorer: Scorer, report: Report) -> Any:
+    if report.reading.variable in getattr(data, "data_vars", ()):
+        data = data[report.reading.variable]
     if len(getattr(data, "data_vars", ())) == 1:
         (data,) = data.data_vars.values()
     if not hasattr(data, "variable"):
         raise ValueError("source has several variables; select the one that the model is of")
-    axis = labels.columns
+    axis, reading = report.labels.columns, report.reading
     across = [dim for dim in data.dims if dim in axis.dims or dim in axis.coords]
     row_dims = [dim for dim in data.dims if dim not in across] if across else list(data.dims[:-1])
     if not row_dims:
-        scores = data.__class__(_of_held(data, scorer, labels), dims="mode", name="scores")
+        scores = data.__class__(_of_held(data, scorer, report), dims="mode", name="scores")
         return numbered(scores, "mode")
-    oracle = as_oracle(data, row_dims=row_dims)
-    return _as_xarray(_streamed(oracle, scorer, labels), oracle._source.labels().rows)
+    oracle = as_oracle(data, row_dims=row_dims, missing=reading.sentinel, decode=reading.decode)
+    reading.check_units(data.attrs.get("units"))
+    return _as_xarray(_streamed(oracle, scorer, report), oracle._source.labels().rows)
 
 
 def _column_order(given: Labels, labels: Labels) -> Array | None:
     """Return where each of the model's columns is among a source's; None if they are in order."""
     ours, theirs = labels.columns, given.columns
     size, width = math.prod(ours.shape), math.prod(theirs.shape)
-    if _has_names(ours) and _has_names(theirs) and not _same_axis(ours, theirs):
+    if has_names(ours) and has_names(theirs) and not _same_axis(ours, theirs):
         builder = DatasetBuilder(Labels(plain_labels((1, 1)).rows, theirs))
         builder.add("positions", theirs.dims, np.arange(width).reshape(theirs.shape))
         positions = builder.build({})[builder.name("positions")]
@@ -141,20 +135,22 @@ def _same_axis(ours: AxisLabels, theirs: AxisLabels) -> bool:
     )
 
 
-def _score(scorer: Callable[[Block], Array], order: Array | None, block: Block) -> tuple[Array]:
-    return (scorer(block if order is None else block[:, order]),)
+def _score(scorer: Scorer, reading: Reading, order: Array | None, block: Block) -> tuple[Array]:
+    return (scorer(reading.marked(block if order is None else block[:, order])),)
 
 
-def _streamed(oracle: Oracle, scorer: Scorer, labels: Labels) -> Array:
+def _streamed(oracle: Oracle, scorer: Scorer, report: Report) -> Array:
     source, memory = oracle._source, default_memory()
-    order = _column_order(source.labels(), labels)
+    order = _column_order(source.labels(), report.labels)
+    # An oracle that the user opened may not know the sentinel.
+    reading = report.reading if source.reading.sentinel is None else Reading()
     shape = (oracle.shape[0], scorer.right.shape[1])
     dtype = np.result_type(oracle.dtype, scorer.right.dtype)
     require_chunk_fit(source)
     require_fit(math.prod(shape) * dtype.itemsize, "the scores", "transform the rows in parts")
     session = session_for(source, oracle._ledger, memory, executor=executor_for(source))
     reader = Reader(session, Workspace(memory, None), View(keep_gaps=True))
-    scores, reduce = np.empty(shape, dtype), partial(_score, scorer, order)
+    scores, reduce = np.empty(shape, dtype), partial(_score, scorer, reading, order)
     everything = slice(0, oracle.shape[1])
     jobs = (Job(rows, everything, reduce, sparse=True, cache=False) for rows in _bands(reader))
     with single_threaded_blas():

@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lazycur._linalg.dense import norm
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.tall import Tall, materialise
-from lazycur._results.alignment import line_values
 from lazycur._results.display import listing
 from lazycur._results.labelling import DatasetBuilder
 from lazycur._results.layout import Layout
@@ -16,11 +14,9 @@ from lazycur._results.modes import in_mode_order
 from lazycur._results.new_rows import scores_of
 from lazycur._results.report import Report
 from lazycur._results.scoring import Preprocessing, Scorer
+from lazycur._results.single_cell import write_pca
 from lazycur._results.svd import SVD
 from lazycur._types import Array
-
-#: Gaps and unsettled passes move the fitted rows' scores by less; other rows differ by about 1.
-_SAME_SCORES = 0.3
 
 
 class Fitted(NamedTuple):
@@ -113,7 +109,8 @@ class PCA(SVD):
         new_rows
             An array, or anything that `as_oracle` takes, which is streamed. Labelled columns are
             matched to the model's by their labels. A gap counts as its expected value. Of an
-            AnnData, the layer that the model was fitted on is taken.
+            AnnData, the layer that the model was fitted on is taken. The fitted ``variable``,
+            ``row_dims``, ``missing`` and ``decode`` apply, and other units give a warning.
 
         Returns
         -------
@@ -121,7 +118,7 @@ class PCA(SVD):
             Of shape ``(rows, rank)``. pandas and AnnData give a ``DataFrame``, and other sources
             with labelled rows a ``DataArray``.
         """
-        return scores_of(new_rows, self._scorer, self.labels, self._fitted.layer)
+        return scores_of(new_rows, self._scorer, self._report, self._fitted.layer)
 
     def inverse_transform(self, scores: Any) -> Any:
         """Return the raw rows that scores stand for; a ``DataArray`` gives one, with the labels.
@@ -158,39 +155,13 @@ class PCA(SVD):
         """Fill ``obsm["X_pca"]``, ``varm["PCs"]`` and ``uns["pca"]`` in place, as scanpy does.
 
         Cells and genes are matched by name where the source had names. Genes that the model was
-        not fitted on get loadings of zero, and cells that it has not seen are transformed, from
-        the layer that was fitted. So are cells whose names are only their positions.
-        """
-        positions = adata.var.assign(position=np.arange(adata.n_vars))["position"]
-        genes = line_values(positions, self.labels, "columns", "adata").astype(np.int64)
-        loadings = np.zeros((adata.n_vars, self.rank), self.dtype)
-        loadings[genes] = np.asarray(self.components).T
-        adata.obsm["X_pca"], adata.varm["PCs"] = self._scores_of_cells(adata), loadings
-        adata.uns["pca"] = {
-            "params": {"zero_center": self._fitted.centered},
-            "variance": self.explained_variance,
-            "variance_ratio": self.explained_variance_ratio,
-        }
+        not fitted on get loadings of zero. Other cells than the fitted ones are transformed, from
+        the layer that was fitted, even if they have the same names.
 
-    def _scores_of_cells(self, adata: Any) -> Array:
-        rows, theirs = self.labels.rows, np.asarray(adata.obs_names, str)
-        names = rows.coords.get(rows.dims[0])
-        ours = theirs if names is None else names.values.astype(str)
-        if adata.n_obs != self.shape[0] or not np.array_equal(ours, theirs):
-            return np.asarray(self.transform(adata))
-        named = names is not None and not np.char.isdigit(ours).all()
-        if named or not (adata.isbacked or adata.X is not None or len(adata.layers)):
-            return np.array(self.scores)
-        scores = np.asarray(self.transform(adata))
-        if self._fitted.layer is None:
-            change = np.nan_to_num(scores - np.asarray(self.scores))
-            if norm(change) > _SAME_SCORES * norm(self.s):
-                raise ValueError(
-                    "adata has as many cells as were fitted, but its X is not the fitted matrix, "
-                    "and no names say whether the cells are the same; fit on "
-                    "as_oracle(adata, variable=...), or fill obsm from scores or transform"
-                )
-        return scores
+        ``PCs`` includes any ``scale`` and ``weights``, so that scanpy's ``ingest`` puts new cells
+        where `transform` does. With ``center=False`` the variances are about the scores' means.
+        """
+        write_pca(self, adata)
 
     def _layout(self) -> Layout:
         layout, fitted = super()._layout(), self._fitted

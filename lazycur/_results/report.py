@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._oracle.labels import Labels
+from lazycur._oracle.reading import Reading
 from lazycur._oracle.reads import Reads
 from lazycur._types import Array
 
@@ -121,3 +122,4 @@ class Report:
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     trust: ModeTrust | None = None
     reason: str | None = None
+    reading: Reading = Reading()  # noqa: RUF009 (it is a tuple)

@@ -62,7 +62,7 @@ def _finite(value: float) -> float | None:
 
 
 def _header(report: Report) -> dict[str, Any]:
-    error = report.error
+    error, sentinel = report.error, report.reading.sentinel
     bounds = {"value": error.value, "low": error.low, "high": error.high}
     return {
         "format": FORMAT,
@@ -79,6 +79,9 @@ def _header(report: Report) -> dict[str, Any]:
         "missing_fraction": float(report.missing_fraction),
         "history": [[float(passes), _finite(value)] for passes, value in report.history],
         "diagnostics": {name: _finite(value) for name, value in report.diagnostics.items()},
+        # As text, since JSON has no complex numbers or infinities.
+        "reading": report.reading._asdict()
+        | {"sentinel": None if sentinel is None else repr(sentinel)},
     }
 
 

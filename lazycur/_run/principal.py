@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from lazycur._checks import check_count
+from lazycur._errors import warn_caller
 from lazycur._goal import Goal
 from lazycur._oracle.labels import AxisLabels
 from lazycur._oracle.oracle import Oracle
 from lazycur._results.alignment import line_values
+from lazycur._results.report import no_indices
 from lazycur._run.arguments import Request
 from lazycur._types import Array
 from lazycur.methods._passes.method import Principal
@@ -49,10 +51,13 @@ def _latitudes(axis: AxisLabels) -> Array:
     return np.broadcast_to(angles.reshape(shape), axis.shape).ravel()
 
 
-def column_weights(weights: Any, oracle: Oracle) -> Array | None:
-    """Return a finite weight for each column. One that is NaN or masked becomes 0."""
+def column_weights(weights: Any, oracle: Oracle) -> tuple[Array | None, Array]:
+    """Return a finite weight for each column, and the columns for which none was known.
+
+    A given weight that is NaN or masked becomes 0, and that of a column with no latitude 1.
+    """
     if weights is None:
-        return None
+        return None, no_indices()
     labels = oracle._source.labels()
     if isinstance(weights, str):
         if weights != "coslat":
@@ -67,10 +72,24 @@ def column_weights(weights: Any, oracle: Oracle) -> Array | None:
             f"the weight of column {np.argmax(bad)} is {values[np.argmax(bad)]}; weights must be "
             "finite and not negative"
         )
-    values = np.nan_to_num(values.astype(float))
+    unknown = np.flatnonzero(np.isnan(values))
+    values = np.nan_to_num(values.astype(float), nan=isinstance(weights, str))
     if not values.any():
         raise ValueError("every weight is 0 or NaN; give some column a positive weight")
-    return np.asarray(values)
+    return np.asarray(values), unknown
+
+
+def warn_of_unknown_weights(weights: Any, columns: Array) -> None:
+    """Warn of columns that hold data and have no weight."""
+    if not len(columns):
+        return
+    which = f"{len(columns):,} columns with data, from column {columns[0]} on,"
+    warn_caller(
+        f"{which} have no latitude, and were given the weight 1; give the weights as an array"
+        if isinstance(weights, str)
+        else f"{which} have the weight NaN, and were left out; give them 0 if that is meant",
+        UserWarning,
+    )
 
 
 def pca_request(

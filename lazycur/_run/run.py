@@ -154,6 +154,7 @@ class Run:
             history=tuple(self._monitor.history),
             coverage=session.coverage.passes(),
             chunks=oracle.chunks,
+            reading=oracle._source.reading,
         )
 
 

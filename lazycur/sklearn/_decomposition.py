@@ -10,12 +10,11 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from lazycur._api.pca import pca
 from lazycur._checks import check_count
 from lazycur._linalg.columns import Moments
-from lazycur._oracle.constructors import as_oracle
 from lazycur._oracle.oracle import Oracle
 from lazycur._run.arguments import Resources
 from lazycur._run.run import running
 from lazycur._types import Array
-from lazycur.sklearn._inputs import FLOATS, lazy_oracle, seeded
+from lazycur.sklearn._inputs import FLOATS, lazy_oracle, seeded, with_labels
 
 
 class _Projection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -131,7 +130,7 @@ class PCA(_Projection):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of X: an array, or anything that `lazycur.as_oracle` takes."""
-        oracle = as_oracle(self._checked(X, reset=True))
+        oracle = with_labels(self._checked(X, reset=True), X)
         most = min(oracle.shape)
         self._decompose(
             oracle,
@@ -205,7 +204,7 @@ class TruncatedSVD(_Projection):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of X: an array, or anything that `lazycur.as_oracle` takes."""
         check_count("n_components", self.n_components)
-        oracle = as_oracle(self._checked(X, reset=True))
+        oracle = with_labels(self._checked(X, reset=True), X)
         self._decompose(oracle, self.n_components, center=False)
         self.explained_variance_ = self._padded(np.nanvar(self.model_.scores, axis=0))
         total = _total_variance(oracle, self.memory)

@@ -18,6 +18,7 @@ from lazycur._oracle.jobs import Job
 from lazycur._oracle.labels import Labels, plain_labels
 from lazycur._oracle.limits import default_memory
 from lazycur._oracle.reader import direct_reader
+from lazycur._oracle.reading import unit_name
 from lazycur._oracle.reads import Ledger
 from lazycur._oracle.source import Source, dense
 from lazycur._oracle.sources.file_lists import OpenFiles, is_url
@@ -124,12 +125,14 @@ class JoinedSource(Source):
             found.append(_described(source, name))
             for what, value in source.meaning.items():
                 if value:
-                    meanings[what].setdefault(value, files.name(number))
+                    meanings[what].setdefault(
+                        unit_name(value) if what == "units" else value, files.name(number)
+                    )
         _check_meanings(meanings)
         _check_distinct(files)
         self._labels, self.probe = labels.labels(), files.probe
         super().__init__(_joined_grid(found), np.result_type(*{file.dtype for file in found}))
-        self.layer = files.source(0).layer
+        self.layer, self.reading = files.source(0).layer, files.source(0).reading
         heights = [file.grid.rows.size for file in found]
         self._first_rows = np.cumsum([0, *heights])
         self._first_groups = self.grid.rows.group_of(self._first_rows[:-1])

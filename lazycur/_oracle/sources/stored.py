@@ -11,6 +11,7 @@ import numpy as np
 from lazycur._oracle.grid import Chunking, ChunkKey
 from lazycur._oracle.labels import Coordinate, Labels
 from lazycur._oracle.limits import require_fit
+from lazycur._oracle.reading import Reading
 from lazycur._oracle.retry import with_retries
 from lazycur._oracle.source import Source
 from lazycur._oracle.sources.conventions import RANGE_ATTRIBUTES, Decoding, text
@@ -81,6 +82,7 @@ class StoredSource(Source):
         declared = {key: text(metadata.attrs.get(key, "")) for key in ("units", "standard_name")}
         #: What the values are, as far as the file says.
         self.meaning = {"name": metadata.found_as} | {k: v.strip() for k, v in declared.items()}
+        self.reading = Reading(units=self.meaning["units"])
         self.declared_range = {name: attrs[name] for name in RANGE_ATTRIBUTES if name in attrs}
 
     def __getstate__(self) -> dict[str, Any]:
