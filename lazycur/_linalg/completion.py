@@ -11,17 +11,20 @@ as long as that predicts the hidden entries better.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from lazycur._linalg.dense import double, energy, rounding_level, row_energies, svd
 from lazycur._linalg.posterior import RowModel
 from lazycur._linalg.sampling import spread
-from lazycur._types import Array
+from lazycur._types import Array, Index
 
 SPARE_FACTORS = 5  # beyond the rank; those that are not needed fade away
 _MOST_FITTED = 2048  # rows or columns along the longer side
 _LEAST_OBSERVED = 32  # entries of each column in the sample, for its factors to be determined
+_LEAST_SIDE, _SIDE_PER_FACTOR = 256, 16  # of the part on which most steps are taken
+_UNLIKE_THE_PART = 4  # times its noise; the rest then holds something that the part does not
 _FIRST_FACTORS = 8  # for a ``tol``; they double from there
 # Once there are so many factors, a doubling that leaves this share of the noise has met its floor.
 _MANY_FACTORS, _NO_BETTER = 32, 0.8
@@ -43,6 +46,19 @@ _RIDGE_STEP = 4  # the error is flat near its least, so a finer grid gains nothi
 _AS_GOOD = 1.05  # a smaller ridge is preferred if its squared error is within this factor
 
 
+class _Found(NamedTuple):
+    """A model of the rows, and the inflation of the ridge that suits the columns."""
+
+    model: RowModel
+    across: float = 1.0
+
+    def transposed(self, block: Array) -> "_Found":
+        """Return the same for the block's transpose, by one regression of its rows."""
+        model = self.model
+        turned = _for_transpose(model, model.fit(block).scores, model.noise, self.across)
+        return _Found(turned, model.inflation)
+
+
 def fit_rows(
     block: Array, rank: int | None, tol: float | None, rng: np.random.Generator
 ) -> RowModel:
@@ -52,33 +68,32 @@ def fit_rows(
     if not len(rows):
         return RowModel.of_svd(np.zeros(0), np.zeros((block.shape[1], 0), dtype), 1, 0.0)
     wide = len(rows) < len(columns)
-    tall, longer, shorter = (block.T, columns, rows) if wide else (block, rows, columns)
-    drawn = longer[_sample_of(~np.isnan(tall[np.ix_(longer, shorter)]), rng)]
-    sample = tall[np.ix_(drawn, shorter)].astype(dtype, copy=False)
-    model, inflation_across = _at_enough_factors(
-        sample, rank, tol, rounding_level(block.dtype), rng
-    )
-    if wide:
-        scores = model.fit(tall[np.ix_(longer, shorter)]).scores
-        model = _for_transpose(model, scores, model.noise, inflation_across)
+    live = block.T[np.ix_(columns, rows)] if wide else block[np.ix_(rows, columns)]
+    sample = live[_some_rows(live, _MOST_FITTED, rng)].astype(dtype, copy=False)
+    found = _at_enough_factors(sample, rank, tol, rounding_level(block.dtype), rng)
+    model = (found.transposed(live) if wide else found).model
     mean = np.zeros(block.shape[1], dtype)
     factors = np.zeros((block.shape[1], model.factors.shape[1]), dtype)
     mean[columns], factors[columns] = model.mean, model.factors
     return model._replace(mean=mean, factors=factors)
 
 
-def _sample_of(observed: Array, rng: np.random.Generator) -> Array:
-    """Choose some rows, with more where those show little of a column."""
-    rows = spread(len(observed), _MOST_FITTED, rng)
-    for column in np.flatnonzero(observed[rows].sum(axis=0) < _LEAST_OBSERVED):
-        rows = np.union1d(rows, np.flatnonzero(observed[:, column])[:_LEAST_OBSERVED])
+def _some_rows(block: Array, count: int, rng: np.random.Generator) -> Index:
+    """Choose about so many rows, with more where those show little of a column."""
+    if len(block) <= count:
+        return slice(0, len(block))
+    rows = spread(len(block), count, rng)
+    for column in np.flatnonzero((~np.isnan(block[rows])).sum(axis=0) < _LEAST_OBSERVED):
+        observed = np.flatnonzero(~np.isnan(block[:, column]))
+        if np.count_nonzero(~np.isnan(block[rows, column])) < _LEAST_OBSERVED:
+            rows = np.union1d(rows, observed[spread(len(observed), _LEAST_OBSERVED, rng)])
     return rows
 
 
 def _at_enough_factors(
     block: Array, rank: int | None, tol: float | None, rounding: float, rng: np.random.Generator
-) -> tuple[RowModel, float]:
-    """Return what `_alternate` does, with as many factors as the goal needs."""
+) -> _Found:
+    """Fit with as many factors as the goal needs."""
     length = block.shape[1]
     # With as many factors as entries in a row, any filling would fit.
     most = length // 2
@@ -90,61 +105,86 @@ def _at_enough_factors(
     least = max(_LEAST_NOISE, (_ONLY_ROUNDING * rounding) ** 2) * mean_square
     enough, narrower = max(((tol or 0) / 2) ** 2 * mean_square, least), math.inf
     while True:
-        found = _alternate(block, width, least, rng)
-        noise = found[0].noise
+        found = _from_a_part(block, width, least, rng)
+        noise = found.model.noise
         at_floor = rank is None and width >= _MANY_FACTORS and noise > _NO_BETTER * narrower
         if width == most or noise <= enough or at_floor:
-            return _without_needless_factors(block, found, least, rng)
+            return found
         width, narrower = min(2 * width, most), noise
 
 
-def _alternate(
+def _from_a_part(block: Array, width: int, least_noise: float, rng: np.random.Generator) -> _Found:
+    """Take most steps on some rows crossed with some columns, and only the last on the block."""
+    side = max(_LEAST_SIDE, _SIDE_PER_FACTOR * width)
+    rows = block[_some_rows(block, side, rng)]
+    part = rows[:, _some_rows(block.T, side, rng)]
+    if 2 * part.size > block.size:
+        return _of_least_rank(block, width, least_noise, rng)
+    small = _of_least_rank(part, width, least_noise, rng)
+    model, across = small.transposed(part).transposed(rows.T)
+    # Where the noise is correlated, the ridge must grow with the length of the rows.
+    growth = np.divide(block.shape[::-1], part.shape[::-1])
+    along, across = (
+        x * g if x > 1 else x for x, g in zip((model.inflation, across), growth, strict=True)
+    )
+    found = _steps(block, _Found(model._replace(inflation=along), across), least_noise)
+    is_typical = found.model.noise <= _UNLIKE_THE_PART * small.model.noise
+    return found if is_typical else _of_least_rank(block, width, least_noise, rng)
+
+
+def _of_least_rank(
     block: Array, width: int, least_noise: float, rng: np.random.Generator
-) -> tuple[RowModel, float]:
-    """Return the model of the rows, and the inflation of the ridge that suits the columns."""
+) -> _Found:
+    """Fit; and where the data have a clear rank, drop factors for as long as the fit stays as good.
+
+    A needless factor can cancel the others on the observed entries, and show only in the gaps.
+    """
+    found = _validated_fit(block, width, least_noise, rng)
+    variances = row_energies(found.model.factors[:, :-1].T) / block.shape[1]
+    rank = int(np.count_nonzero(variances > found.model.noise))
+    if found.model.noise > _NEARLY_EXACT * variances.sum() or rank == len(variances):
+        return found
+    for fewer in range(rank - 1, 0, -1):
+        narrower = _validated_fit(block, fewer, least_noise, rng)
+        if _FALLING * narrower.model.noise > found.model.noise:
+            break
+        found = narrower
+    return found
+
+
+def _validated_fit(
+    block: Array, width: int, least_noise: float, rng: np.random.Generator
+) -> _Found:
+    """Fit with some entries held out, which sets the ridges, and then go on with all of them."""
     tests = HeldOut(block, rng), HeldOut(block.T, rng)
     training = block.copy()
     tests[0].hide_in(training)
     tests[1].hide_in(training.T)
-    model, across = _start(training, width, rng), 1.0
-    for values in (training, block) if model.noise else ():
-        count, testing = np.count_nonzero(~np.isnan(values)), False
-        last_noise = last_error = math.inf
-        for _ in range(_MOST_STEPS):
-            model, error = tests[0].validated(model) if testing else (model, 0.0)
-            by_rows = model.fit(values)
-            turned = _for_transpose(model, by_rows.scores, model.noise, across)
-            turned, error_across = tests[1].validated(turned) if testing else (turned, 0.0)
-            by_columns, across = turned.fit(values.T), turned.inflation
-            left_over = max(count - by_rows.freedom - by_columns.freedom, _LEAST_FREEDOM * count)
-            seen = max(by_rows.misfit / left_over, by_columns.misfit / left_over, least_noise)
-            noise = max(seen, model.noise / _FASTEST_FALL)
-            model = _for_transpose(turned, by_columns.scores, noise, model.inflation)
-            error = error + error_across if testing else math.inf
-            if noise >= _FALLING * last_noise and error >= _IMPROVING * last_error:
-                break
-            # While the noise is being lowered by steps, the ridge is too large anyway.
-            last_noise, last_error, testing = noise, error, values is training and noise == seen
-    return model, across
+    found = _Found(_start(training, width, least_noise, rng))
+    return _steps(block, _steps(training, found, least_noise, tests), least_noise)
 
 
-def _without_needless_factors(
-    block: Array, found: tuple[RowModel, float], least_noise: float, rng: np.random.Generator
-) -> tuple[RowModel, float]:
-    """Where the data have a clear rank, drop factors for as long as the fit stays as good.
-
-    A needless factor can cancel the others on the observed entries, and show only in the gaps.
-    """
-    variances = row_energies(found[0].factors[:, :-1].T) / block.shape[1]
-    rank = int(np.count_nonzero(variances > found[0].noise))
-    if found[0].noise > _NEARLY_EXACT * variances.sum() or rank == len(variances):
-        return found
-    for width in range(rank - 1, 0, -1):
-        narrower = _alternate(block, width, least_noise, rng)
-        if _FALLING * narrower[0].noise > found[0].noise:
+def _steps(
+    block: Array, start: _Found, least_noise: float, tests: tuple["HeldOut", ...] = ()
+) -> _Found:
+    """Regress the rows and the columns in turn, until little is gained."""
+    (model, across), count, testing = start, np.count_nonzero(~np.isnan(block)), False
+    last_noise = last_error = math.inf
+    for _ in range(_MOST_STEPS):
+        model, error = tests[0].validated(model) if testing else (model, math.inf)
+        by_rows = model.fit(block)
+        turned = _for_transpose(model, by_rows.scores, model.noise, across)
+        turned, error_across = tests[1].validated(turned) if testing else (turned, math.inf)
+        by_columns, across, error = turned.fit(block.T), turned.inflation, error + error_across
+        left_over = max(count - by_rows.freedom - by_columns.freedom, _LEAST_FREEDOM * count)
+        seen = max(by_rows.misfit / left_over, by_columns.misfit / left_over, least_noise)
+        noise = max(seen, model.noise / _FASTEST_FALL)
+        model = _for_transpose(turned, by_columns.scores, noise, model.inflation)
+        if noise >= _FALLING * last_noise and error >= _IMPROVING * last_error:
             break
-        found = narrower
-    return found
+        # While the noise is being lowered by steps, the ridge is too large anyway.
+        last_noise, last_error, testing = noise, error, bool(tests) and noise == seen
+    return _Found(model, across)
 
 
 def _model(
@@ -159,7 +199,7 @@ def _model(
     return RowModel(mean, factors, noise, inflation)
 
 
-def _start(block: Array, width: int, rng: np.random.Generator) -> RowModel:
+def _start(block: Array, width: int, least_noise: float, rng: np.random.Generator) -> RowModel:
     """Return the model of a block whose gaps are filled by a row's level plus a column's."""
     observed, values = ~np.isnan(block), np.nan_to_num(block)
     levels, share = np.zeros(len(block)), max(observed.mean(), 1 / block.size)
@@ -172,7 +212,7 @@ def _start(block: Array, width: int, rng: np.random.Generator) -> RowModel:
     basis = rng.standard_normal((block.shape[1], width))
     for _ in range(_STARTING_STEPS):
         basis, s, _ = svd(values.T @ np.linalg.qr(values @ basis.conj())[0].conj())
-    noise = 0.5 * energy(values) / share / block.size
+    noise = max(0.5 * energy(values) / share / block.size, least_noise)
     variances = (s / share) ** 2 / len(block)
     return _model(mean, basis, variances, energy(levels) / len(block), noise, 1.0)
 

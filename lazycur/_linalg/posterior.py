@@ -16,11 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lazycur._linalg.dense import adjoint, double, energy, row_energies
+from lazycur._linalg.dense import adjoint, double, row_energies
 from lazycur._types import Array
 
 _BATCH_ENTRIES = 1 << 16  # of rows, or of their normal equations; so many stay in cache
 _SLIGHT_RIDGE = 1e-14  # above the rounding of a difference of Gram matrices, to keep it solvable
+_POOR_ROW = 1.5  # times the noise variance; chance alone seldom gives a row so much
 #: The weight of a gap as an observation of the mean: this share of the noise over the signal, but
 #: at most the second number. So no filled row exceeds its observed part by much more than 4 times.
 _GAP_WEIGHT, _MOST_GAP_WEIGHT = 0.3, 0.02
@@ -46,7 +47,7 @@ class MaskedGrams:
     def __call__(self, mask: Array) -> Array:
         shape, dtype = (len(mask), *self.whole.shape), self.whole.dtype
         if self._outer_products is not None:
-            return np.asarray(mask @ self._outer_products).view(dtype).reshape(shape)
+            return np.asarray(mask.astype(float) @ self._outer_products).view(dtype).reshape(shape)
         grams = np.empty(shape, dtype)
         for gram, marked in zip(grams, mask, strict=True):
             mostly = 2 * np.count_nonzero(marked) > len(marked)
@@ -64,13 +65,16 @@ class Regressions(NamedTuple):
     length: int  #: of a whole row
     sizes: Array  #: the squared norms of the whole factors
 
-    def scores(self, noise: float, inflation: float, misfits: Callable[[Array], Array]) -> Array:
-        """Return each row's expected x. ``misfits`` gives each row's ``|y - W x|^2`` for an x."""
+    def scores(
+        self, noise: float, inflation: float, misfits_of: Callable[[Array], Array]
+    ) -> tuple[Array, float]:
+        """Return each row's expected x, and the misfit of all, given each row's ``|y - W x|^2``."""
         x = self._solved(slice(None), np.full(len(self.counts), noise), inflation)
-        own = misfits(x) / np.maximum(self.counts, 1)
-        if (poor := own > noise).any():
+        misfits = misfits_of(x)
+        own = misfits / np.maximum(self.counts, 1)
+        if (poor := own > _POOR_ROW * noise).any():
             x[poor] = self._solved(poor, own[poor], inflation)
-        return x
+        return x, float(misfits.sum())
 
     def _solved(self, rows: Array | slice, noises: Array, inflation: float) -> Array:
         tiny, seen = np.finfo(float).tiny, self.counts[rows] / self.length
@@ -81,9 +85,10 @@ class Regressions(NamedTuple):
         return np.linalg.solve(self.grams[rows] + ridges, self.sums[rows, :, None])[..., 0]
 
 
-def _misfits(values: Array, gaps: Array, factors: Array, scores: Array) -> Array:
-    residuals = scores @ factors.T - values
-    residuals[gaps] = 0
+def _misfits(values: Array, seen: Array, factors: Array, scores: Array) -> Array:
+    residuals = scores @ factors.T
+    residuals *= seen
+    residuals -= values
     return row_energies(residuals)
 
 
@@ -114,27 +119,22 @@ class RowModel(NamedTuple):
         return bool(self.factors[columns].any() or self.mean[columns].any())
 
     def _batches(self, block: Array) -> Iterator[tuple[slice, Array, Fit]]:
-        """Yield each batch of rows, its expected values, and its regression."""
+        """Yield each batch of rows, their counts of observed entries, and their regression."""
         factors = self.factors.astype(double(self.factors.dtype), copy=False)
         grams_of, (length, rank) = MaskedGrams(factors), factors.shape
         sizes, noise = grams_of.whole.diagonal().real, float(self.noise)
         for rows in row_batches(len(block), max(length, rank**2)):
-            gaps = np.isnan(block[rows])
-            values = np.subtract(block[rows], self.mean, dtype=double(block.dtype))
-            values[gaps] = 0
-            grams, counts = grams_of(~gaps), length - gaps.sum(axis=1)
+            values = np.subtract(block[rows], self.mean, dtype=double(block.dtype), order="C")
+            seen = values == values
+            values = np.where(seen, values, 0)
+            grams, counts = grams_of(seen), np.count_nonzero(seen, axis=1)
             sums = (values.conj() @ factors).conj()
-            scores = Regressions(grams, sums, counts, length, sizes).scores(
-                noise, float(self.inflation), partial(_misfits, values, gaps, factors)
+            scores, misfit = Regressions(grams, sums, counts, length, sizes).scores(
+                noise, float(self.inflation), partial(_misfits, values, seen, factors)
             )
-            expected = scores @ factors.T
-            values -= expected
-            values[gaps] = 0
-            expected += self.mean
-            expected[counts == 0] = 0
             shown = np.diagonal(grams, axis1=1, axis2=2).real.clip(np.finfo(float).tiny)
             used = (shown / (shown + self.inflation * noise)).sum(axis=1)
-            yield rows, expected, Fit(scores, energy(values), np.minimum(used, counts).sum())
+            yield rows, counts, Fit(scores, misfit, np.minimum(used, counts).sum())
 
     def fit(self, block: Array) -> Fit:
         """Regress each row on its entries that are not NaN."""
@@ -147,7 +147,9 @@ class RowModel(NamedTuple):
         A row with nothing observed gets zeros.
         """
         misfit = 0.0
-        for rows, expected, fit in self._batches(block):
+        for rows, counts, fit in self._batches(block):
+            expected = fit.scores @ self.factors.T + self.mean
+            expected[counts == 0] = 0
             np.copyto(out[rows], expected, "same_kind", where=np.isnan(block[rows]) & columns)
             misfit += fit.misfit
         return misfit

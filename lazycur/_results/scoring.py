@@ -132,5 +132,5 @@ class Scorer:
             return np.asarray(found - rounding_level(self.right.dtype) * energies)
 
         regressions = Regressions(grams, sums, counts, length, prior**2)
-        expected = regressions.scores(self.noise, 1.0, misfits) * prior * self.unit
+        expected = regressions.scores(self.noise, 1.0, misfits)[0] * prior * self.unit
         return np.asarray(unseen @ expected[..., None])[..., 0]

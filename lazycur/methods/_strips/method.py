@@ -82,7 +82,7 @@ def _on_observed(
     search: Search, result: LowRank, error: ErrorEstimate, rng: np.random.Generator
 ) -> ErrorEstimate:
     """Test a result afresh if the strips had gaps, as its error so far counts what filled them."""
-    if not any(sample.was_filled for sample in search.samples):
+    if not any(sample.scattered_share for sample in search.samples):
         return error
     if search.reader.remaining < holdout_cost(search.reader.grid).least:
         return replace(error, low=0.0)

@@ -71,9 +71,9 @@ class StripSample:
         self.groups, self.lines = no_indices(), no_indices()
         self.basis: Tall = np.zeros((reader.shape[0], 0), reader.dtype)
         self.s, self.right, self.discarded = np.zeros(0), np.zeros((0, 0)), 0.0
-        #: The rows in which nothing has been observed, and the missing share of the others.
-        self.missing_rows, self.scattered_share = no_indices(), 0.0
-        self.was_filled = False  #: whether any scattered gap has been filled in
+        self.missing_rows = no_indices()  #: those in which nothing has been observed
+        # The entries that were filled in, in columns' worth: by sweeps, and afterwards.
+        self._filled_in_sweeps = self._filled_after = 0.0
         self._width = width_for(reader, goal, max(reader.shape))
         self._held: list[Held] = []  # with NaN
         self._filled_held: Tall | None = None
@@ -101,6 +101,11 @@ class StripSample:
     def energy(self) -> float:
         """The squared norm of the columns."""
         return energy(self.s) + self.discarded
+
+    @property
+    def scattered_share(self) -> float:
+        """The share of the entries that were filled in."""
+        return (self._filled_in_sweeps + self._filled_after) / max(len(self.lines), 1)
 
     def tail(self, rank: int) -> float:
         """Return the squared error of the columns' own best approximation of a rank."""
@@ -164,7 +169,7 @@ class StripSample:
         plan = SweepPlan(self._width, keep=keep, cache=cache, at_hand=crossing)
         swept = sweep(self.reader, compact(lines), plan, self._rng)
         missing = swept.gaps.missing_rows
-        self.was_filled |= bool(swept.gaps.count)
+        self._filled_in_sweeps += swept.gaps.count / max(swept.gaps.shape[0] - len(missing), 1)
         if goal.skeleton:
             self._held.append(Held(lines[swept.kept], blanked(swept.kept_values, missing)))
         if len(swept.s):
@@ -217,8 +222,8 @@ class StripSample:
         )
         if np.isin(gaps, (0, len(observed))).all():
             return materialise(Mapped(columns, np.nan_to_num), self.reader.allocate)
-        self.scattered_share = float(np.mean(gaps[gaps < len(observed)]) / len(observed))
-        self.was_filled = True
+        strips = gaps[: sum(batch.sketch.shape[1] for batch in self._with_gaps)]
+        self._filled_after = float(strips[strips < len(observed)].sum() / len(observed))
         some = columns[observed[spread(len(observed), _ROWS_FITTED, self._rng)]]
         model = fit_rows(some, self._goal.rank, self._goal.tol, self._rng)
         return materialise(Mapped(columns, model.fill), self.reader.allocate)

@@ -226,7 +226,8 @@ class Validation:
         estimates = []
         for sample, own_want in zip(self._samples, self.shortfalls, strict=True):
             typical = self.total_energy * len(sample.lines) / sample.partition.size
-            tail = sample.tail(self._judged_rank)
+            # What was filled in has no noise.
+            tail = sample.tail(self._judged_rank) / (1 - sample.scattered_share)
             # Lines chosen for their size have more than their share of signal, perhaps of noise.
             size = max(math.sqrt(sample.energy) * math.sqrt(typical), typical)
             share = tail / size if tail and size else 0.0
