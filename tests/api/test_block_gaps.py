@@ -75,7 +75,7 @@ def test_the_sea_floor_makes_no_mode(data, rank):
     for scores in (model.scores, model.transform(matrix)):
         fit = model.inverse_transform(scores)
         assert np.nanmin(fit) > np.nanmin(matrix) - 4 and np.nanmax(fit) < np.nanmax(matrix) + 4
-    assert covers(model, lc.verify(matrix, model).value)
+    assert model.error.value == pytest.approx(lc.verify(matrix, model).value, rel=0.05)
 
 
 def test_held_out_entries_raise_the_ridge_only_where_it_helps():
@@ -133,6 +133,20 @@ def test_a_search_by_strips_leaves_filled_entries_out_of_its_error(decompose, pa
     matrix = with_gaps(low_rank(600, 120, 12, 0.05), pattern)
     result = decompose(lc.as_oracle(matrix, chunks=(5, 2)), 3, method="strips", rng=0)
     assert result.error.value == pytest.approx(lc.verify(matrix, result).value, rel=0.15)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("memory", [None, "2MB"])
+@pytest.mark.parametrize("decompose", [lc.svd, lc.cur, lc.pca])
+def test_a_pass_takes_the_filled_entries_out_of_its_error(decompose, memory, wide):
+    trend = np.outer(np.linspace(0, 1, 1500), np.ones(60))
+    complete = low_rank(1500, 60, 5, dtype="c16")
+    matrix = with_gaps(complete + trend * complete.std(), "floor")
+    source = lc.as_oracle(matrix, chunks=(50, 60))
+    source = source.T if wide else source
+    result = decompose(source, 2, memory=memory, rng=0)
+    truth = lc.verify(source, result).value
+    assert covers(result, truth) and result.error.value == pytest.approx(truth, rel=0.03)
 
 
 def test_a_lazy_cur_fills_chosen_rows_that_are_missing_where_it_did_not_look():

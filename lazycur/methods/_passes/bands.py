@@ -26,7 +26,7 @@ from lazycur._oracle.indices import as_array, length, take
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import no_indices
 from lazycur._types import Array, Index
-from lazycur.methods._passes.gaps import Gaps
+from lazycur.methods._passes.gap_tally import Gaps
 from lazycur.methods._passes.merging import LeftFactor, Merger
 from lazycur.methods._passes.sweep import Swept
 from lazycur.methods._passes.tiling import Tiling

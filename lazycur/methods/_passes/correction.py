@@ -86,10 +86,11 @@ def completed(matrix: TreatedMatrix, swept: Singular) -> TreatedMatrix:
     # A sparse matrix was not centred, so the sweep has no close account of its means.
     if variables.treatment.changes and matrix.reader.density == 1:
         typical = np.append(_column_sums(samples) / matrix.samples, 1)
+        added = 0.0
         for at in row_blocks(loadings):
-            _, moments, applied, _ = variables[at]
+            moments = variables[at].moments
             has_gaps = (moments.counts > 0) & (moments.counts < matrix.samples)
             means = np.where(has_gaps, untreated(at) @ typical, moments.means)
-            variables.record(at, moments._replace(means=means), applied)
-        matrix = replace(matrix, energy=variables.energy())
+            added += variables.move_means(at, means)
+        matrix = replace(matrix, energy=variables.energy() + added)
     return replace(matrix, reader=matrix.reader.filled(model.T if by_variable else model))

@@ -27,7 +27,8 @@ from lazycur.methods._passes.compression import (
     times_adjoint,
     with_spare_columns,
 )
-from lazycur.methods._passes.gaps import Filled, fill_gaps, in_stack, joined_reports, model_of
+from lazycur.methods._passes.gap_tally import GapReport, in_stack
+from lazycur.methods._passes.gaps import Filled, fill_gaps, model_of
 from lazycur.methods._passes.width import Width
 
 #: The share of ``tol`` that a sample of rows must meet, since other rows will fare worse.
@@ -125,7 +126,13 @@ class ProjectedPanel(NamedTuple):
     unusual_values: Array
     missing_rows: Array
     missing_columns: Array
-    filled: Array
+    gap_sums: Array
+    gap_sample: Array
+
+    @property
+    def gaps(self) -> GapReport:
+        """What was missing."""
+        return GapReport(self.missing_rows, self.missing_columns, self.gap_sums, self.gap_sample)
 
 
 def project_panel(model: ColumnModel, block: Block) -> ProjectedPanel:
@@ -170,7 +177,6 @@ def combine_projected(values: Iterable[tuple[Array, ...]]) -> ProjectedPanel:
         parts.append(part._replace(b=no_indices(), discarded=float(part.discarded) + lost))
     discarded = sum(part.discarded for part in parts)
     heights = [len(part.columns) for part in parts]
-    reports = [(part.missing_rows, part.missing_columns, part.filled) for part in parts]
     return ProjectedPanel(
         np.vstack([part.columns for part in parts]),
         r,
@@ -178,7 +184,7 @@ def combine_projected(values: Iterable[tuple[Array, ...]]) -> ProjectedPanel:
         discarded,
         in_stack([part.unusual for part in parts], heights),
         np.vstack([part.unusual_values for part in parts]),
-        *joined_reports(reports, heights),
+        *GapReport.stacked([part.gaps for part in parts], heights),
     )
 
 

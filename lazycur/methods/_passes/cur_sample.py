@@ -153,9 +153,8 @@ class SampledCUR(Sampler):
         tails = found.beyond * counts / counts.sum()
         parts = misfits + tails, caught + tails, np.zeros(len(counts), int)
         error = with_interval(misfits.sum() + found.beyond, total, *parts)
-        if found.gaps.count:  # the misfit may lie in the gaps alone, which other strips filled
-            error = replace(error, low=min(error.low, exact_error(found.beyond, total).value))
-        return found.gaps.on_observed(error, total, found.matrix.energy)
+        gaps = found.gaps.against(LowRank(predicted, Product(skeleton.rows, core.right)))
+        return gaps.on_observed(error, total, found.matrix.energy)
 
 
 def _places(wanted: Array, among: Array) -> Array:

@@ -20,7 +20,7 @@ from lazycur._types import Array, Index
 from lazycur.methods._passes.bands import PROBES, BandMerger, Probes
 from lazycur.methods._passes.compression import STREAMED, Effort
 from lazycur.methods._passes.correction import completed, corrected
-from lazycur.methods._passes.gaps import Gaps
+from lazycur.methods._passes.gap_tally import Gaps
 from lazycur.methods._passes.products import TreatedMatrix
 from lazycur.methods._passes.surveyor import surveying
 from lazycur.methods._passes.sweep import KeptRows, SweepPlan, Swept, sweep, width_for
@@ -62,12 +62,12 @@ class FirstPass(NamedTuple):
 
     def error(self, result: LowRank, misfit: float) -> ErrorEstimate:
         """Return the error of a result whose squared distance from ``factors`` is ``misfit``."""
-        cross, doubt = 0.0, 0.0
+        cross, doubt, gaps = 0.0, 0.0, self.gaps.against(result)
         if self.probes is not None:
             result = result.T if self.flipped else result
             cross, doubt = self.probes.cross_term(result)
         residual, total = self.beyond + misfit + cross, energy(self.factors.s) + self.beyond
-        error = self.gaps.error(residual, total, self.matrix.energy, self.slack + doubt)
+        error = gaps.error(residual, total, self.matrix.energy, self.slack + doubt)
         return replace(error, exact=error.exact and (self.probes is None or not total))
 
 
@@ -157,6 +157,10 @@ def first_pass(
         if swept.gaps.count or not is_trusted(beyond, observed, reader.dtype):
             # What was discarded has since been centred and scaled again, by unknown amounts.
             beyond = slack = swept.discarded
+        if swept.gaps.count:  # and so has what was filled in
+            imputed = max(energy(factors.s) + beyond - matrix.energy, 0)
+            gaps = replace(swept.gaps.filled_from(factors.product()), imputed=imputed)
+            matrix = replace(matrix, gaps=gaps)
     lines = Skeleton(no_indices(), swept.kept, swept.kept_values, Picked(swept.right, no_indices()))
     if rows is not None:
         lines = lines._replace(row_indices=rows.indices, rows=rows.values)

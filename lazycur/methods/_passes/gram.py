@@ -18,7 +18,8 @@ from lazycur._oracle.reader import Reader
 from lazycur._oracle.source import dense
 from lazycur._results.report import no_indices
 from lazycur._types import Array, Block, DType
-from lazycur.methods._passes.gaps import Filled, GapTally, fill_gaps, joined_reports
+from lazycur.methods._passes.gap_tally import GapReport, GapTally, no_entries
+from lazycur.methods._passes.gaps import Filled, fill_gaps
 from lazycur.methods._passes.products import TreatedMatrix
 from lazycur.methods._passes.surveyor import surveying
 from lazycur.methods._passes.tiling import (
@@ -92,7 +93,10 @@ def _panel_gram(dtype: DType, thin: Array, fill: Filler, panel: Block) -> tuple[
     The sums are the energy, and each column's total. The parts are the upper half, with the thin
     columns put last: thin by thin, thin by full, and then full by full in bands from the diagonal.
     """
-    report, height = (no_indices(), no_indices(), np.zeros(2)), panel.shape[0]
+    report, height = (
+        GapReport(no_indices(), no_indices(), np.zeros(2), no_entries()),
+        panel.shape[0],
+    )
     if has_gaps(panel):
         filled = fill(panel)
         panel, report = filled.block, filled.report()
@@ -118,15 +122,15 @@ def _panel_gram(dtype: DType, thin: Array, fill: Filler, panel: Block) -> tuple[
 def _combine(values: Iterable[tuple[Array, ...]]) -> tuple[Array, ...]:
     heights, reports = [], []
     sums: list[Array] = []
-    for thin, height, rows, columns, filled, *parts in values:  # noqa: B007 (thin is used below)
+    for thin, height, rows, columns, gap_sums, sample, *parts in values:  # noqa: B007 (thin is used below)
         heights.append(int(height))
-        reports.append((rows, columns, filled))
+        reports.append((rows, columns, gap_sums, sample))
         sums = (
             [a + b for a, b in zip(sums, parts, strict=True)]
             if sums
             else [a.astype(double(a.dtype)) for a in parts]
         )
-    return thin, np.array(sum(heights)), *joined_reports(reports, heights), *sums
+    return thin, np.array(sum(heights)), *GapReport.stacked(reports, heights), *sums
 
 
 class _GramSum:
@@ -199,8 +203,12 @@ def gram_pass(
         rest = reader.map_combined(
             jobs, panels_per_run(reader, step, side, reader.workers) if apart else 1, _combine
         )
-        for job, (_, _, rows, columns, filled, part_sums, *parts) in chain([opening], rest):
-            gaps.add(job.rows, rows, columns, filled)
+        for job, (_, _, *values) in chain([opening], rest):
+            report, (part_sums, *parts) = (
+                values[: len(GapReport._fields)],
+                values[len(GapReport._fields) :],
+            )
+            gaps.add(job.rows, report)
             all_cached = job is opening[0] and reader.remaining + reader.cached >= reader.grid.size
             if gaps.scattered and (may_give_up or all_cached):
                 return None
@@ -208,21 +216,22 @@ def gram_pass(
             sums = sums + part_sums
     gram, found = total.finish(), gaps.total()
     observed = float(sums[0].real) - found.imputed
-    if found.count and treatment.changes and not tiling.transposed:
-        _allow_for_gaps(variables, sums[1:] / (found.shape[0] - len(found.missing_rows)))
     if treatment.changes:
         observed = variables.energy()
+        if found.count and not tiling.transposed:
+            samples = found.shape[0] - len(found.missing_rows)
+            observed += _allow_for_gaps(variables, sums[1:] / samples)
     elif precision == gram.dtype:
         observed = float(gram.trace().real) - found.imputed
     return gram, TreatedMatrix(upright, tiling, variables, found, observed, hold)
 
 
-def _allow_for_gaps(variables: Variables, offsets: Array) -> None:
-    """Make the means those of the filled panels, whose own means were ``offsets``."""
+def _allow_for_gaps(variables: Variables, offsets: Array) -> float:
+    """Move the means to those of the filled panels, whose own means were ``offsets``."""
     everything = slice(0, len(offsets))
     _, moments, applied, _ = variables[everything]
     steps = np.divide(offsets, applied.factors, out=0 * moments.means, where=applied.factors != 0)
-    variables.record(everything, moments._replace(means=applied.origins + steps), applied)
+    return variables.move_means(everything, applied.origins + steps)
 
 
 def gram_precision(upright: Reader, refined: bool) -> DType:

@@ -26,7 +26,8 @@ from lazycur.methods._passes.cur_columns import (
 from lazycur.methods._passes.cur_projection import Projection
 from lazycur.methods._passes.cur_tiles import select_by_tiles
 from lazycur.methods._passes.first_pass import candidate_rows
-from lazycur.methods._passes.gaps import Filled, GapTally, fill_gaps
+from lazycur.methods._passes.gap_tally import GapTally
+from lazycur.methods._passes.gaps import Filled, fill_gaps
 from lazycur.methods._passes.method import Principal, by_tiles, memory_for
 from lazycur.methods._passes.tiling import (
     fits_whole,
@@ -92,7 +93,7 @@ def _initial_sample(
         if sample.block.any():
             break
     for at, report in reversed(reports):  # the sample first, as the model of gaps is its
-        gaps.add(at, *report)
+        gaps.add(at, report)
     return read, rows, sample
 
 
@@ -120,16 +121,17 @@ def _select_by_strips(reader: Reader, goal: Goal, rng: np.random.Generator) -> S
         panel = ProjectedPanel._make(values)
         C[job.rows] = panel.columns
         projection.add(job.rows, panel)
-        tally.add(job.rows, panel.missing_rows, panel.missing_columns, panel.filled)
+        tally.add(job.rows, panel.gaps)
 
     chosen, gaps = projection.finish(), tally.total()
+    columns = model.columns[chosen.columns]
+    skeleton = Skeleton(chosen.indices, columns, Picked(C, chosen.columns), chosen.values)
+    gaps = gaps.against(skeleton.with_core(chosen.core))
     error = gaps.error(chosen.residual, chosen.total, chosen.total - gaps.imputed)
     best = min(error.value, model.best_error(chosen.core.left.shape[1], partition.size))
     missing, streamed = (gaps.missing_rows, gaps.missing_columns), not fits_whole(reader)
     return Selection(
-        Skeleton(
-            chosen.indices, model.columns[chosen.columns], Picked(C, chosen.columns), chosen.values
-        ),
+        skeleton,
         chosen.core,
         "projection",
         Diagnostics(replace(error, best=best), None, *missing, streamed=streamed),

@@ -18,7 +18,7 @@ from lazycur._results.factors import among
 from lazycur._results.report import no_indices
 from lazycur._types import Array, Block, Index
 from lazycur.methods._passes.compression import residual_energy, times_adjoint
-from lazycur.methods._passes.gaps import Gaps
+from lazycur.methods._passes.gap_tally import Gaps
 from lazycur.methods._passes.tiling import (
     Tiling,
     groups_per_panel,

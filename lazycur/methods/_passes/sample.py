@@ -19,7 +19,7 @@ from lazycur._oracle.indices import as_array
 from lazycur._oracle.reader import Reader
 from lazycur._types import Array, Index
 from lazycur.methods._passes.correction import with_ones
-from lazycur.methods._passes.gaps import Gaps
+from lazycur.methods._passes.gap_tally import Gaps
 from lazycur.methods._passes.treatment import Described, Variables
 from lazycur.methods._passes.width import Width
 

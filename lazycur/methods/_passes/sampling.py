@@ -19,7 +19,7 @@ from lazycur._types import Array
 from lazycur.methods._passes.first_pass import FirstPass, PassOptions, first_pass
 from lazycur.methods._passes.sample import Sample
 from lazycur.methods._passes.treatment import Treatment
-from lazycur.methods._passes.width import Width
+from lazycur.methods._passes.width import Width, rank_of
 
 _ROWS_PER_RANK = 10  # a fit to so many independent rows is within 5% of the best
 #: For an SVD. The rows of a strip may be near copies, and a mean and a test need so many rows.
@@ -155,12 +155,13 @@ class Sampler:
 
     def summary(self, strips: Array, found: FirstPass, earlier: Sample | None) -> Sample:
         """Return what is kept of a round."""
+        rank = rank_of(self.goal, found.factors.s, found.beyond)
         has_variables = self.treatment.changes and not self.by_variable
         return Sample.of(
             found.factors,
             found.beyond,
             found.lines.columns,
-            found.gaps,
+            found.gaps.against(found.factors.truncated(rank).product()),
             found.matrix.variables if has_variables else None,
             self.reader.grid.rows.of_groups(strips),
             0 if earlier is None else earlier.parts,

@@ -111,7 +111,10 @@ class Passes:
             return self._unrefined(first, options.whole)
         by_variable = matrix.by_variable != matrix.steps_flip
         block = self._start(first.factors.left if by_variable else first.factors.right)
-        del first  # its other factor makes room for the images
+        # The later passes fill the gaps from this one's fit.
+        fit = (first.T if first.flipped else first).factors.product()
+        matrix = replace(matrix, gaps=matrix.gaps.filled_from(fit))
+        del first, fit  # its other factor makes room for the images
         return self._finished(matrix, self._refined(matrix, s, block), "krylov")
 
     def _start(self, right: Tall) -> Tall:
@@ -157,7 +160,10 @@ class Passes:
         return refinement.answer()
 
     def _finished(self, matrix: TreatedMatrix, answer: Answer, method: str) -> Factorisation:
-        error = matrix.gaps.error(answer.residual, answer.total, matrix.energy, answer.slack)
+        gaps, result = matrix.gaps, answer.factors.product()
+        if method != "gram":  # whose other factor may be unread
+            gaps = gaps.against(result.T if matrix.by_variable else result)
+        error = gaps.error(answer.residual, answer.total, matrix.energy, answer.slack)
         settled, unsettled = answer.distance <= SETTLED, None
         if not settled and (self.must_settle or method == "gram"):
             by_budget = self.made + matrix.tiling.passes_per_step <= self.most

@@ -38,7 +38,8 @@ from lazycur.methods._passes.compression import (
     suits_single,
     with_spare_columns,
 )
-from lazycur.methods._passes.gaps import Filled, Gaps, GapTally, fill_gaps, joined_reports, model_of
+from lazycur.methods._passes.gap_tally import GapReport, Gaps, GapTally
+from lazycur.methods._passes.gaps import Filled, fill_gaps, model_of
 from lazycur.methods._passes.merging import LeftFactor, Merger, in_memory, leading_combinations
 from lazycur.methods._passes.tiling import groups_per_panel, panels, panels_per_run, returned_bytes
 from lazycur.methods._passes.width import Width
@@ -135,7 +136,8 @@ class _Reduced(NamedTuple):
     kept_rows: Array
     missing_rows: Array
     missing_columns: Array
-    filled: Array
+    gap_sums: Array
+    gap_sample: Array
     kept: Array = no_indices()
     start: Array = no_indices()
     model_mean: Array = no_indices()
@@ -143,6 +145,10 @@ class _Reduced(NamedTuple):
     model_noise: float = 0.0
     model_inflation: float = 1.0
     fullest: int = 0  #: of panels that were combined, the one with the fewest missing columns
+
+    @property
+    def gaps(self) -> GapReport:
+        return GapReport(self.missing_rows, self.missing_columns, self.gap_sums, self.gap_sample)
 
 
 def _is_thin(block: Block, width: Width) -> bool:
@@ -212,14 +218,13 @@ def _combine(width: Width, values: Iterable[tuple[Array, ...]]) -> _Reduced:
         merger.add(part.b.T, float(part.discarded), len(part.q))
         parts.append(part._replace(b=no_indices()))
     b = np.asarray(merger.merged(last=True)).T
-    reports = [(part.missing_rows, part.missing_columns, part.filled) for part in parts]
     return _Reduced(
         np.vstack([part.q @ mix for part, mix in zip(parts, merger.mixes(), strict=True)]),
         b,
         merger.discarded,
         np.vstack([part.kept_columns for part in parts]),
         np.vstack([part.kept_rows for part in parts]),
-        *joined_reports(reports, [len(part.q) for part in parts]),
+        *GapReport.stacked([part.gaps for part in parts], [len(part.q) for part in parts]),
         fullest=int(np.argmin([len(part.missing_columns) for part in parts])),
     )
 
@@ -311,7 +316,7 @@ class _Sweep:
             self._kept_values[rows] = panel.kept_columns
         if self._kept_rows is not None:
             self._kept_rows.store(rows, self._columns, panel.kept_rows)
-        self._gaps.add(rows, panel.missing_rows, panel.missing_columns, panel.filled)
+        self._gaps.add(rows, panel.gaps)
 
     def _answers(self, step: int) -> Iterator[tuple[Job, tuple[Array, ...]]]:
         reader, plan, reduce = self._reader, self._recipe.plan, partial(_reduce, self._recipe)

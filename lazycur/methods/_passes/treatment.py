@@ -166,6 +166,13 @@ class Variables:
         """Store what is known of some variables."""
         self.table[variables] = np.array([*moments, *applied]).T
 
+    def move_means(self, variables: Index, means: Array) -> float:
+        """Replace some variables' means; return how much that adds to their observed energy."""
+        some = self[variables]
+        self.record(variables, some.moments._replace(means=means), some.applied)
+        steps = squared((means - some.moments.means) * some.factors)
+        return float(some.moments.counts @ steps) if self.treatment.center else 0.0
+
     def energy(self) -> float:
         """Return the squared norm of the observed entries, once treated.
 

@@ -10,7 +10,8 @@ from lazycur._oracle.reader import Reader
 from lazycur._results.report import no_indices
 from lazycur._types import Array, Block
 from lazycur.methods._passes.compression import EXACT, compress, leading_rows
-from lazycur.methods._passes.gaps import GapTally, fill_gaps
+from lazycur.methods._passes.gap_tally import GapTally
+from lazycur.methods._passes.gaps import fill_gaps
 from lazycur.methods._passes.sweep import Swept
 from lazycur.methods._passes.width import Width
 
@@ -32,5 +33,5 @@ def take_whole(reader: Reader, width: Width, spare: bool, rng: np.random.Generat
     job = Job(slice(0, m), slice(0, n), reduce, sparse=True, cache=False)
     ((_, (left, s, right, discarded, *report)),) = reader.with_gaps().map([job])
     gaps = GapTally(n)
-    gaps.add(job.rows, *report)
+    gaps.add(job.rows, report)
     return Swept(left, s, right, float(discarded), no_indices(), left[:, :0], gaps.total())

@@ -87,7 +87,9 @@ def _on_observed(
     if search.reader.remaining < holdout_cost(search.reader.grid).least:
         return replace(error, low=0.0)
     measured = measure(search.reader, result, rng)
-    return replace(measured, best=error.best and error.best * measured.value / error.value)
+    # The search's own estimate rests on far more entries, so it stands unless this test refutes it.
+    value = min(max(error.value, measured.low), measured.high)
+    return replace(measured, value=value, best=error.best and min(error.best, value))
 
 
 def _diagnostics(search: Search, outcome: Outcome, error: ErrorEstimate) -> Diagnostics:
