@@ -38,7 +38,9 @@ class CrossFit(NamedTuple):
     right: Array
 
 
-def fit_cross(columns: Sketch, rows: Sketch, intersection: Array, holdout: Holdout) -> CrossFit:
+def fit_cross(
+    columns: Sketch, rows: Sketch, intersection: Array, holdout: Holdout, least_ridge: float = 0.0
+) -> CrossFit:
     """Fit the matrix from a sketch of its columns, one of its rows, and their intersection.
 
     ``holdout`` covers what lies outside the rows and columns that the sketches come from.
@@ -71,6 +73,7 @@ def fit_cross(columns: Sketch, rows: Sketch, intersection: Array, holdout: Holdo
         return float(held_out + own_energies @ (1 - shares) ** 2)
 
     ridge = _minimise(loss, s[-1] / _LEAST_RIDGE, _MOST_RIDGE * s[0])
+    ridge = max(ridge, least_ridge)
     a, values, bh = svd(left_r * (s * kept_shares(ridge)) @ right_r.T)
     count = numerical_rank(values, dtype)
     return CrossFit(

@@ -88,7 +88,7 @@ def _on_observed(
         return replace(error, low=0.0)
     measured = measure(search.reader, result, rng)
     # The search's own estimate rests on far more entries, so it stands unless this test refutes it.
-    value = min(max(error.value, measured.low), measured.high)
+    value = error.value if measured.low <= error.value <= measured.high else measured.value
     return replace(measured, value=value, best=error.best and min(error.best, value))
 
 

@@ -48,7 +48,12 @@ class Samples(NamedTuple):
         rows, columns = self
         intersection = adjoint(rows.right) @ columns.basis[rows.lines] * columns.s
         down, across = (Sketch(s.basis, np.diag(s.s), np.diag(s.s)) for s in (columns, rows))
-        fit = fit_cross(down, across, intersection, self.unseen(tiles))
+        doubt = 0.0
+        if intersection.size and (rows.scattered_share or columns.scattered_share):
+            # Each way fills its gaps differently, so the intersection is known only this well.
+            by_rows = adjoint(columns.right) @ rows.basis[columns.lines] * rows.s
+            doubt = float(np.linalg.norm(intersection - by_rows.T, 2)) / 2
+        fit = fit_cross(down, across, intersection, self.unseen(tiles), doubt)
         return _by_eigenvalues(fit) if columns.reader.symmetric else fit
 
 
