@@ -132,7 +132,9 @@ class CUR(Result):
         return np.asarray(rows[:, self.column_indices] @ self._core.left)
 
     def _row_factors(self) -> Array:
-        return np.asarray(self._skeleton.rows[:] / len(self.row_indices) ** 0.5)
+        return np.asarray(
+            np.asarray(materialise(self._skeleton.rows)) / len(self.row_indices) ** 0.5
+        )
 
     def _layout(self) -> Layout:
         small = {

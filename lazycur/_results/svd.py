@@ -8,7 +8,7 @@ import numpy as np
 
 from lazycur._linalg.dense import adjoint
 from lazycur._linalg.lowrank import Singular
-from lazycur._linalg.tall import map_blocks
+from lazycur._linalg.tall import map_blocks, materialise
 from lazycur._results.base import Result
 from lazycur._results.display import listing
 from lazycur._results.factors import public
@@ -77,7 +77,9 @@ class SVD(Result):
         return np.asarray(products @ to_coordinates(overlaps))
 
     def _row_factors(self) -> Array:
-        return np.asarray(self._factors.right[:] * (self.s / self.shape[0] ** 0.5))
+        return np.asarray(
+            np.asarray(materialise(self._factors.right)) * (self.s / self.shape[0] ** 0.5)
+        )
 
     def _layout(self) -> Layout:
         left, s, right = self._factors
