@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._linalg.dense import double, energy, rounding_level, row_energies, svd
-from lazycur._linalg.posterior import RowModel
+from lazycur._linalg.posterior import RowModel, row_batches
 from lazycur._linalg.sampling import spread
 from lazycur._types import Array, Index
 
@@ -72,6 +72,12 @@ def fit_rows(
     sample = live[_some_rows(live, _MOST_FITTED, rng)].astype(dtype, copy=False)
     found = _at_enough_factors(sample, rank, tol, rounding_level(block.dtype), rng)
     model = (found.transposed(live) if wide else found).model
+    seen = live.T if wide else sample
+    scores = model.fit(seen).scores
+    for part in row_batches(len(columns), len(seen)):
+        expected = scores @ model.factors[part].T + model.mean[part]
+        unsuited, means = model.unsuited(seen[:, part], expected)
+        model.factors[part][unsuited], model.mean[part][unsuited] = 0, means
     mean = np.zeros(block.shape[1], dtype)
     factors = np.zeros((block.shape[1], model.factors.shape[1]), dtype)
     mean[columns], factors[columns] = model.mean, model.factors
@@ -101,7 +107,7 @@ def _at_enough_factors(
         most = min(rank + SPARE_FACTORS, max(rank, most), length - 1)
     most = max(most, 1)
     width = most if tol is None else min(_FIRST_FACTORS, most)
-    mean_square = energy(np.nan_to_num(block)) / np.count_nonzero(~np.isnan(block))
+    mean_square = energy(block[~np.isnan(block)]) / np.count_nonzero(~np.isnan(block))
     least = max(_LEAST_NOISE, (_ONLY_ROUNDING * rounding) ** 2) * mean_square
     enough, narrower = max(((tol or 0) / 2) ** 2 * mean_square, least), math.inf
     while True:
@@ -201,7 +207,8 @@ def _model(
 
 def _start(block: Array, width: int, least_noise: float, rng: np.random.Generator) -> RowModel:
     """Return the model of a block whose gaps are filled by a row's level plus a column's."""
-    observed, values = ~np.isnan(block), np.nan_to_num(block)
+    observed = ~np.isnan(block)
+    values = np.where(observed, block, 0)
     levels, share = np.zeros(len(block)), max(observed.mean(), 1 / block.size)
     for _ in range(_STARTING_STEPS):
         mean = (values.sum(axis=0) - levels @ observed) / np.maximum(observed.sum(axis=0), 1)

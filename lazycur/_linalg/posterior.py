@@ -16,12 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lazycur._linalg.dense import adjoint, double, row_energies
+from lazycur._linalg.columns import Moments
+from lazycur._linalg.dense import adjoint, double, energy, row_energies
 from lazycur._types import Array
 
 _BATCH_ENTRIES = 1 << 16  # of rows, or of their normal equations; so many stay in cache
 _SLIGHT_RIDGE = 1e-14  # above the rounding of a difference of Gram matrices, to keep it solvable
 _POOR_ROW = 1.5  # times the noise variance; chance alone seldom gives a row so much
+_ENOUGH = 16  # observed entries, for their variance to say how well a mean fits
 #: The weight of a gap as an observation of the mean: this share of the noise over the signal, but
 #: at most the second number. So no filled row exceeds its observed part by much more than 4 times.
 _GAP_WEIGHT, _MOST_GAP_WEIGHT = 0.3, 0.02
@@ -144,15 +146,29 @@ class RowModel(NamedTuple):
     def fill_into(self, out: Array, block: Array, columns: Array | bool = True) -> float:
         """Write the expected values of a block's gaps, in some ``columns``; return the misfit.
 
-        A row with nothing observed gets zeros.
+        A row with nothing observed gets zeros, and one that the model does not suit its own mean.
         """
         misfit = 0.0
         for rows, counts, fit in self._batches(block):
             expected = fit.scores @ self.factors.T + self.mean
+            unsuited, means = self.unsuited(block[rows].T, expected.T)
+            expected[unsuited] = means[:, None]
             expected[counts == 0] = 0
             np.copyto(out[rows], expected, "same_kind", where=np.isnan(block[rows]) & columns)
             misfit += fit.misfit
         return misfit
+
+    @staticmethod
+    def unsuited(block: Array, expected: Array) -> tuple[Array, Array]:
+        """Return the columns that their own means fit better than ``expected``, and the means.
+
+        Such are columns in much smaller units than the others, whose noise would swamp them.
+        """
+        moments = Moments.of(block)
+        misfits = row_energies(np.where(np.isnan(block), 0, block - expected).T)
+        rounding = _SLIGHT_RIDGE * moments.counts * energy(expected) / max(expected.size, 1)
+        found = (misfits > moments.scatters + rounding) & (moments.counts >= _ENOUGH)
+        return np.flatnonzero(found), moments.means[found]
 
     def fill(self, block: Array) -> Array:
         """Return the block with its gaps filled."""

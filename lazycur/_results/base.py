@@ -194,7 +194,7 @@ class Result(_Operator):
         model = RowModel(np.zeros(len(factors)), factors / unit, self.error.value**2 / max(live, 1))
         scores = []
         for part in row_batches(rows.shape[0], self.shape[1]):
-            block = dense(rows[part]) / unit
+            block = (dense(rows[part]) / unit).astype(np.result_type(rows.dtype, factors))
             block[:, self.missing_columns] = np.nan
             scores.append(self._scores(model.fill(block) * unit))
             scores[-1][np.isnan(block).all(axis=1)] = np.nan

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lazycur._linalg.columns import without_gaps
 from lazycur._linalg.dense import energy
 from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.qr import gram
@@ -69,7 +70,7 @@ class BandMerger:
         difference = Product(
             SideBySide([values, band.left]), np.vstack([np.eye(len(probes)), -kept.T])
         )
-        left_out = materialise(Mapped(difference, np.nan_to_num), self._reader.allocate)
+        left_out = materialise(Mapped(difference, without_gaps), self._reader.allocate)
         self._probed.append(as_array(take(columns, probes)))
         self._left_out.append(left_out)
         self._rounding.append((inner(left_out, band.left) * kept).sum(axis=1).real)
