@@ -65,6 +65,17 @@ def corrected(swept: Singular, matrix: TreatedMatrix) -> Singular:
     return recompress(LowRank(centred, stored))
 
 
+def with_corrected_gaps(matrix: TreatedMatrix, total: float) -> TreatedMatrix:
+    """Return the matrix with what was filled in treated as B is, given the energy of B filled."""
+    sample = matrix.gaps.sample.copy()
+    at, order = np.unique(sample["row" if matrix.by_variable else "column"], return_inverse=True)
+    some = matrix.variables[at]
+    sample["value"] -= matrix.treatment.center * some.offsets[order]
+    sample["value"] *= some.rescaling[order]
+    imputed = max(total - matrix.energy, 0)
+    return replace(matrix, gaps=replace(matrix.gaps, sample=sample, imputed=imputed))
+
+
 def completed(matrix: TreatedMatrix, swept: Singular) -> TreatedMatrix:
     """Return the matrix with its gaps filled from the sweep, and its means allowing for them.
 

@@ -19,7 +19,7 @@ from lazycur._results.report import ErrorEstimate, no_indices
 from lazycur._types import Array, Index
 from lazycur.methods._passes.bands import PROBES, BandMerger, Probes
 from lazycur.methods._passes.compression import STREAMED, Effort
-from lazycur.methods._passes.correction import completed, corrected
+from lazycur.methods._passes.correction import completed, corrected, with_corrected_gaps
 from lazycur.methods._passes.gap_tally import Gaps
 from lazycur.methods._passes.products import TreatedMatrix
 from lazycur.methods._passes.surveyor import surveying
@@ -148,6 +148,8 @@ def first_pass(
     matrix = TreatedMatrix(upright, tiling, variables, swept.gaps, observed, options.hold)
     factors, beyond, slack = Singular(swept.left, swept.s, swept.right), swept.discarded, 0.0
     if swept.gaps.count:
+        if not options.last:  # later passes fill the gaps from this one's fit
+            matrix = replace(matrix, gaps=matrix.gaps.filled_from(factors.product()))
         matrix = completed(matrix, factors)
     if treatment.center or treatment.scale:
         factors = corrected(factors, matrix)
@@ -157,10 +159,8 @@ def first_pass(
         if swept.gaps.count or not is_trusted(beyond, observed, reader.dtype):
             # What was discarded has since been centred and scaled again, by unknown amounts.
             beyond = slack = swept.discarded
-        if swept.gaps.count:  # and so has what was filled in
-            imputed = max(energy(factors.s) + beyond - matrix.energy, 0)
-            gaps = replace(swept.gaps.filled_from(factors.product()), imputed=imputed)
-            matrix = replace(matrix, gaps=gaps)
+        if swept.gaps.count:
+            matrix = with_corrected_gaps(matrix, energy(factors.s) + beyond)
     lines = Skeleton(no_indices(), swept.kept, swept.kept_values, Picked(swept.right, no_indices()))
     if rows is not None:
         lines = lines._replace(row_indices=rows.indices, rows=rows.values)
