@@ -12,7 +12,7 @@ import numpy as np
 
 from lazycur._errors import warn_caller
 from lazycur._estimation.stopping import PERHAPS_ROUNDING
-from lazycur._goal import Diagnostics, Goal
+from lazycur._goal import LATE_SHARE, Diagnostics, Goal
 from lazycur._linalg.dense import rounding_level
 from lazycur._linalg.threads import single_threaded_blas
 from lazycur._oracle.evaluation.session import session_for
@@ -130,6 +130,12 @@ class Run:
         report = self.account(diagnostics.method or route.method.name, status, error)
         if complaint:
             warn_caller(complaint + self._advice.after(error))
+        if diagnostics.unfilled > LATE_SHARE:
+            warn_caller(
+                f"{diagnostics.unfilled:.0%} of the rows or columns had no values in the strips "
+                "that were read first, so some of their gaps could not be filled, and the result "
+                f"suffers: its error is {error}; raise memory=, to read more strips together"
+            )
         candidates = dict(zip(CANDIDATES, diagnostics.candidates or (), strict=False))
         return replace(
             report,

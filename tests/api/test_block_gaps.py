@@ -78,6 +78,66 @@ def test_the_sea_floor_makes_no_mode(data, rank):
     assert model.error.value == pytest.approx(lc.verify(matrix, model).value, rel=0.05)
 
 
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("ratio", [1e4, 1e8])
+def test_columns_in_small_units_are_not_swamped_by_the_others(ratio, wide):
+    complete = low_rank(400, 60, 3, 0.1) * np.where(np.arange(60) < 20, 1, ratio)
+    gappy = with_gaps(complete, "late")
+    block = gappy.T if wide else gappy
+    filled = fit_rows(block, 3, None, np.random.default_rng(0)).fill(block)
+    errors = ((filled.T if wide else filled) - complete)[:300, :20]
+    assert np.linalg.norm(errors) < 1.1 * np.linalg.norm(complete[:300, :20])
+
+
+def test_a_needless_factor_does_not_hide_in_the_gaps():
+    for seed in range(6):
+        complete = low_rank(200, 250, 4, seed=seed)
+        gappy = with_gaps(complete, "late")
+        means = np.nanmean(gappy, axis=0)
+        model = fit_rows(gappy - means, 6, None, np.random.default_rng(seed))
+        np.testing.assert_allclose(model.fill(gappy - means) + means, complete, atol=1e-7)
+
+
+def ill_posed_model(noise):
+    """Two factors that differ only where a row is missing, and a row with a little more to it."""
+    factors = np.ones((40, 2))
+    factors[:, 1] = np.r_[1 + 0.01 * np.linspace(-1, 1, 20), -np.ones(20)]
+    row = np.r_[0.1 * np.linspace(-1, 1, 20), np.full(20, np.nan)]
+    return RowModel(np.zeros(40), factors, noise), row[None]
+
+
+def test_a_row_that_fits_badly_gets_a_larger_ridge():
+    model, row = ill_posed_model(1e-9)
+    assert abs(model.fill(row)).max() == pytest.approx(20, rel=0.01)  # it fits exactly
+    assert abs(model.fill(row + 0.03 * np.cos(np.arange(40) * 2))).max() < 5
+
+
+def test_filled_values_are_penalised_in_proportion_to_the_noise():
+    model, row = ill_posed_model(0.004)
+    factors = model.factors[:20]
+    plain = model.factors @ np.linalg.solve(
+        factors.T @ factors + 0.004 * np.eye(2), row[0, :20] @ factors
+    )
+    assert 0.1 < model.fill(row)[0, -1] / plain[-1] < 0.7
+
+
+def staggered():
+    i, j = np.ogrid[:1200, :100]
+    return np.where(abs(i / 1200 - j / 100) > 0.2, np.nan, low_rank(1200, 100, 3, 0.1))
+
+
+def test_gaps_that_a_pass_could_not_fill_are_warned_of():
+    with pytest.warns(lc.AccuracyWarning, match="could not be filled.*memory="):
+        lc.svd(lc.as_oracle(staggered(), chunks=(50, 20)), 3, memory="2MB", rng=0)
+
+
+def test_a_lazy_cur_reads_its_sample_again_if_columns_show_late():
+    source = lc.as_oracle(staggered(), chunks=(20, 100))
+    lazy, eager = (lc.cur(source, 3, lazy=lazy, rng=0) for lazy in (True, False))
+    assert not len(lazy.missing_columns)
+    assert lc.verify(source, lazy).value < 1.5 * lc.verify(source, eager).value
+
+
 def test_held_out_entries_raise_the_ridge_only_where_it_helps():
     rng, x = np.random.default_rng(0), np.linspace(0, 1, 200)
     waves = np.cos(np.pi * np.outer(x, np.arange(30))) / (1 + np.arange(30))
@@ -136,6 +196,7 @@ def test_a_search_by_strips_leaves_filled_entries_out_of_its_error(decompose, pa
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.filterwarnings("ignore:.*could not be filled")
 @pytest.mark.parametrize("memory", [None, "2MB"])
 @pytest.mark.parametrize("decompose", [lc.svd, lc.cur, lc.pca])
 def test_a_pass_takes_the_filled_entries_out_of_its_error(decompose, memory, wide):

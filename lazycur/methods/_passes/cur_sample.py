@@ -55,23 +55,31 @@ class SampledCUR(Sampler):
             error = replace(error, low=min(error.low, own), high=max(error.high, own))
             rounding = FIT_ROUNDING * rounding_level(self.reader.dtype)
             agrees = error.value <= goal.within * own + rounding
-            if agrees or (goal.tol is not None and error.high <= goal.tol):
+            again = self.all_again(sample, found)
+            if again is None and (agrees or (goal.tol is not None and error.high <= goal.tol)):
                 cut_short = None
                 break
             by_budget = self.reader.remaining < self.reader.grid.size - self.reader.spent
             cut_short = Status.BUDGET_EXHAUSTED if by_budget else Status.STALLED
-            sample, pool = (
-                self._grown(sample, pool, strips, found)
-                if sample.total
-                else self._begun(strips, found)
-            )
+            if again is not None:
+                sample, pool = self._begun(again, self.read(again))
+            elif sample.total:
+                sample, pool = self._grown(sample, pool, strips, found)
+            else:
+                sample, pool = self._begun(strips, found)
         C = self._unread_columns(fitted_sample, skeleton.column_indices)
         ignored = fitted_sample.gaps.missing_columns
         skeleton = skeleton._replace(
             columns=C, rows=materialise(skeleton.rows, self.reader.allocate)
         )
         shares = fitted / self.reader.grid.rows.count, 1.0
-        diagnostics = Diagnostics(error, cut_short, missing_columns=ignored, candidates=shares)
+        diagnostics = Diagnostics(
+            error,
+            cut_short,
+            missing_columns=ignored,
+            candidates=shares,
+            unfilled=fitted_sample.gaps.late,
+        )
         return Selection(skeleton, core, "auto", diagnostics)
 
     def _lines(self, strips: Array, found: FirstPass, columns: Array) -> Skeleton:

@@ -96,7 +96,9 @@ def select_by_tiles(reader: Reader, goal: Goal, rng: np.random.Generator) -> Sel
         only_rounding = least <= PERHAPS_ROUNDING * rounding_level(reader.dtype)
         poor = not only_rounding and overshoot(least, best, goal.within) > 1
     cut_short = Status.STALLED if poor else None
-    diagnostics = Diagnostics(replace(error, best=best), cut_short, *missing, streamed=True)
+    diagnostics = Diagnostics(
+        replace(error, best=best), cut_short, *missing, streamed=True, unfilled=gaps.late
+    )
     return Selection(skeleton, core, "auto", diagnostics)
 
 

@@ -105,7 +105,8 @@ class Gaps:
     missing_columns: Array
     absent: int = 0  #: all the missing entries
     imputed: float = 0.0  #: the energy of what was filled in
-    late: bool = False  #: whether zeros stood in for columns that only later panels had values in
+    #: The share of the columns in which zeros stood in for gaps, as no model of them was known yet.
+    late: float = 0.0
     sample: Array = field(default_factory=no_entries)
     residual: _InGaps = _InGaps()  # noqa: RUF009 (it is a tuple)
 
@@ -137,7 +138,7 @@ class Gaps:
             np.sort(np.concatenate([self.missing_columns, added]), kind="stable"),
             self.absent + other.absent,
             self.imputed + other.imputed + imputed,
-            self.late or other.late,
+            max(self.late, other.late),
             _pooled(self.sample, _moved(other.sample, "column", columns)),
             _InGaps(*np.add(self.residual, other.residual).tolist()),
         )
@@ -145,8 +146,11 @@ class Gaps:
     def above(self, other: "Gaps") -> "Gaps":
         """Return the gaps of these rows, and of some ``other`` ones under them."""
         both = self.T.beside(other.T, slice(self.shape[0], self.shape[0] + other.shape[0])).T
-        unfilled = not np.array_equal(self.missing_columns, other.missing_columns)
-        return replace(both, late=both.late or unfilled)
+        return replace(both, late=max(both.late, self.unshared(other)))
+
+    def unshared(self, other: "Gaps") -> float:
+        """Return the share of the columns that are missing from only one of two sets of rows."""
+        return len(np.setxor1d(self.missing_columns, other.missing_columns)) / self.shape[1]
 
     def filled_from(self, matrix: LowRank) -> "Gaps":
         """Return the same, with the sample's values taken from a matrix."""
@@ -239,6 +243,6 @@ class GapTally:
         """Return the gaps of the panels so far."""
         assert self._missing_columns is not None
         rows = np.sort(np.concatenate([no_indices(), *self._missing_rows]))
-        shape, late = (self._height, self._length), bool(self.late_columns)
+        shape, late = (self._height, self._length), self.late_columns / self._length
         columns = self._missing_columns
         return Gaps(shape, rows, columns, self._absent, self._imputed, late, self._sample)

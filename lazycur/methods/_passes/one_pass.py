@@ -134,7 +134,9 @@ def _select_by_strips(reader: Reader, goal: Goal, rng: np.random.Generator) -> S
         skeleton,
         chosen.core,
         "projection",
-        Diagnostics(replace(error, best=best), None, *missing, streamed=streamed),
+        Diagnostics(
+            replace(error, best=best), None, *missing, streamed=streamed, unfilled=gaps.late
+        ),
     )
 
 

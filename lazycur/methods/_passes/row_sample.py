@@ -37,7 +37,13 @@ class SampledSVD(Sampler):
         """Return the decomposition, or None where passes would be the better choice."""
         sample, gap = None, 0.0
         for strips in self.rounds:
-            new = self.summary(strips, self.read(strips), sample)
+            found = self.read(strips)
+            if sample is not None and (again := self.all_again(sample, found)) is not None:
+                if self.rounds.pass_is_better:
+                    return None
+                sample, strips, found = None, again, self.read(again)
+            new = self.summary(strips, found, sample)
+            del found
             if sample is None:
                 sample = new
                 continue
@@ -119,6 +125,7 @@ class SampledSVD(Sampler):
             self._error(sample, rank, gap),
             cut_short,
             missing_columns=ignored,
+            unfilled=sample.gaps.late,
             method="row_sample",
             trust=mode_trust(sample, rank, 1 / weight, self.by_variable, self.rng),
         )

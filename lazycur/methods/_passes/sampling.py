@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from lazycur._goal import Goal
+from lazycur._goal import LATE_SHARE, Goal
 from lazycur._linalg.sampling import spread
 from lazycur._oracle.grid import Partition
 from lazycur._oracle.reader import Reader
@@ -103,6 +103,11 @@ class Rounds:
         return len(self._read)
 
     @property
+    def drawn(self) -> Array:
+        """Their numbers."""
+        return self._read
+
+    @property
     def pass_is_better(self) -> bool:
         """Whether another round would take so much of the matrix that a pass is worth making."""
         too_many = 2 * self.read > _MOST_GROWN_SHARE * self._axis.count
@@ -152,6 +157,16 @@ class Sampler:
             return first_pass(reader, self.goal, treatment, options, self.rng)
         treatment = treatment.of_variables(self.reader.grid.rows.members(strips))
         return first_pass(reader.T, self.goal, treatment, options, self.rng).T
+
+    def all_again(self, sample: Sample, new: FirstPass) -> Array | None:
+        """Return all the strips so far, if they should be read again as one round.
+
+        A round cannot fill columns of which it has seen nothing, though another round has.
+        """
+        strips = self.rounds.drawn
+        cost = self.reader.grid.rows.sizes(strips).sum() * self.reader.shape[1]
+        affordable = 2 * cost <= self.reader.remaining  # with as much again to test them
+        return strips if affordable and sample.gaps.unshared(new.gaps) > LATE_SHARE else None
 
     def summary(self, strips: Array, found: FirstPass, earlier: Sample | None) -> Sample:
         """Return what is kept of a round."""

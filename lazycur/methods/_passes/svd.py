@@ -111,10 +111,7 @@ class Passes:
             return self._unrefined(first, options.whole)
         by_variable = matrix.by_variable != matrix.steps_flip
         block = self._start(first.factors.left if by_variable else first.factors.right)
-        # The later passes fill the gaps from this one's fit.
-        fit = (first.T if first.flipped else first).factors.product()
-        matrix = replace(matrix, gaps=matrix.gaps.filled_from(fit))
-        del first, fit  # its other factor makes room for the images
+        del first  # its other factor makes room for the images
         return self._finished(matrix, self._refined(matrix, s, block), "krylov")
 
     def _start(self, right: Tall) -> Tall:
@@ -172,6 +169,7 @@ class Passes:
             replace(error, best=error.value),
             missing_rows=matrix.missing_samples,
             missing_columns=matrix.missing_variables,
+            unfilled=gaps.late,
             figures={"passes": self.made},
             method=method,
             streamed=self.made == 1 and method != "gram" and not fits_whole(self.reader),

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lazycur._goal import Goal
+from lazycur._goal import LATE_SHARE, Goal
 from lazycur._linalg.buffers import recycling
 from lazycur._linalg.dense import energy
 from lazycur._linalg.posterior import RowModel
@@ -49,7 +49,6 @@ _ENTRIES_PER_SQUARE = 1000
 _MERGE_COPIES = 16  # of the right factor, with room for the wider panels that a ``tol`` may need
 #: Rows for each direction kept. A panel with no more is compressed by its Gram matrix.
 _THIN = 3
-_LATE_SHARE = 0.01  # of the columns; where more seemed missing at first and are not, start again
 _RESTART_BUDGET = 3  # sweeps that must be affordable, so that a restart leaves some for the rest
 
 
@@ -335,7 +334,7 @@ class _Sweep:
             self._take_in(job.rows, _Reduced._make(values))
             fullest = (job.parts or [job])[int(values[-1])]
             del values  # before the next panels are started
-            if may_stop and self._gaps.late_columns > _LATE_SHARE * length(self._columns):
+            if may_stop and self._gaps.late_columns > LATE_SHARE * length(self._columns):
                 return self._reader.grid.rows.touched(fullest.rows)
         return None
 
