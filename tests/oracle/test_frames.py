@@ -91,3 +91,10 @@ def test_a_dask_frame_may_have_empty_partitions(tmp_path):
 def test_a_lazy_polars_frame_is_told_to_collect():
     with pytest.raises(TypeError, match="collect"):
         lc.as_oracle(pl.from_pandas(FRAME).lazy())
+
+
+@pytest.mark.filterwarnings("ignore:the blocks of this dask array")
+def test_a_dask_frame_that_was_sorted_is_read():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3))).add_prefix("x")
+    lazy = dd.from_pandas(frame, npartitions=4).sort_values("x1")
+    np.testing.assert_array_equal(lc.as_oracle(lazy), frame.sort_values("x1"))

@@ -86,7 +86,9 @@ def from_dask(frame: Any, options: Options, open_array: OpenArray) -> Source:
     from dask.highlevelgraph import HighLevelGraph
 
     _check_pandas(frame, options)
-    partitions = frame.to_delayed()
+    # The other ways to shuffle keep state, and give a partition only when all are asked for.
+    with dask.config.set({"dataframe.shuffle.method": "tasks"}):
+        partitions = frame.to_delayed()
     indexes = dask.compute(*(partition.index for partition in partitions))
     # The declared types are only a guess: an integer column may have NaN in a later partition.
     dtype = working_dtype(_common_type(frame.dtypes))
