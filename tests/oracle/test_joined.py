@@ -291,6 +291,7 @@ def test_bands_of_one_map_and_records_with_a_scalar_are_not_stacked():
             CUBE[30:].assign_attrs(standard_name="sea_water_temperature"),
             "different variables",
         ),
+        (CUBE[:30].assign_coords(level=500), CUBE[30:].assign_coords(level=850), "level is '500'"),
     ],
 )
 def test_files_that_may_not_belong_together_are_warned_of(first, second, words):

@@ -22,7 +22,7 @@ from lazycur._oracle.reading import unit_name
 from lazycur._oracle.reads import Ledger
 from lazycur._oracle.source import Source, dense
 from lazycur._oracle.sources.file_lists import OpenFiles, is_url
-from lazycur._oracle.sources.joined_labels import JoinedLabels
+from lazycur._oracle.sources.joined_labels import JoinedLabels, is_time
 from lazycur._oracle.sources.memory import is_mapped
 from lazycur._oracle.sources.stored import StoredSource
 from lazycur._oracle.sources.unfolding import page_chunks
@@ -80,6 +80,14 @@ def _check_meanings(meanings: dict[str, dict[str, str]]) -> None:
             )
 
 
+def _fixed_coordinates(source: StoredSource) -> dict[str, str]:
+    """Return the scalar coordinates of a series in time, such as its level."""
+    dim, scalars = source.unfolding.names[source.unfolding.row_axes[0]], source.read_scalars()
+    if not scalars or not is_time(dim, source.read_coords().get(dim)):
+        return {}
+    return {name: str(c.values.item()) for name, c in scalars.items() if not is_time(name, c)}
+
+
 def _check_distinct(files: OpenFiles) -> None:
     places = [name if is_url(name) else os.path.realpath(name) for name in files.names]
     place, count = Counter(places).most_common(1)[0]
@@ -123,7 +131,7 @@ class JoinedSource(Source):
             source = files.source(number)
             labels.add(source.labels(), files.name(number))
             found.append(_described(source, name))
-            for what, value in source.meaning.items():
+            for what, value in (_fixed_coordinates(source) | source.meaning).items():
                 if value:
                     meanings[what].setdefault(
                         unit_name(value) if what == "units" else value, files.name(number)
