@@ -1,5 +1,6 @@
 """Helpers for tests that count reads."""
 
+import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -116,6 +117,8 @@ def assert_reads(
         raise TypeError(
             "give max_entries, max_chunks or max_fraction; with none, nothing could fail"
         )
+    if not all(isinstance(limit, numbers.Real) for limit in limits.values()):
+        raise TypeError("the limits must be numbers; for 5% of a pass, give max_fraction=0.05")
     with oracle._ledger.watching() as watch:
         yield (made := ReadsMade(oracle, watch))
     over = [

@@ -38,6 +38,12 @@ def _listed(convert: Callable[[str], Any], name: str) -> Callable[[str], list[An
     return parse
 
 
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a whole number that is not negative, not {text!r}")
+    return int(text)
+
+
 def _dimension(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdigit() else text
 
@@ -178,7 +184,7 @@ def _add_decomposition(parser: argparse.ArgumentParser, kind: str) -> None:
     _add_source(parser)
     (_add_preprocessing if kind == "pca" else _add_standardizing)(parser)
     _add_goal(parser, (kind,))
-    parser.add_argument("--seed", type=int, help="makes the run repeatable")
+    parser.add_argument("--seed", type=_seed, help="makes the run repeatable")
     usage = "save the result there as a zarr group, or export it if that ends in .nc or .csv"
     parser.add_argument("-o", "--output", metavar="PATH", help=usage)
     parser.add_argument("--overwrite", action="store_true", help="replace a result that is there")
