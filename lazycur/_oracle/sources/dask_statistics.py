@@ -213,7 +213,7 @@ class Statistics:
         count = len(self._blocks)
         sample = self._blocks[:: -(-count // _SAMPLED_BLOCKS)]
         read = sum(self._read_for([key], self.values) for key in sample) / len(sample) * count
-        return 1 if read <= self._array.size else read / self._pass_size
+        return 1 if read <= self._array.size else min(read / self._pass_size, count)
 
     def joined_chunks(self) -> tuple[tuple[int, ...], ...]:
         """Return the array's chunks, with neighbours joined if they are cut from the same input.
