@@ -30,11 +30,24 @@ class Reading(NamedTuple):
         if not isinstance(block, np.ndarray) and self.sentinel == 0:
             block = block.toarray()
         values = block if isinstance(block, np.ndarray) else block.data
-        if not (missing := values == self.sentinel).any():
+        missing = values == self.sentinel
+        if isinstance(self.sentinel, float):  # they may have been in single precision before
+            with np.errstate(over="ignore"):
+                missing |= values == np.float32(self.sentinel)
+        if not missing.any():
             return block
         block = block.astype(np.result_type(block.dtype, np.float32))
         (block if isinstance(block, np.ndarray) else block.data)[missing] = np.nan
         return block
+
+    def check_variable(self, found: object) -> None:
+        """Warn if the only variable of new data is not the one that was named."""
+        if self.variable and found:
+            warn_caller(
+                f"these data lack the fitted variable {self.variable!r}, so their only one, "
+                f"{found!r}, was taken; if that is meant, select it",
+                UserWarning,
+            )
 
     def check_units(self, units: object) -> None:
         """Warn if new data declare other units."""

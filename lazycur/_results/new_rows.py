@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lazycur._errors import warn_caller
 from lazycur._linalg.threads import single_threaded_blas
 from lazycur._oracle.constructors import as_oracle
 from lazycur._oracle.evaluation.session import session_for
@@ -30,6 +31,7 @@ from lazycur._results.report import Report
 from lazycur._results.scoring import Scorer
 from lazycur._types import Array, Block, Index
 
+_PACKING = {"scale_factor", "add_offset"}
 _HELD_ENTRIES = 1 << 20  # of rows in memory, preprocessed at a time
 _LEAST_HEIGHT = 64  # of a job, so that its product runs at speed
 
@@ -63,13 +65,46 @@ def given_rows(values: Any, report: Report, name: str) -> Any:
     """Return rows that are to be held, read as the fitted ones were and in their columns' order."""
     library = type(values).__module__.partition(".")[0]
     if library == "xarray" and hasattr(values, "dtype"):
-        report.reading.check_units(values.attrs.get("units"))
+        _check_xarray(values, report.reading, decodes=False)
+    if isinstance(values, np.ndarray) and report.reading.row_dims is not None:
+        values = _along_fitted_axes(values, report)
     is_table = library in ("polars", "pyarrow", "dask") and len(getattr(values, "shape", ())) == 2
     if is_table or isinstance(values, Oracle):
         oracle = opened_like(values, report)
         order = _column_order(oracle._source.labels(), report.labels)
         values = np.asarray(oracle)[:, slice(None) if order is None else order]
     return report.reading.marked(aligned_rows(values, report.labels, name))
+
+
+def _check_xarray(data: Any, reading: Reading, decodes: bool) -> None:
+    """Warn if an array is in other units than the fitted data, or is packed when they were not."""
+    reading.check_units(data.attrs.get("units"))
+    packed, unpacked = (bool(_PACKING & set(facts)) for facts in (data.attrs, data.encoding))
+    if (packed and not decodes) if reading.decode else unpacked:
+        warn_caller(
+            f"the fitted values were {'unpacked' if reading.decode else 'left packed'}, and these "
+            f"are not; open them with mask_and_scale={reading.decode}",
+            UserWarning,
+        )
+
+
+def _along_fitted_axes(array: Array, report: Report) -> Array:
+    """Take an array's rows along the fitted ``row_dims``, unless it is a stack of rows as it is."""
+    axes, shape = report.reading.row_dims or (), report.labels.columns.shape
+    if array.ndim != len(axes) + len(shape) or not all(isinstance(a, int) for a in axes):
+        return array
+    moved = np.moveaxis(array, np.array(axes).tolist(), range(len(axes)))
+    if moved.shape[len(axes) :] != shape:
+        return array
+    if array.shape[1:] != shape:
+        return moved.reshape(-1, *shape)
+    if moved.strides != array.strides:
+        warn_caller(
+            f"this array's shape does not show whether its rows are along row_dims={axes}, as the "
+            "fitted ones were, so they were taken along its first axis; give it through as_oracle",
+            UserWarning,
+        )
+    return array
 
 
 def _of_held(values: Any, scorer: Scorer, report: Report) -> Array:
@@ -93,6 +128,7 @@ def _of_xarray(data: Any, scorer: Scorer, report: Report) -> Any:
         data = data[report.reading.variable]
     if len(getattr(data, "data_vars", ())) == 1:
         (data,) = data.data_vars.values()
+        report.reading.check_variable(data.name)
     if not hasattr(data, "variable"):
         raise ValueError("source has several variables; select the one that the model is of")
     axis, reading = report.labels.columns, report.reading
@@ -102,7 +138,7 @@ def _of_xarray(data: Any, scorer: Scorer, report: Report) -> Any:
         scores = data.__class__(_of_held(data, scorer, report), dims="mode", name="scores")
         return numbered(scores, "mode")
     oracle = as_oracle(data, row_dims=row_dims, missing=reading.sentinel, decode=reading.decode)
-    reading.check_units(data.attrs.get("units"))
+    _check_xarray(data, reading, reading.decode)
     return _as_xarray(_streamed(oracle, scorer, report), oracle._source.labels().rows)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from lazycur._oracle.constructors import as_oracle
 from lazycur._oracle.oracle import Oracle
+from lazycur._oracle.reading import Reading
 from lazycur._results.alignment import has_names
 from lazycur._results.report import Report
 
@@ -25,7 +26,7 @@ def opened_like(source: Any, report: Report, layer: str | None = None) -> Oracle
         if layer is not None:
             oracle = _with_layer(opener, source, layer)
         else:
-            oracle = _with_variable(opener, reading.variable)
+            oracle = _with_variable(opener, reading)
         oracle = _with_row_dims(
             partial(opener, variable=oracle._source.reading.variable), oracle, report
         )
@@ -33,11 +34,13 @@ def opened_like(source: Any, report: Report, layer: str | None = None) -> Oracle
     return oracle
 
 
-def _with_variable(opener: Opener, variable: str | None) -> Oracle:
-    if variable is not None:
+def _with_variable(opener: Opener, reading: Reading) -> Oracle:
+    if reading.variable is not None:
         with suppress(ValueError):  # the source may be one array, or hold only one
-            return opener(variable=variable)
-    return opener()
+            return opener(variable=reading.variable)
+    oracle = opener()
+    reading.check_variable(getattr(oracle._source, "meaning", {}).get("name"))
+    return oracle
 
 
 def _with_layer(opener: Opener, source: Any, layer: str) -> Oracle:
@@ -63,6 +66,9 @@ def _with_row_dims(opener: Opener, oracle: Oracle, report: Report) -> Oracle:
     if has_names(fitted) and set(fitted.dims) < set(dims) and {*fitted.dims} - {"row", "column"}:
         others = tuple(dim for dim in dims if dim not in fitted.dims)
         return oracle if others == rows.dims else opener(row_dims=others)
+    if has_names(fitted) and fitted.dims == dims:  # one map, whose time may be a scalar
+        with suppress(ValueError):
+            return opener(row_dims=report.labels.rows.dims)
     if report.reading.row_dims is not None:
         with suppress(ValueError):
             again = opener(row_dims=report.reading.row_dims)

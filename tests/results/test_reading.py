@@ -64,13 +64,34 @@ def test_the_variable_the_rows_and_the_packing_are_remembered(tmp_path):
     assert_allclose(model.transform(path).values.reshape(72, 3), model.scores, atol=1e-6)
     assert lc.verify(path, model).value == pytest.approx(model.error.value)
     ensemble[1].rename("other").to_netcdf(tmp_path / "one.nc", encoding={"other": packing["sst"]})
-    assert_allclose(model.transform(tmp_path / "one.nc"), model.scores[24:48], atol=1e-6)
+    with pytest.warns(UserWarning, match="lack the fitted variable 'sst'.*'other'"):
+        assert_allclose(model.transform(tmp_path / "one.nc"), model.scores[24:48], atol=1e-6)
+    with pytest.warns(UserWarning, match="mask_and_scale=False"):
+        model.transform(xr.load_dataset(path))
 
 
 def test_rows_along_an_unnamed_axis_are_remembered(tmp_path):
     np.save(path := tmp_path / "a.npy", low_rank(9, 9, 3))
     model = lc.pca(lc.as_oracle(path, row_dims=1), 2)
     assert_allclose(model.transform(path), model.scores, atol=1e-9)
+    with pytest.warns(UserWarning, match="does not show whether"):
+        model.transform(np.load(path))
+    cube = low_rank(20, 6, 3).reshape(4, 5, 6)
+    model = lc.svd(lc.as_oracle(cube, row_dims=-1), 2)
+    assert_allclose(model.transform(cube), model.U * model.s, atol=1e-9)
+
+
+def test_a_sentinel_in_single_precision_is_known_in_double():
+    marked = np.where(np.eye(100, 8), -999.9, MATRIX).astype("f4")
+    model = lc.pca(lc.as_oracle(marked, missing=-999.9), 3, rng=0)
+    assert_allclose(model.transform(marked.astype(float)), model.transform(marked), atol=1e-4)
+
+
+def test_a_model_of_one_map_in_each_file_takes_one_such_file(tmp_path):
+    for time in range(6):
+        field()[time].to_netcdf(tmp_path / f"map{time}.nc")
+    model = lc.pca(tmp_path / "map*.nc", 2)
+    assert_allclose(model.transform(tmp_path / "map4.nc"), model.scores[[4]], atol=1e-9)
 
 
 @every_model

@@ -24,6 +24,7 @@ from lazycur._oracle.sources.memory import ArraySource, as_array_source
 from lazycur._oracle.sources.remote_file import RemoteFile, remote_file
 from lazycur._oracle.sources.sliced import SlicedSource
 from lazycur._oracle.sources.sparse import SparseSource
+from lazycur._oracle.sources.stacking import stacking_coordinate
 from lazycur._oracle.sources.stored import Metadata, Options, StoredSource
 from lazycur._oracle.sources.valid_range import check_valid_range
 from lazycur._oracle.sources.xarray_objects import from_xarray
@@ -64,7 +65,15 @@ def open_source(source: Any, options: Options) -> Source:
         files = files_named(source, options)
         if files and len(files) > 1:
             return JoinedSource(OpenFiles(files, _open_one_of_several, options))
-        opened = _open(files[0] if files else source, options)
+        source = files[0] if files else source
+        try:
+            opened = _open(source, options)
+        except ValueError:  # row_dims may name a scalar coordinate, which makes a map one row
+            names = [os.fspath(source)] if isinstance(source, str | os.PathLike) else []
+            asked = names and options.row_dims is not None
+            if not (asked and stacking_coordinate(names, _open_one_of_several, options)):
+                raise
+            return JoinedSource(OpenFiles(names, _open_one_of_several, options))
     if isinstance(opened, StoredSource):
         check_valid_range(opened)
     return opened
