@@ -256,3 +256,10 @@ def test_a_smooth_kernel_is_tested_where_it_is_furthest_from_any_strip(seeds):
     matrix = np.exp(-(((x[:, None] - x) / 0.2) ** 2))
     best, oracle = best_error(matrix, 14), lc.as_oracle(matrix, chunks=(32, 32))
     assert max(error_of(lc.svd(oracle, 14, rng=seed), matrix) for seed in seeds(60)) < 1.25 * best
+
+
+def test_the_interval_allows_for_busy_chunks_that_the_tiles_miss(data):
+    case = named("video", data)
+    results = [lc.svd(case.oracle(), 3, rng=seed) for seed in range(200, 208)]
+    sampled = [result for result in results if result.method == "strips"]
+    assert sampled and all(covers(result, case.error(result)) for result in sampled)

@@ -51,7 +51,7 @@ class Strips(Method):
         search = self._search(reader, goal, rng)
         outcome, validation = search.run()
         factors = validation.model.truncated(validation.rank)
-        error = _on_observed(search, factors.product(), validation.error, rng)
+        error = _on_observed(search, factors.product(), validation.stated_error, rng)
         return Factorisation(factors, _diagnostics(search, outcome, error))
 
     def _select(self, reader: Reader, goal: Goal, rng: np.random.Generator) -> Selection:

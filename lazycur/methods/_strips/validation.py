@@ -259,6 +259,19 @@ class Validation:
         by_strips = min(self._by_shortfalls(1), float(self.floors.max()))
         return replace(error, best=max(by_strips, self._by_fuller_model(self.full_error.value)))
 
+    @property
+    def stated_error(self) -> ErrorEstimate:
+        """The error, with an interval that also reaches what the strips show.
+
+        Tiles can miss the few chunks where most of the error is, and a search is likelier to stop
+        when they do. Whole strips cross those chunks, and the fit, having seen them, flatters them.
+        """
+        error, energies = self.error, [sample.energy or math.inf for sample in self._samples]
+        on_strips = math.sqrt(min(self._residuals(self._terms(slice(self.rank))) / energies))
+        if self._goal.tol is not None or not 0 < error.value < on_strips:
+            return error
+        return replace(error, high=error.high * on_strips / error.value)
+
     @cached_property
     def least_best(self) -> float:
         """A cautious estimate of the best error, which the promise is judged against."""
