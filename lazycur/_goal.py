@@ -16,8 +16,6 @@ FIRST_RANK = 12
 #: The default factor between a result's error and the best. A sample of about nine times the rank
 #: reaches it on noisy data; one twice as close would take twice as much.
 WITHIN = 1.15
-#: Of the columns. Where more seemed missing at first and are not, a run starts again, or warns.
-LATE_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,7 @@ class Diagnostics:
     cut_short: Status | None = None  #: why it stopped before it was satisfied, if it did
     missing_rows: Array = field(default_factory=no_indices)
     missing_columns: Array = field(default_factory=no_indices)
-    unfilled: float = 0.0  #: the share of the rows or columns in which zeros stood in for some gaps
+    unfilled: float = 0.0  #: the share of the entries that are gaps for which zeros stood in
     figures: Mapping[str, float] = field(default_factory=dict)
     method: str | None = None  #: where another method took over
     streamed: bool = False  #: whether a pass saw the matrix in panels, and kept what memory allowed

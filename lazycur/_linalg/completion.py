@@ -3,7 +3,7 @@
 The fit alternates: the rows are regressed on the columns' factors, then the columns on the rows'.
 Each side has an intercept, so a column that was centred on part of its rows can find its true mean.
 The prior of each regression is the spread of the last scores, which makes factors that the data do
-not need fade away (iteratively reweighted least squares; Mohan and Fazel, 2012).
+not need fade away, as in iteratively reweighted least squares.
 
 Gaps in blocks call for extrapolation, which the data may not support. So some rows are first given
 the gaps of other rows, and some columns those of other columns, and each side's ridge is raised for
@@ -72,16 +72,20 @@ def fit_rows(
     sample = live[_some_rows(live, _MOST_FITTED, rng)].astype(dtype, copy=False)
     found = _at_enough_factors(sample, rank, tol, rounding_level(block.dtype), rng)
     model = (found.transposed(live) if wide else found).model
-    seen = live.T if wide else sample
-    scores = model.fit(seen).scores
-    for part in row_batches(len(columns), len(seen)):
-        expected = scores @ model.factors[part].T + model.mean[part]
-        unsuited, means = model.unsuited(seen[:, part], expected)
-        model.factors[part][unsuited], model.mean[part][unsuited] = 0, means
+    _leave_out_unsuited(model, live.T if wide else sample)
     mean = np.zeros(block.shape[1], dtype)
     factors = np.zeros((block.shape[1], model.factors.shape[1]), dtype)
     mean[columns], factors[columns] = model.mean, model.factors
     return model._replace(mean=mean, factors=factors)
+
+
+def _leave_out_unsuited(model: RowModel, block: Array) -> None:
+    """Give the columns that their own means fit better than the model those means alone."""
+    scores = model.fit(block).scores
+    for part in row_batches(block.shape[1], len(block)):
+        expected = scores @ model.factors[part].T + model.mean[part]
+        unsuited, means = model.unsuited(block[:, part], expected)
+        model.factors[part][unsuited], model.mean[part][unsuited] = 0, means
 
 
 def _some_rows(block: Array, count: int, rng: np.random.Generator) -> Index:

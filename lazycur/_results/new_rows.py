@@ -126,7 +126,7 @@ def _of_held(values: Any, scorer: Scorer, report: Report) -> Array:
 def _of_xarray(data: Any, scorer: Scorer, report: Report) -> Any:
     if report.reading.variable in getattr(data, "data_vars", ()):
         data = data[report.reading.variable]
-    if len(getattr(data, "data_vars", ())) == 1:
+    elif len(getattr(data, "data_vars", ())) == 1:
         (data,) = data.data_vars.values()
         report.reading.check_variable(data.name)
     if not hasattr(data, "variable"):

@@ -12,7 +12,7 @@ import numpy as np
 
 from lazycur._errors import warn_caller
 from lazycur._estimation.stopping import PERHAPS_ROUNDING
-from lazycur._goal import LATE_SHARE, Diagnostics, Goal
+from lazycur._goal import Diagnostics, Goal
 from lazycur._linalg.dense import rounding_level
 from lazycur._linalg.threads import single_threaded_blas
 from lazycur._oracle.evaluation.session import session_for
@@ -32,6 +32,7 @@ from lazycur._version import __version__
 R = TypeVar("R")
 
 _ROOM_ABOVE_TOL = 2  # an estimate within tol is not enough if its interval reaches further
+_NOTICEABLE = 0.3  # of a squared error; about what the default ``within`` allows
 _LEAST_TOL = 1 / 16  # of the rounding level: one unit in the last place
 
 
@@ -130,11 +131,12 @@ class Run:
         report = self.account(diagnostics.method or route.method.name, status, error)
         if complaint:
             warn_caller(complaint + self._advice.after(error))
-        if diagnostics.unfilled > LATE_SHARE:
+        # Zeros in a share p of the entries add up to about p to the squared error.
+        if diagnostics.unfilled > _NOTICEABLE * error.value**2:
             warn_caller(
-                f"{diagnostics.unfilled:.0%} of the rows or columns had no values in the strips "
-                "that were read first, so some of their gaps could not be filled, and the result "
-                f"suffers: its error is {error}; raise memory=, to read more strips together"
+                f"{diagnostics.unfilled:.2%} of the entries are gaps that could not be filled, as "
+                "their rows or columns had no values in the strips that were read first, and the "
+                f"error is {error}; raise memory=, to read more strips together"
             )
         candidates = dict(zip(CANDIDATES, diagnostics.candidates or (), strict=False))
         return replace(

@@ -80,6 +80,7 @@ def test_a_pass_combines_its_panels_on_the_workers(cluster, array, received):
 @pytest.mark.parametrize("decompose", [lc.cur, lc.svd])
 @pytest.mark.parametrize("flipped", [False, True])
 @pytest.mark.parametrize("outage", [False, True])
+@pytest.mark.filterwarnings("ignore:.*could not be filled")  # a CUR's sample misses the last rows
 def test_combined_panels_keep_their_gaps_and_odd_rows(
     cluster, decompose, flipped, outage, received, tmp_path, rng
 ):

@@ -78,7 +78,7 @@ class SampledCUR(Sampler):
             cut_short,
             missing_columns=ignored,
             candidates=shares,
-            unfilled=fitted_sample.gaps.late,
+            unfilled=fitted_sample.gaps.unfilled,
         )
         return Selection(skeleton, core, "auto", diagnostics)
 

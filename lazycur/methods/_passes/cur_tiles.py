@@ -97,7 +97,7 @@ def select_by_tiles(reader: Reader, goal: Goal, rng: np.random.Generator) -> Sel
         poor = not only_rounding and overshoot(least, best, goal.within) > 1
     cut_short = Status.STALLED if poor else None
     diagnostics = Diagnostics(
-        replace(error, best=best), cut_short, *missing, streamed=True, unfilled=gaps.late
+        replace(error, best=best), cut_short, *missing, streamed=True, unfilled=gaps.unfilled
     )
     return Selection(skeleton, core, "auto", diagnostics)
 

@@ -21,6 +21,7 @@ from lazycur._types import Array, Index
 
 #: Filled entries that are kept. So many give their energy to a few percent, even with heavy tails.
 MOST_SAMPLED = 1 << 14
+LATE_SHARE = 0.01  #: of the columns; where more seemed missing at first and are not, start again
 _STANDARD_ERRORS = 3  # more than a normal 95%, as the terms are skewed
 #: A filled entry, and the number of them that it stands for.
 ENTRY = np.dtype([("row", np.int64), ("column", np.int64), ("weight", float), ("value", complex)])
@@ -105,8 +106,7 @@ class Gaps:
     missing_columns: Array
     absent: int = 0  #: all the missing entries
     imputed: float = 0.0  #: the energy of what was filled in
-    #: The share of the columns in which zeros stood in for gaps, as no model of them was known yet.
-    late: float = 0.0
+    late: bool = False  #: whether some columns had values only after the first panel
     sample: Array = field(default_factory=no_entries)
     residual: _InGaps = _InGaps()  # noqa: RUF009 (it is a tuple)
 
@@ -118,6 +118,12 @@ class Gaps:
     @property
     def _in_missing_lines(self) -> int:
         return in_lines(self.shape, len(self.missing_rows), len(self.missing_columns))
+
+    @property
+    def unfilled(self) -> float:
+        """The share of the entries that are gaps in late columns, for which zeros stood in."""
+        left = max(self.count - float(self.sample["weight"].sum()), 0)
+        return left / (self.shape[0] * self.shape[1]) if self.late else 0.0
 
     @property
     def T(self) -> "Gaps":
@@ -138,7 +144,7 @@ class Gaps:
             np.sort(np.concatenate([self.missing_columns, added]), kind="stable"),
             self.absent + other.absent,
             self.imputed + other.imputed + imputed,
-            max(self.late, other.late),
+            self.late or other.late,
             _pooled(self.sample, _moved(other.sample, "column", columns)),
             _InGaps(*np.add(self.residual, other.residual).tolist()),
         )
@@ -146,7 +152,7 @@ class Gaps:
     def above(self, other: "Gaps") -> "Gaps":
         """Return the gaps of these rows, and of some ``other`` ones under them."""
         both = self.T.beside(other.T, slice(self.shape[0], self.shape[0] + other.shape[0])).T
-        return replace(both, late=max(both.late, self.unshared(other)))
+        return replace(both, late=both.late or bool(self.unshared(other)))
 
     def unshared(self, other: "Gaps") -> float:
         """Return the share of the columns that are missing from only one of two sets of rows."""
@@ -243,6 +249,6 @@ class GapTally:
         """Return the gaps of the panels so far."""
         assert self._missing_columns is not None
         rows = np.sort(np.concatenate([no_indices(), *self._missing_rows]))
-        shape, late = (self._height, self._length), self.late_columns / self._length
+        shape, late = (self._height, self._length), bool(self.late_columns)
         columns = self._missing_columns
         return Gaps(shape, rows, columns, self._absent, self._imputed, late, self._sample)

@@ -191,10 +191,8 @@ def gram_pass(
         reduce = partial(_first_gram, precision, reader.density, fill)
         (opening,) = reader.map([Job(partition.members(first), everything, reduce, sparse=True)])
         thin = opening[1][0]
-        total, reduce = (
-            _GramSum(thin, double(precision)),
-            partial(_panel_gram, precision, thin, fill),
-        )
+        total = _GramSum(thin, double(precision))
+        reduce = partial(_panel_gram, precision, thin, fill)
         jobs = (
             Job(rows, everything, reduce, sparse=True, cache=hold)
             for rows in panels(reader, step, first)
@@ -203,12 +201,9 @@ def gram_pass(
         rest = reader.map_combined(
             jobs, panels_per_run(reader, step, side, reader.workers) if apart else 1, _combine
         )
-        for job, (_, _, *values) in chain([opening], rest):
-            report, (part_sums, *parts) = (
-                values[: len(GapReport._fields)],
-                values[len(GapReport._fields) :],
-            )
-            gaps.add(job.rows, report)
+        answers = chain([opening], rest)
+        for job, (_, _, rows, columns, gap_sums, sample, part_sums, *parts) in answers:
+            gaps.add(job.rows, (rows, columns, gap_sums, sample))
             all_cached = job is opening[0] and reader.remaining + reader.cached >= reader.grid.size
             if gaps.scattered and (may_give_up or all_cached):
                 return None

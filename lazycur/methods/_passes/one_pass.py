@@ -135,7 +135,7 @@ def _select_by_strips(reader: Reader, goal: Goal, rng: np.random.Generator) -> S
         chosen.core,
         "projection",
         Diagnostics(
-            replace(error, best=best), None, *missing, streamed=streamed, unfilled=gaps.late
+            replace(error, best=best), None, *missing, streamed=streamed, unfilled=gaps.unfilled
         ),
     )
 

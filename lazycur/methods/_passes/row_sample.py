@@ -125,7 +125,7 @@ class SampledSVD(Sampler):
             self._error(sample, rank, gap),
             cut_short,
             missing_columns=ignored,
-            unfilled=sample.gaps.late,
+            unfilled=sample.gaps.unfilled,
             method="row_sample",
             trust=mode_trust(sample, rank, 1 / weight, self.by_variable, self.rng),
         )

@@ -11,12 +11,13 @@ from functools import partial
 
 import numpy as np
 
-from lazycur._goal import LATE_SHARE, Goal
+from lazycur._goal import Goal
 from lazycur._linalg.sampling import spread
 from lazycur._oracle.grid import Partition
 from lazycur._oracle.reader import Reader
 from lazycur._types import Array
 from lazycur.methods._passes.first_pass import FirstPass, PassOptions, first_pass
+from lazycur.methods._passes.gap_tally import LATE_SHARE
 from lazycur.methods._passes.sample import Sample
 from lazycur.methods._passes.treatment import Treatment
 from lazycur.methods._passes.width import Width, rank_of

@@ -169,7 +169,7 @@ class Passes:
             replace(error, best=error.value),
             missing_rows=matrix.missing_samples,
             missing_columns=matrix.missing_variables,
-            unfilled=gaps.late,
+            unfilled=gaps.unfilled,
             figures={"passes": self.made},
             method=method,
             streamed=self.made == 1 and method != "gram" and not fits_whole(self.reader),

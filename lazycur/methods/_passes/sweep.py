@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lazycur._goal import LATE_SHARE, Goal
+from lazycur._goal import Goal
 from lazycur._linalg.buffers import recycling
 from lazycur._linalg.dense import energy
 from lazycur._linalg.posterior import RowModel
@@ -38,7 +38,7 @@ from lazycur.methods._passes.compression import (
     suits_single,
     with_spare_columns,
 )
-from lazycur.methods._passes.gap_tally import GapReport, Gaps, GapTally
+from lazycur.methods._passes.gap_tally import LATE_SHARE, GapReport, Gaps, GapTally
 from lazycur.methods._passes.gaps import Filled, fill_gaps, model_of
 from lazycur.methods._passes.merging import LeftFactor, Merger, in_memory, leading_combinations
 from lazycur.methods._passes.tiling import groups_per_panel, panels, panels_per_run, returned_bytes
