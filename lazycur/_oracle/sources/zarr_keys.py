@@ -141,9 +141,21 @@ async def open_node(
             raise refused[".zattrs"]
         metadata["attributes"] = json.loads(documents.get(".zattrs", "{}"))
     if found == ".zarray" or metadata.get("node_type") == "array":
+        _refuse_empty_chunks(metadata)
         return zarr.Array.from_dict(where, metadata)
     metadata = {key: metadata[key] for key in ("zarr_format", "attributes") if key in metadata}
     return zarr.Group(zarr.AsyncGroup.from_dict(where, metadata))
+
+
+def _refuse_empty_chunks(metadata: Mapping[str, Any]) -> None:
+    """Refuse a chunk length of 0. Newer zarr takes it for 1, and then finds only fill values."""
+    grid = metadata.get("chunk_grid", {}).get("configuration", {})
+    lengths = grid.get("chunk_shape") or metadata.get("chunks") or ()
+    if 0 in lengths and all(metadata.get("shape", ())):
+        raise ValueError(
+            f"the array declares chunks of {tuple(lengths)}, which hold nothing; its metadata are "
+            "damaged, so write it again"
+        )
 
 
 async def listing(where: StorePath) -> list[str]:
