@@ -12,11 +12,7 @@ from lazycur._hierarchical.tree import Tree
 from lazycur._linalg.dense import rounding_level
 from lazycur._oracle.jobs import GapsFound
 from lazycur._oracle.oracle import Oracle
-from lazycur._oracle.source import Source, unmasked
-from lazycur._oracle.sources.derived import DerivedSource
-from lazycur._oracle.sources.function import KernelSource
-from lazycur._oracle.sources.selected import SelectedSource
-from lazycur._oracle.sources.transposed import TransposedSource
+from lazycur._oracle.sources.points import coordinates, kernel_points
 from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.report import allowing_for_rounding
 from lazycur._run.advice import HIERARCHICAL_ROWS
@@ -24,7 +20,7 @@ from lazycur._run.arguments import Resources
 from lazycur._run.hierarchical import Target, build, status_of
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
-from lazycur._types import Array, SeedLike
+from lazycur._types import SeedLike
 
 #: Lines and curves in their order have ranks far below it, and small matrices cannot reach it.
 _TELLING_RANK = 200
@@ -91,7 +87,7 @@ def hierarchical(
     check_choice("accuracy", accuracy, ("product", "solve"))
     resources = Resources.checked(source, budget, memory, None)
     oracle, target = resources.oracle, Target(float(tol), accuracy == "solve")
-    points = _kernel_points(oracle._source) if points is None else points
+    points = kernel_points(oracle._source) if points is None else points
     tree = _tree(oracle, points)
     expected = min(1.0, HIERARCHICAL_ROWS / tree.size)
     with running(resources, expected, progress, rng, rescaling=True) as run:
@@ -109,18 +105,6 @@ def hierarchical(
     if points is None:
         _warn_if_unordered(result)
     return result
-
-
-def _kernel_points(source: Source, side: int = 0) -> Any:
-    """Return the points of a kernel's rows, or for side 1 its columns, through any views of it."""
-    if isinstance(source, KernelSource):
-        return (source.x, source.y)[side]
-    if not isinstance(source, DerivedSource):
-        return None
-    points = _kernel_points(source.base, 1 - side if isinstance(source, TransposedSource) else side)
-    if points is not None and isinstance(source, SelectedSource):
-        return points[source.chosen(side)]
-    return points
 
 
 def _warn_if_unordered(result: Hierarchical) -> None:
@@ -142,24 +126,4 @@ def _tree(oracle: Oracle, points: ArrayLike | None) -> Tree:
             "a hierarchical matrix must be square, and this is {} x {}; for a block between two "
             "sets of points, use cur".format(*oracle.shape)
         )
-    return Tree.of_points(_coordinates(np.arange(size) if points is None else points, size))
-
-
-def _coordinates(points: ArrayLike, size: int) -> Array:
-    """Return points as real coordinates, one in each row."""
-    values = np.asarray(unmasked(points))
-    if values.dtype.kind in "mM" and values.size and not np.isnat(values).any():
-        values = (values - values.min()).astype(np.int64)
-    if values.dtype.kind not in "biufc":
-        raise TypeError(
-            f"points must be a dense array of coordinates, not of {values.dtype}; "
-            "give points= that say which indices are near each other"
-        )
-    if values.shape[:1] != (size,) or not values.size:
-        raise ValueError(f"points must have {size} rows, one for each index, not {values.shape}")
-    values = values.reshape(size, -1)
-    if not np.isfinite(values).all():
-        at = int(np.argmin(np.isfinite(values).all(axis=1)))
-        raise ValueError(f"point {at} is {values[at]}; points must be finite")
-    parts = [values.real, values.imag] if values.dtype.kind == "c" else [values]
-    return np.hstack(parts).astype(float)
+    return Tree.of_points(coordinates(np.arange(size) if points is None else points, size))
