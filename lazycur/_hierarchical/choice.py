@@ -14,7 +14,7 @@ from lazycur._hierarchical.compression import (
     OVERSAMPLING,
     Problem,
     Settings,
-    factored_sample,
+    factored_samples,
     near_entries,
 )
 from lazycur._hierarchical.sampling import Active, Sampler
@@ -109,9 +109,8 @@ def _trial(
     active = Active.everything(tree, level)
     sampler = Sampler(tree, active, _TRIAL_OVERSAMPLING, rng)
     rough = problem.symmetry.directions * Settings(rough_error).allowed(tree, level)
-    for share in (np.arange(count) + rng.random()) / count:
-        box = int((1 + share) * (1 << level))
-        factored, allowed = factored_sample(problem, settings, active, sampler, box)
+    boxes = ((1 + (np.arange(count) + rng.random()) / count) * (1 << level)).astype(int).tolist()
+    for factored, allowed in factored_samples(problem, settings, active, sampler, boxes):
         ranks = factored.rank_for(allowed), factored.rank_for(max(rough, allowed))
         trials.append(Trial(level, len(factored.pivots), *ranks))
     return sorted(trials, key=lambda trial: trial.rank)[count // 2]

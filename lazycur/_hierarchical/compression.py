@@ -6,8 +6,9 @@ the error which each box allows itself is an error in the original matrix.
 """
 
 import bisect
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,8 +23,9 @@ from lazycur._linalg.dense import energy, squared
 from lazycur._types import Array
 from lazycur._units import format_bytes
 
-#: Returns a new array of the entries at these rows and columns, which are positions in the tree.
-Read = Callable[[Array, Array], Array]
+#: Takes pairs of rows and columns, as positions in the tree, and yields a new array for each.
+#: It is given many at once, so that threads or workers can evaluate them together.
+Read = Callable[[Iterable[tuple[Array, Array]]], Iterator[Array]]
 
 OVERSAMPLING = 4.0  # rows drawn for each point of a box
 _SAMPLE_COPIES = 3  # of a box's sample, held at once while it is read and factored
@@ -89,21 +91,30 @@ def least_entries(problem: Problem, settings: Settings) -> int:
     return near + work.sampling_cost(leaves) + work.cost_above(leaves.level, 1)
 
 
-def factored_sample(
-    problem: Problem, settings: Settings, active: Active, sampler: Sampler, box: int
-) -> tuple[Pivoted, float]:
-    """Read and factor the rows drawn for a box. Return that, and the energy that may be left."""
-    span = active.span(box)
-    columns = active.positions[span]
-    rows, scales = sampler.draw(box, len(columns), settings.far_only, problem.compact)
-    block = problem.read(rows, columns)
-    if problem.symmetry is Symmetry.NONE:  # one skeleton serves both directions
-        block, scales = np.vstack([block, problem.read(columns, rows).T]), np.tile(scales, 2)
-    block *= scales[:, None]
-    block *= np.sqrt(active.weights[span])
+def factored_samples(
+    problem: Problem, settings: Settings, active: Active, sampler: Sampler, boxes: Sequence[int]
+) -> Iterator[tuple[Pivoted, float]]:
+    """Read and factor the rows drawn for each box. Yield that, and the energy that may be left."""
+    both = problem.symmetry is Symmetry.NONE  # one skeleton then serves both directions
+    members = [active.positions[active.span(box)] for box in boxes]
+    samples, ahead = itertools.tee(
+        sampler.draw(box, len(columns), settings.far_only, problem.compact)
+        for box, columns in zip(boxes, members, strict=True)
+    )
+    blocks = problem.read(
+        request
+        for (rows, _), columns in zip(ahead, members, strict=True)
+        for request in [(rows, columns), (columns, rows)][: 1 + both]
+    )
     allowed = problem.symmetry.directions * settings.allowed(problem.tree, active.level)
-    allowed = max(allowed, problem.noise**2 * energy(block))
-    return pivoted(block, allowed), allowed
+    for box, (_, scales) in zip(boxes, samples, strict=True):
+        block = next(blocks)
+        if both:
+            block, scales = np.vstack([block, next(blocks).T]), np.tile(scales, 2)
+        block *= scales[:, None]
+        block *= np.sqrt(active.weights[active.span(box)])
+        left = max(allowed, problem.noise**2 * energy(block))
+        yield pivoted(block, left), left
 
 
 def compress(problem: Problem, settings: Settings, rng: np.random.Generator) -> Compressed:
@@ -141,8 +152,9 @@ class _Compression:
         most = self._affordable_rank(active.level, widest)
         sampler = Sampler(problem.tree, active, settings.oversampling, rng)
         skeletons, weights = {}, []
-        for box in boxes_on(active.level):
-            factored, allowed = factored_sample(problem, settings, active, sampler, box)
+        boxes = boxes_on(active.level)
+        samples = factored_samples(problem, settings, active, sampler, boxes)
+        for box, (factored, allowed) in zip(boxes, samples, strict=True):
             rank, weight = factored.rank_for(allowed), active.weights[active.span(box)]
             self.cut_short |= rank > most
             basis = self.bases[box] = factored.interpolation(min(rank, most), np.sqrt(weight))
@@ -160,15 +172,20 @@ class _Compression:
     def couple(self, positions: dict[int, Array], pairs: Pairs, offset: int = 0) -> None:
         """Read the blocks between the given points of each pair of boxes."""
         mirrored = self._problem.symmetry is not Symmetry.NONE
+        wanted = {}
         for box, rows in positions.items():
             partners = [
                 partner
                 for partner in pairs.of(box).tolist()
                 if len(positions[partner]) and not (mirrored and partner < box)
             ]
-            if not (partners and len(rows)):
-                continue
-            values = self._problem.read(rows, np.concatenate([positions[p] for p in partners]))
+            if partners and len(rows):
+                wanted[box] = partners
+        blocks = self._problem.read(
+            (positions[box], np.concatenate([positions[partner] for partner in partners]))
+            for box, partners in wanted.items()
+        )
+        for (box, partners), values in zip(wanted.items(), blocks, strict=True):
             self._entries_left -= values.size
             self._hold(values)
             self.couplings.append(Coupling(box + offset, np.array(partners) + offset, values))

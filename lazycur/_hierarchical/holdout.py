@@ -8,7 +8,7 @@ One more group holds the outermost points. If the kernel wraps round where the c
 as at the ends of a range of longitudes, the error is there, and in too few rows to be drawn.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -48,21 +48,24 @@ def hold_out(problem: Problem, matrix: NestedMatrix, rng: np.random.Generator) -
     tree, everything = problem.tree, np.arange(problem.tree.size)
     if not tree.depth:
         return Tested(np.zeros(0), 0.0, np.zeros((0, tree.size), matrix.dtype))
-    sketch = _sketch(
-        tree, lambda rows: problem.read(rows, everything), lambda x: matrix.times(x, True), rng
-    )
+
+    def rows(groups: list[Array]) -> Iterator[Array]:
+        return problem.read((group, everything) for group in groups)
+
+    def columns(groups: list[Array]) -> Iterator[Array]:
+        return (block.T for block in problem.read((everything, group) for group in groups))
+
+    sketch = _sketch(tree, rows, lambda x: matrix.times(x, True), rng)
     sketches = [sketch]
     if problem.symmetry is Symmetry.NONE:  # an error confined to a few rows shows in every column
-        sketches.append(
-            _sketch(tree, lambda columns: problem.read(everything, columns).T, matrix.times, rng)
-        )
+        sketches.append(_sketch(tree, columns, matrix.times, rng))
     energies = np.array([row_energies(each) for each in sketches]) / len(sketches)
     return Tested(energies[:, :GROUPS].ravel(), float(energies[:, GROUPS].sum()), sketch)
 
 
 def _sketch(
     tree: Tree,
-    read: Callable[[Array], Array],
+    read: Callable[[list[Array]], Iterator[Array]],
     combine: Callable[[Array], Array],
     rng: np.random.Generator,
 ) -> Array:
@@ -75,6 +78,6 @@ def _sketch(
     for number, (lines, weight) in enumerate(zip(groups, weights, strict=True)):
         combinations[lines, number] = weight * rng.choice([-1, 1], len(lines))
     sketch = np.negative(combine(combinations).T, order="C")
-    for number, lines in enumerate(groups):
-        sketch[number] += combinations[lines, number] @ read(lines)
+    for number, (lines, values) in enumerate(zip(groups, read(groups), strict=True)):
+        sketch[number] += combinations[lines, number] @ values
     return sketch

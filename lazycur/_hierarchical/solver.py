@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -101,7 +102,7 @@ class Solver:
         matrix = self._matrix
         if not matrix.factorable:  # the source may be gone, so H2 is compressed from itself
             problem = Problem(
-                self.blocks.read,
+                partial(starmap, self.blocks.read),
                 self.approximation.tree,
                 matrix.symmetry,
                 matrix.diagonal,

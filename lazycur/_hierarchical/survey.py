@@ -35,7 +35,7 @@ def survey_entries(tree: Tree, psd: bool) -> int:
 def survey(read: Read, tree: Tree, dtype: DType, psd: bool, rng: np.random.Generator) -> Survey:
     """Read the leaves and a few rows. ``dtype`` is the source's, and sets the noise."""
     rounding = rounding_level(dtype)
-    diagonal = [read(leaf, leaf) for leaf in tree.leaves]
+    diagonal = list(read((leaf, leaf) for leaf in tree.leaves))
     # A declaration is taken on trust, unless it is wrong by more than a careless formula is.
     asymmetry = math.sqrt(rounding) if psd else rounding
     possible = [Symmetry.HERMITIAN] if psd else [Symmetry.HERMITIAN, Symmetry.SYMMETRIC]
@@ -43,10 +43,12 @@ def survey(read: Read, tree: Tree, dtype: DType, psd: bool, rng: np.random.Gener
         possible = _holding(possible, block, block, asymmetry)
 
     everything, outside, zeros = np.arange(tree.size), [], 0
-    for position in rng.choice(tree.size, (_ROWS, 1), replace=False) if tree.depth else ():
-        row = read(position, everything)
+    drawn = rng.choice(tree.size, (_ROWS, 1), replace=False) if tree.depth else ()
+    columns = read((everything, position) for position in drawn if possible and not psd)
+    columns, rows = iter(list(columns)), read((position, everything) for position in drawn)
+    for position, row in zip(drawn, rows, strict=True):
         if possible and not psd:
-            possible = _holding(possible, row, read(everything, position), asymmetry)
+            possible = _holding(possible, row, next(columns), asymmetry)
         zeros += tree.size - int(np.count_nonzero(row))
         leaf = np.searchsorted(tree.edges(tree.depth), position[0], side="right") - 1
         row[:, tree.leaves[leaf]] = 0

@@ -1,6 +1,7 @@
 """The matrix as an algorithm sees it during one run."""
 
 import itertools
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -258,6 +259,24 @@ class Reader:
         for tile, block in self._blocks(rows, columns, cache):
             out[outer(tile.row_positions, tile.column_positions)] = block
         return out
+
+    def blocks(self, requests: Iterable[tuple[Index, Index]]) -> Iterator[Array]:
+        """Yield several submatrices in turn, while later ones are already being read."""
+        begun: deque[Array] = deque()
+
+        def jobs() -> Iterator[Job]:
+            for rows, columns in requests:
+                begun.append(out := np.empty((length(rows), length(columns)), self.dtype))
+                for tile in self.tiles(rows, columns):
+                    place = outer(tile.row_positions, tile.column_positions)
+                    yield Job(tile.rows, tile.columns, tag=(out, place), cache=True)
+
+        for job, (block,) in self.map(jobs()):
+            out, place = job.tag
+            out[place] = block
+            while begun[0] is not out:
+                yield begun.popleft()
+        yield from begun
 
     def columns(self, columns: Index, out: WritableTall | None = None) -> Tall:
         """Return whole columns, on disk if memory is short."""

@@ -1,6 +1,7 @@
 """Building a hierarchical matrix: survey, choose a form, then compress and test until it holds."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -111,14 +112,15 @@ def _surveyed(tree: Tree, reader: Reader, rng: np.random.Generator) -> Survey:
 
     unwatched = not reader.grid.by_entry and reader.remaining == math.inf
 
-    def read(rows: Array, columns: Array) -> Array:
-        if unwatched and reader.spent > _MOST_PASSES * reader.grid.size:
-            raise BudgetError(
-                f"the source's chunks have been read {_MOST_PASSES} times over, as they do not fit "
-                "in the cache and the build reads scattered rows; load it into memory, raise "
-                "memory=, give its kernel to from_kernel, or allow more with budget="
-            )
-        return reader.block(tree.order[rows], tree.order[columns]).astype(dtype, copy=False)
+    def read(requests: Iterable[tuple[Array, Array]]) -> Iterator[Array]:
+        for block in reader.blocks((tree.order[i], tree.order[j]) for i, j in requests):
+            if unwatched and reader.spent > _MOST_PASSES * reader.grid.size:
+                raise BudgetError(
+                    f"the source's chunks have been read {_MOST_PASSES} times over, as they do not "
+                    "fit in the cache and the build reads scattered rows; load it into memory, "
+                    "raise memory=, give its kernel to from_kernel, or allow more with budget="
+                )
+            yield block.astype(dtype, copy=False)
 
     entries = survey_entries(tree, reader.psd)
     _require_budget(reader, entries)
