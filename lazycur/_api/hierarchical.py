@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from lazycur._checks import check_above, check_choice
@@ -11,12 +10,11 @@ from lazycur._errors import warn_caller
 from lazycur._hierarchical.tree import Tree
 from lazycur._linalg.dense import rounding_level
 from lazycur._oracle.jobs import GapsFound
-from lazycur._oracle.oracle import Oracle
-from lazycur._oracle.sources.points import coordinates, kernel_points
-from lazycur._results.hierarchical import Hierarchical
+from lazycur._results.hierarchical import NEEDS_SQUARE, Hierarchical
 from lazycur._results.report import allowing_for_rounding
 from lazycur._run.advice import HIERARCHICAL_ROWS
 from lazycur._run.arguments import Resources
+from lazycur._run.geometry import geometry_of
 from lazycur._run.hierarchical import Target, build, status_of
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
@@ -30,6 +28,7 @@ def hierarchical(
     source: Any,
     points: ArrayLike | None = None,
     *,
+    column_points: ArrayLike | None = None,
     tol: float = 1e-6,
     accuracy: Literal["product", "solve"] = "product",
     budget: float | str | None = None,
@@ -37,19 +36,21 @@ def hierarchical(
     rng: SeedLike = None,
     progress: ProgressOption = None,
 ) -> Hierarchical:
-    """Compress a square matrix whose blocks between distant points are of low rank.
+    """Compress a matrix whose blocks between distant points are of low rank.
 
     That is so of covariances and of discretised integral operators, which as a whole are not of
-    low rank. The result gives products, solves, the determinant and Gaussian samples.
+    low rank. The result gives products and, if it is square, solves, the determinant and Gaussian
+    samples.
 
     Parameters
     ----------
     source
-        A square `Oracle`, or anything that `as_oracle` takes. Symmetry is found out. Declaring
+        An `Oracle`, or anything that `as_oracle` takes. Symmetry is found out. Declaring
         ``psd`` makes it an error for the matrix not to be positive definite.
-    points : array, optional
-        Where each index lies, one point in each row. By default those of `from_kernel`; with
-        none, the order of the indices is the geometry.
+    points, column_points : array, optional
+        Where each row and each column lies, as one point for each. By default those of
+        `from_kernel`; with none, the order of the indices is the geometry. For a square matrix,
+        ``points`` alone serves both.
     tol : float
         The relative Frobenius error to reach.
     accuracy : {"product", "solve"}
@@ -87,9 +88,11 @@ def hierarchical(
     check_choice("accuracy", accuracy, ("product", "solve"))
     resources = Resources.checked(source, budget, memory, None)
     oracle, target = resources.oracle, Target(float(tol), accuracy == "solve")
-    points = kernel_points(oracle._source) if points is None else points
-    tree = _tree(oracle, points)
-    expected = min(1.0, HIERARCHICAL_ROWS / tree.size)
+    if target.for_solves and oracle.shape[0] != oracle.shape[1]:
+        raise ValueError(NEEDS_SQUARE.format("accuracy='solve'", *oracle.shape))
+    geometry = geometry_of(oracle._source, points, column_points, target.for_solves)
+    tree = Tree.of_points(geometry.rows, geometry.columns)
+    expected = min(1.0, HIERARCHICAL_ROWS / min(tree.shape))
     with running(resources, expected, progress, rng, rescaling=True) as run:
         try:
             built = run.attempt(partial(build, tree, target))
@@ -101,15 +104,17 @@ def hierarchical(
         rounding, error = rounding_level(oracle.dtype), built.error
         status = status_of(built, target, rounding)
         error = error if error.exact else allowing_for_rounding(error, rounding_level(float) / 2)
-        result = Hierarchical(built.solver, run.account(built.method, status, error), accuracy)
-    if points is None:
+        result = Hierarchical(
+            built.held, run.account(built.method, status, error), accuracy, built.solver
+        )
+    if not geometry.known:
         _warn_if_unordered(result)
     return result
 
 
 def _warn_if_unordered(result: Hierarchical) -> None:
     """Say so if the order of the indices has served badly as the geometry."""
-    share = result.nbytes / (result.shape[0] ** 2 * result.dtype.itemsize)
+    share = result.nbytes / (result.shape[0] * result.shape[1] * result.dtype.itemsize)
     if result.method != "dense" and share > 1 and result.rank > _TELLING_RANK:
         warn_caller(
             f"the hierarchical matrix takes {share:.0%} of the dense one's memory, with ranks up "
@@ -117,13 +122,3 @@ def _warn_if_unordered(result: Hierarchical) -> None:
             "other; give points=, or use a dense solver",
             UserWarning,
         )
-
-
-def _tree(oracle: Oracle, points: ArrayLike | None) -> Tree:
-    size = oracle.shape[0]
-    if oracle.shape != (size, size):
-        raise ValueError(
-            "a hierarchical matrix must be square, and this is {} x {}; for a block between two "
-            "sets of points, use cur".format(*oracle.shape)
-        )
-    return Tree.of_points(coordinates(np.arange(size) if points is None else points, size))

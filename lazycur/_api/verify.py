@@ -70,11 +70,11 @@ def _low_rank_comparisons(reader: Reader, result: Result) -> Iterator[Array]:
 
 
 def _hierarchical_comparisons(reader: Reader, result: Hierarchical) -> Iterator[Array]:
-    size = result.shape[0]
+    size, width = result.shape
     entries = min(_BAND_ENTRIES, reader.memory // (_BAND_COPIES * result.dtype.itemsize))
-    height = max(1, entries // size)
+    height = max(1, entries // max(size, width))
     for rows in reader.grid.rows.runs(slice(0, size), height):
-        band = reader.block(rows, slice(0, size))
+        band = reader.block(rows, slice(0, width))
         for start in range(0, len(band), height):  # a chunk may be taller
             part = as_array(rows)[start : start + height]
             units = np.arange(size)[:, None] == part

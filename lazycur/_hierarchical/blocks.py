@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from lazycur._hierarchical.bases import Bases
 from lazycur._hierarchical.nested import NestedMatrix, Symmetry
 from lazycur._types import Array
 
@@ -13,8 +14,8 @@ _TILE = 2048  # rows or columns; their bases are held at every level
 class _Lines:
     """Some rows or columns, each written in the skeletons of the boxes that it lies in."""
 
-    def __init__(self, matrix: NestedMatrix, spans: Array, positions: Array) -> None:
-        self._matrix, self._spans, self._positions = matrix, spans, positions
+    def __init__(self, bases: Bases, spans: Array, positions: Array) -> None:
+        self._bases, self._spans, self._positions = bases, spans, positions
         self._starts, self._stops = np.searchsorted(positions, spans.T)
         self._coefficients: dict[int, Array] = {}
         self.touched = self._stops > self._starts
@@ -29,13 +30,13 @@ class _Lines:
         return self._coefficients[segment]
 
     def _interpolated(self, segment: int) -> Array:
-        matrix = self._matrix
-        if segment >= 2 * matrix.leaves:
+        bases = self._bases
+        if segment >= 2 * bases.leaves:
             offsets = self._positions[self.within(segment)] - self._spans[segment, 0]
-            return np.asarray(np.arange(matrix.lengths[segment])[:, None] == offsets, float)
-        basis, parts, start = matrix.bases[segment].matrix(), [], 0
-        for source in matrix.sources(segment):
-            stop = start + matrix.lengths[source]
+            return np.asarray(np.arange(bases.lengths[segment])[:, None] == offsets, float)
+        basis, parts, start = bases.of[segment].matrix(), [], 0
+        for source in bases.sources(segment):
+            stop = start + bases.lengths[source]
             if self.touched[source]:
                 parts.append(basis[:, start:stop] @ self.coefficients(source))
             start = stop
@@ -47,8 +48,7 @@ class Blocks:
 
     def __init__(self, matrix: NestedMatrix) -> None:
         self._matrix = matrix
-        spans = [matrix.span(segment) for segment in range(1, 3 * matrix.leaves)]
-        self._spans = np.array([(0, 0), *((span.start, span.stop) for span in spans)])
+        self._row_spans, self._column_spans = _spans(matrix.rows), _spans(matrix.columns)
         self._partners: dict[int, list[int]] = defaultdict(list)
         for segment in range(2 * matrix.leaves, 3 * matrix.leaves):
             self._partners[segment].append(segment)
@@ -61,9 +61,9 @@ class Blocks:
         """Return rows crossed with columns, as positions in any order and with any repeats."""
         block = np.empty((len(rows), len(columns)), self._matrix.dtype)
         for across in _ascending_parts(columns):
-            right = _Lines(self._matrix, self._spans, columns[across])
+            right = _Lines(self._matrix.columns, self._column_spans, columns[across])
             for down in _ascending_parts(rows):
-                left = _Lines(self._matrix, self._spans, rows[down])
+                left = _Lines(self._matrix.rows, self._row_spans, rows[down])
                 block[np.ix_(down, across)] = self._tile(left, right, (len(down), len(across)))
         return block
 
@@ -78,6 +78,11 @@ class Blocks:
                         rows @ matrix.between(first, second) @ right.coefficients(second)
                     )
         return tile
+
+
+def _spans(bases: Bases) -> Array:
+    spans = [bases.span(segment) for segment in range(1, 3 * bases.leaves)]
+    return np.array([(0, 0), *((span.start, span.stop) for span in spans)])
 
 
 def _ascending_parts(positions: Array) -> list[Array]:

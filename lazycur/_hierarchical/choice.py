@@ -4,6 +4,7 @@ HSS has direct solves and is the rule. On a surface or in a volume its skeletons
 there H2 is chosen, if a rough HSS form is cheap enough to precondition it.
 """
 
+import math
 from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
@@ -12,12 +13,12 @@ import numpy as np
 
 from lazycur._hierarchical.compression import (
     OVERSAMPLING,
+    Level,
     Problem,
     Settings,
     factored_samples,
     near_entries,
 )
-from lazycur._hierarchical.sampling import Active, Sampler
 from lazycur._hierarchical.tree import Tree
 
 _LEAST_SIZE = 2048  # below it, any form is quick
@@ -55,9 +56,10 @@ class Trial(NamedTuple):
         return self.rank <= _INCOMPRESSIBLE * self.width
 
     def passes(self, tree: Tree) -> float:
-        """Return about what HSS would read of a symmetric matrix, if each level costs alike."""
-        parents = OVERSAMPLING * (2 * self.rank) ** 2 * tree.size / (2 * self.width)
-        return parents * (tree.depth - _CHEAP_LEVELS) / tree.size**2
+        """Return about the share of the matrix that HSS would read, if each level costs alike."""
+        size = max(tree.shape)
+        parents = OVERSAMPLING * (2 * self.rank) ** 2 * size / (2 * self.width) * len(tree.axes)
+        return parents * (tree.depth - _CHEAP_LEVELS) / math.prod(tree.shape)
 
 
 class Choice(NamedTuple):
@@ -72,10 +74,12 @@ def choose(
 ) -> Choice:
     """Choose a form. ``rough_error`` is what a preconditioner may have, or 0 if none can exist."""
     tree = problem.tree
-    level = max(((tree.size - 1) // _FIRST_WIDTH).bit_length(), _HIGHEST_LEVEL)
     trial_entries = _TRIALS * _TRIAL_OVERSAMPLING * problem.symmetry.directions * _FIRST_WIDTH**2
-    if tree.size <= _LEAST_SIZE or settings.entries < 4 * trial_entries:
+    if max(tree.shape) <= _LEAST_SIZE or settings.entries < 4 * trial_entries:
         return Choice(Form.HSS)
+    side = tree[_longer_axis(tree)]
+    levels = range(_HIGHEST_LEVEL, tree.depth + 1)
+    level = next(at for at in levels if np.diff(side.edges(at)).max() <= _FIRST_WIDTH)
     first = last = _trial(problem, settings, rough_error, level, _TRIALS, rng)
     rough_is_cheap = rough_error > 0 and first.rough_rank <= _ROUGH_SAVING * first.rank
     spatial = not tree.planar and first.rank > _LARGE_RANK
@@ -88,6 +92,10 @@ def choose(
     if last.compresses and not (spatial and last.passes(tree) > 1):
         return Choice(Form.HSS, last)
     return Choice(h2 if not h2_first and _h2_saves(problem, settings, rng) else Form.DENSE, last)
+
+
+def _longer_axis(tree: Tree) -> int:
+    return int(tree.columns.size >= tree.rows.size)
 
 
 def _can_climb(problem: Problem, settings: Settings, trial: Trial) -> bool:
@@ -106,11 +114,13 @@ def _trial(
 ) -> Trial:
     """Skeletonise a few boxes straight from their points, and return the middle one by rank."""
     tree, trials = problem.tree, []
-    active = Active.everything(tree, level)
-    sampler = Sampler(tree, active, _TRIAL_OVERSAMPLING, rng)
+    axis = _longer_axis(tree)
+    positions = (np.arange(count) + rng.random()) / count * tree[axis].size
+    boxes = (1 << level) + tree[axis].edges(level).searchsorted(positions, "right") - 1
+    settings = replace(settings, oversampling=_TRIAL_OVERSAMPLING)
     rough = problem.symmetry.directions * Settings(rough_error).allowed(tree, level)
-    boxes = ((1 + (np.arange(count) + rng.random()) / count) * (1 << level)).astype(int).tolist()
-    for factored, allowed in factored_samples(problem, settings, active, sampler, boxes):
+    points = Level.everything(tree, level)
+    for factored, allowed in factored_samples(problem, settings, points, axis, boxes.tolist(), rng):
         ranks = factored.rank_for(allowed), factored.rank_for(max(rough, allowed))
         trials.append(Trial(level, len(factored.pivots), *ranks))
     return sorted(trials, key=lambda trial: trial.rank)[count // 2]
@@ -119,12 +129,12 @@ def _trial(
 def _h2_saves(problem: Problem, settings: Settings, rng: np.random.Generator) -> bool:
     """Tell whether the H2 form is clearly smaller than the matrix."""
     tree, settings = problem.tree, replace(settings, far_only=True)
-    dense = tree.size**2 * problem.symmetry.directions / 2
+    dense = math.prod(tree.shape) * problem.symmetry.directions / 2
     entries, compressing = float(near_entries(problem)), False
     levels = np.log2(tree.neighbours.far.first).astype(int)
     rank = 0
     for level in range(tree.depth, 0, -1):
-        pairs, width = np.count_nonzero(levels == level), tree.size >> level
+        pairs, width = np.count_nonzero(levels == level), max(tree.shape) >> level
         if entries > _LEAST_SAVING * dense:
             return False
         if pairs and not compressing and width <= _FIRST_WIDTH:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lazycur._errors import MemoryLimitError
+from lazycur._hierarchical.bases import Bases
 from lazycur._hierarchical.interpolation import Interpolation, Pivoted, pivoted
 from lazycur._hierarchical.nested import Coupling, NestedMatrix, Symmetry
 from lazycur._hierarchical.sampling import Active, Sampler, rows_for
@@ -41,6 +42,29 @@ class Problem:
     diagonal: list[Array]  #: the block of each leaf
     noise: float  #: the relative rounding error of an entry
     compact: bool = False  #: whether most entries are exactly zero
+
+    def sampled_axes(self, axis: int) -> tuple[int, ...]:
+        """Return whether a skeleton of one axis stands for rows (0), columns (1) or both."""
+        return (1, 0) if self.tree.one_set and self.symmetry is Symmetry.NONE else (axis,)
+
+    def lines(self, axis: int, requests: Iterable[tuple[Array, Array]]) -> Iterator[Array]:
+        """Read blocks of the matrix, or for axis 1 of its transpose."""
+        if axis:
+            return (block.T for block in self.read((j, i) for i, j in requests))
+        return self.read(requests)
+
+
+class Level(NamedTuple):
+    """The points that are left. With one set of points, the two are the same."""
+
+    rows: Active
+    columns: Active
+
+    @classmethod
+    def everything(cls, tree: Tree, level: int) -> "Level":
+        """Return all the points, in the boxes of a level."""
+        sides = [Active.everything(tree[axis], level) for axis in tree.axes]
+        return cls(sides[0], sides[-1])
 
 
 @dataclass(frozen=True)
@@ -77,8 +101,11 @@ def coupled(tree: Tree, far_only: bool) -> Pairs:
 def near_entries(problem: Problem) -> int:
     """Return the entries of the blocks between near leaves, as the H2 form holds them."""
     tree, near = problem.tree, problem.tree.neighbours.near
-    sizes = np.concatenate([np.zeros(1 << tree.depth, np.int64), np.diff(tree.edges(tree.depth))])
-    return int(sizes[near.first] @ sizes[near.second]) * problem.symmetry.directions // 2
+    heights, widths = (np.diff(tree[axis].leaf_edges) for axis in (0, 1))
+    first, second = (
+        boxes[near.first >= len(widths)] - len(widths) for boxes in (near.first, near.second)
+    )
+    return int(heights[first] @ widths[second]) * problem.symmetry.directions // 2
 
 
 def least_entries(problem: Problem, settings: Settings) -> int:
@@ -86,33 +113,39 @@ def least_entries(problem: Problem, settings: Settings) -> int:
     if not problem.tree.depth:
         return 0
     work = _Compression(problem, settings)
-    leaves = Active.everything(problem.tree, problem.tree.depth)
+    leaves = Level.everything(problem.tree, problem.tree.depth)
     near = near_entries(problem) if settings.far_only else 0
-    return near + work.sampling_cost(leaves) + work.cost_above(leaves.level, 1)
+    return near + work.sampling_cost(leaves) + work.cost_above(problem.tree.depth, 1)
 
 
 def factored_samples(
-    problem: Problem, settings: Settings, active: Active, sampler: Sampler, boxes: Sequence[int]
+    problem: Problem,
+    settings: Settings,
+    level: Level,
+    axis: int,
+    boxes: Sequence[int],
+    rng: np.random.Generator,
 ) -> Iterator[tuple[Pivoted, float]]:
-    """Read and factor the rows drawn for each box. Yield that, and the energy that may be left."""
-    both = problem.symmetry is Symmetry.NONE  # one skeleton then serves both directions
-    members = [active.positions[active.span(box)] for box in boxes]
+    """Read and factor the sample of each box's columns, or for axis 0 of its rows.
+
+    With each comes the energy that may be left in it.
+    """
+    own, axes = level[axis], problem.sampled_axes(axis)
+    sampler = Sampler(problem.tree, level[1 - axis], own.widths.max(), settings.oversampling, rng)
     samples, ahead = itertools.tee(
-        sampler.draw(box, len(columns), settings.far_only, problem.compact)
-        for box, columns in zip(boxes, members, strict=True)
+        sampler.draw(box, len(own.within(box)), settings.far_only, problem.compact) for box in boxes
     )
     blocks = problem.read(
-        request
-        for (rows, _), columns in zip(ahead, members, strict=True)
-        for request in [(rows, columns), (columns, rows)][: 1 + both]
+        (outside, own.within(box)) if sampled else (own.within(box), outside)
+        for box, (outside, _) in zip(boxes, ahead, strict=True)
+        for sampled in axes
     )
-    allowed = problem.symmetry.directions * settings.allowed(problem.tree, active.level)
+    allowed = len(axes) * settings.allowed(problem.tree, own.level)
     for box, (_, scales) in zip(boxes, samples, strict=True):
-        block = next(blocks)
-        if both:
-            block, scales = np.vstack([block, next(blocks).T]), np.tile(scales, 2)
-        block *= scales[:, None]
-        block *= np.sqrt(active.weights[active.span(box)])
+        parts = [next(blocks) if sampled else next(blocks).T for sampled in axes]
+        block = parts[0] if len(parts) == 1 else np.vstack(parts)
+        block *= np.tile(scales, len(parts))[:, None]
+        block *= np.sqrt(own.weights[own.span(box)])
         left = max(allowed, problem.noise**2 * energy(block))
         yield pivoted(block, left), left
 
@@ -120,13 +153,13 @@ def factored_samples(
 def compress(problem: Problem, settings: Settings, rng: np.random.Generator) -> Compressed:
     """Return the matrix in the HSS or the H2 form."""
     tree, work = problem.tree, _Compression(problem, settings)
+    level = Level.everything(tree, tree.depth)
     if settings.far_only:
-        leaves = dict(zip(boxes_on(tree.depth), tree.leaves, strict=True))
-        work.couple(leaves, tree.neighbours.near, offset=len(leaves))
-    active = Active.everything(tree, tree.depth)
-    while active.level:
-        active = work.skeletonise(active, rng)
-    matrix = NestedMatrix(problem.symmetry, problem.diagonal, work.bases, work.couplings)
+        work.couple(level, tree.neighbours.near, offset=1 << tree.depth)
+    for _ in range(tree.depth):
+        level = work.skeletonise(level, rng)
+    bases = [Bases(tree[axis].leaf_edges, work.bases[axis]) for axis in tree.axes]
+    matrix = NestedMatrix(problem.symmetry, problem.diagonal, bases[0], bases[-1], work.couplings)
     return Compressed(matrix, work.cut_short, work.discarded)
 
 
@@ -138,64 +171,70 @@ class _Compression:
         self._pairs = coupled(problem.tree, settings.far_only)
         self._entries_left = settings.entries
         self._held = sum(block.nbytes for block in problem.diagonal)
-        self.bases: dict[int, Interpolation] = {}
+        self.bases: list[dict[int, Interpolation]] = [{}, {}]  #: by axis, and then by box
         self.couplings: list[Coupling] = []
         self.cut_short, self.discarded = False, 0.0
 
-    def skeletonise(self, active: Active, rng: np.random.Generator) -> Active:
+    def skeletonise(self, level: Level, rng: np.random.Generator) -> Level:
         """Find the skeletons of one level and their couplings, and return the level above."""
-        problem, settings = self._problem, self._settings
-        widest = int(np.diff(active.edges).max())
-        sample = widest * min(int(rows_for(widest, settings.oversampling)), len(active.positions))
-        self._require_room(_SAMPLE_COPIES * sample * problem.symmetry.directions)
-        self._entries_left -= self.sampling_cost(active)
-        most = self._affordable_rank(active.level, widest)
-        sampler = Sampler(problem.tree, active, settings.oversampling, rng)
-        skeletons, weights = {}, []
-        boxes = boxes_on(active.level)
-        samples = factored_samples(problem, settings, active, sampler, boxes)
+        widest = int(max(side.widths.max() for side in level))
+        others = max(len(side.positions) for side in level)
+        sample = widest * min(int(rows_for(widest, self._settings.oversampling)), others)
+        self._require_room(_SAMPLE_COPIES * sample * len(self._problem.sampled_axes(1)))
+        self._entries_left -= self.sampling_cost(level)
+        most = self._affordable_rank(level.rows.level, widest)
+        kept = [self._skeletons(level, axis, most, rng) for axis in self._problem.tree.axes]
+        self.couple(Level(kept[0], kept[-1]), self._pairs)
+        parents = [side._replace(level=side.level - 1, edges=side.edges[::2]) for side in kept]
+        return Level(parents[0], parents[-1])
+
+    def _skeletons(self, level: Level, axis: int, most: int, rng: np.random.Generator) -> Active:
+        """Return the points that one side keeps, at most ``most`` in a box."""
+        own, boxes = level[axis], boxes_on(level[axis].level)
+        samples = factored_samples(self._problem, self._settings, level, axis, boxes, rng)
+        skeletons, weights = [], []
         for box, (factored, allowed) in zip(boxes, samples, strict=True):
-            rank, weight = factored.rank_for(allowed), active.weights[active.span(box)]
+            rank, weight = factored.rank_for(allowed), own.weights[own.span(box)]
             self.cut_short |= rank > most
-            basis = self.bases[box] = factored.interpolation(min(rank, most), np.sqrt(weight))
+            basis = self.bases[axis][box] = factored.interpolation(min(rank, most), np.sqrt(weight))
             self._hold(basis.coefficients)
-            self.discarded += 2 / problem.symmetry.directions * factored.tails[len(basis.skeleton)]
-            skeletons[box] = active.positions[active.span(box)][basis.skeleton]
+            tail = factored.tails[len(basis.skeleton)]
+            self.discarded += 2 / self._problem.symmetry.directions * tail
+            skeletons.append(own.within(box)[basis.skeleton])
             weights.append(
                 weight[basis.skeleton] + squared(basis.coefficients) @ weight[basis.rest]
             )
-        self.couple(skeletons, self._pairs)
-        edges = np.cumsum([0, *map(len, weights)])[::2]
-        positions = np.concatenate(list(skeletons.values()))
-        return Active(active.level - 1, positions, edges, np.concatenate(weights))
+        edges = np.cumsum([0, *map(len, skeletons)])
+        return Active(
+            own.side, own.level, np.concatenate(skeletons), edges, np.concatenate(weights)
+        )
 
-    def couple(self, positions: dict[int, Array], pairs: Pairs, offset: int = 0) -> None:
-        """Read the blocks between the given points of each pair of boxes."""
-        mirrored = self._problem.symmetry is not Symmetry.NONE
-        wanted = {}
-        for box, rows in positions.items():
-            partners = [
-                partner
-                for partner in pairs.of(box).tolist()
-                if len(positions[partner]) and not (mirrored and partner < box)
-            ]
-            if partners and len(rows):
+    def couple(self, level: Level, pairs: Pairs, offset: int = 0) -> None:
+        """Read the blocks between the points of each pair of boxes on a level."""
+        (rows, columns), mirrored = level, self._problem.symmetry is not Symmetry.NONE
+        boxes, widths, wanted = boxes_on(rows.level), columns.widths, {}
+        for box in boxes:
+            partners = pairs.of(box)
+            partners = partners[(widths[partners - boxes[0]] > 0) & (partners > mirrored * box)]
+            if len(partners) and len(rows.within(box)):
                 wanted[box] = partners
         blocks = self._problem.read(
-            (positions[box], np.concatenate([positions[partner] for partner in partners]))
+            (rows.within(box), np.concatenate([columns.within(p) for p in partners.tolist()]))
             for box, partners in wanted.items()
         )
         for (box, partners), values in zip(wanted.items(), blocks, strict=True):
             self._entries_left -= values.size
             self._hold(values)
-            self.couplings.append(Coupling(box + offset, np.array(partners) + offset, values))
+            self.couplings.append(Coupling(box + offset, partners + offset, values))
 
-    def sampling_cost(self, active: Active) -> int:
+    def sampling_cost(self, level: Level) -> int:
         """Return the most entries that the samples of a level take."""
-        sizes = np.diff(active.edges)
-        outside = len(active.positions) - sizes
-        rows = np.minimum(rows_for(sizes, self._settings.oversampling), outside)
-        return int(rows @ sizes) * self._problem.symmetry.directions
+        cost = 0
+        for own, other in (level, level[::-1]):
+            outside = len(other.positions) - other.widths
+            drawn = np.minimum(rows_for(own.widths, self._settings.oversampling), outside)
+            cost += int(drawn @ own.widths)
+        return cost * self._problem.symmetry.directions // 2
 
     def cost_above(self, level: int, rank: int) -> int:
         """Return the most entries still to read, if no rank from this level up is higher."""

@@ -121,8 +121,8 @@ class Factorisation:
 def factor_bytes(matrix: NestedMatrix) -> int:
     """Return the memory that a factorisation adds; LU's, unless the matrix is Hermitian."""
     sides = 1 if matrix.symmetry is Symmetry.HERMITIAN else 2
-    shapes = [basis.coefficients.shape for basis in matrix.bases.values()]
-    shapes.append((0, int(matrix.lengths[matrix.sources(1)].sum())))
+    shapes = [basis.coefficients.shape for basis in matrix.rows.of.values()]
+    shapes.append((0, int(matrix.rows.lengths[matrix.rows.sources(1)].sum())))
     return sum(rest * (rest + sides * rank) for rank, rest in shapes) * matrix.dtype.itemsize
 
 
@@ -144,7 +144,7 @@ def _factorise(
     sign, logarithm = matrix.dtype.type(1), 0.0
     for box in _children_first(matrix.leaves):
         positions, block = _assembled(matrix, box, remainders)
-        basis = matrix.bases.get(box) or _empty_basis(matrix)
+        basis = matrix.rows.of.get(box) or _empty_basis(matrix)
         rank, known = len(basis.skeleton), len(basis.skeleton) + len(basis.rest)
         order = np.concatenate([basis.skeleton, basis.rest, np.arange(known, len(block))])
         positions, block = positions[order], block.take(order, axis=0).take(order, axis=1)
@@ -181,7 +181,7 @@ def _empty_basis(matrix: NestedMatrix) -> Interpolation:
 def _assembled(matrix: NestedMatrix, box: int, remainders: dict[int, _Remainder]) -> _Remainder:
     """Return a box's variables and their block: both children's skeletons, then any put off."""
     if box >= matrix.leaves:
-        span = matrix.span(box)
+        span = matrix.rows.span(box)
         return _Remainder(np.arange(span.start, span.stop), matrix.diagonal[box - matrix.leaves])
     left, right = 2 * box, 2 * box + 1
     first, second = remainders.pop(left), remainders.pop(right)
@@ -192,7 +192,8 @@ def _assembled(matrix: NestedMatrix, box: int, remainders: dict[int, _Remainder]
         f"a block of {size:,} x {size:,} in the factorisation",
         "raise tol, or solve by iteration with the products",
     )
-    ours, theirs = slice(0, matrix.lengths[left]), slice(middle, middle + matrix.lengths[right])
+    ranks = matrix.rows.lengths
+    ours, theirs = slice(0, ranks[left]), slice(middle, middle + ranks[right])
     block = np.zeros((size, size), matrix.dtype)
     block[:middle, :middle], block[middle:, middle:] = first.block, second.block
     block[ours, theirs] = matrix.between(left, right)

@@ -8,14 +8,13 @@ One more group holds the outermost points. If the kernel wraps round where the c
 as at the ends of a range of longitudes, the error is there, and in too few rows to be drawn.
 """
 
-from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from lazycur._hierarchical.compression import Problem
-from lazycur._hierarchical.nested import NestedMatrix, Symmetry
-from lazycur._hierarchical.tree import Tree
+from lazycur._hierarchical.nested import NestedMatrix
+from lazycur._hierarchical.tree import Side
 from lazycur._linalg.dense import row_energies
 from lazycur._types import Array
 
@@ -32,52 +31,45 @@ class Tested(NamedTuple):
     sketch: Array
 
 
-def _group_size(tree: Tree) -> int:
-    return int(np.clip(tree.size * _LARGEST_SHARE / GROUPS, 1, _MOST_IN_GROUP))
+def _group_size(side: Side) -> int:
+    return int(np.clip(side.size * _LARGEST_SHARE / GROUPS, 1, _MOST_IN_GROUP))
+
+
+def _tested_axes(problem: Problem) -> range:
+    """Return 0 for rows, and without symmetry 1: an error in a few rows shows in every column."""
+    return range(problem.symmetry.directions)
 
 
 def holdout_entries(problem: Problem) -> int:
     """Return the entries that `hold_out` reads."""
     tree = problem.tree
-    lines = (GROUPS * _group_size(tree) + len(tree.extremes)) * problem.symmetry.directions
-    return lines * tree.size if tree.depth else 0
+    return sum(
+        (GROUPS * _group_size(tree[axis]) + len(tree[axis].extremes)) * tree[1 - axis].size
+        for axis in _tested_axes(problem)
+        if tree.depth
+    )
 
 
 def hold_out(problem: Problem, matrix: NestedMatrix, rng: np.random.Generator) -> Tested:
     """Compare fresh rows with the matrix's; without symmetry, columns as well."""
-    tree, everything = problem.tree, np.arange(problem.tree.size)
-    if not tree.depth:
-        return Tested(np.zeros(0), 0.0, np.zeros((0, tree.size), matrix.dtype))
-
-    def rows(groups: list[Array]) -> Iterator[Array]:
-        return problem.read((group, everything) for group in groups)
-
-    def columns(groups: list[Array]) -> Iterator[Array]:
-        return (block.T for block in problem.read((everything, group) for group in groups))
-
-    sketch = _sketch(tree, rows, lambda x: matrix.times(x, True), rng)
-    sketches = [sketch]
-    if problem.symmetry is Symmetry.NONE:  # an error confined to a few rows shows in every column
-        sketches.append(_sketch(tree, columns, matrix.times, rng))
+    if not problem.tree.depth:
+        return Tested(np.zeros(0), 0.0, np.zeros((0, problem.tree.columns.size), matrix.dtype))
+    sketches = [_sketch(problem, matrix, axis, rng) for axis in _tested_axes(problem)]
     energies = np.array([row_energies(each) for each in sketches]) / len(sketches)
-    return Tested(energies[:, :GROUPS].ravel(), float(energies[:, GROUPS].sum()), sketch)
+    return Tested(energies[:, :GROUPS].ravel(), float(energies[:, GROUPS].sum()), sketches[0])
 
 
-def _sketch(
-    tree: Tree,
-    read: Callable[[list[Array]], Iterator[Array]],
-    combine: Callable[[Array], Array],
-    rng: np.random.Generator,
-) -> Array:
+def _sketch(problem: Problem, matrix: NestedMatrix, axis: int, rng: np.random.Generator) -> Array:
     """Return combinations of true lines, less the same combinations of the approximation's."""
-    strata = _group_size(tree)
-    edges = np.arange(strata + 1) * tree.size // strata
-    groups = [*rng.integers(edges[:-1], edges[1:], (GROUPS, strata)), tree.extremes]
+    side, across = problem.tree[axis], np.arange(problem.tree[1 - axis].size)
+    strata = _group_size(side)
+    edges = np.arange(strata + 1) * side.size // strata
+    groups = [*rng.integers(edges[:-1], edges[1:], (GROUPS, strata)), side.extremes]
     weights = [*[np.sqrt(np.diff(edges) / GROUPS)] * GROUPS, 1.0]
-    combinations = np.zeros((tree.size, len(groups)))
+    combinations = np.zeros((side.size, len(groups)))
     for number, (lines, weight) in enumerate(zip(groups, weights, strict=True)):
         combinations[lines, number] = weight * rng.choice([-1, 1], len(lines))
-    sketch = np.negative(combine(combinations).T, order="C")
-    for number, (lines, values) in enumerate(zip(groups, read(groups), strict=True)):
-        sketch[number] += combinations[lines, number] @ values
+    sketch = np.negative(matrix.times(combinations, transposed=not axis).T, order="C")
+    for number, values in enumerate(problem.lines(axis, ((lines, across) for lines in groups))):
+        sketch[number] += combinations[groups[number], number] @ values
     return sketch

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lazycur._hierarchical.tree import Tree, spacings
+from lazycur._hierarchical.tree import Side, Tree, spacings
 from lazycur._types import Array
 
 _LEAST_COLUMNS = 24  # a box with fewer draws as if it had so many, or a few rows would decide
@@ -21,17 +21,27 @@ _WHOLE_FAR = 16  # with no near boxes, the closest far ones offer so many times 
 
 
 class Active(NamedTuple):
-    """The points that are left on one level, box after box."""
+    """The points of one side that are left on a level, box after box."""
 
+    side: Side
     level: int
     positions: Array
     edges: Array  #: where each box begins among them, and then their number
     weights: Array  #: squared: how many of the original points each stands for
 
     @classmethod
-    def everything(cls, tree: Tree, level: int) -> "Active":
+    def everything(cls, side: Side, level: int) -> "Active":
         """Return all the points, in the boxes of a level."""
-        return cls(level, np.arange(tree.size), tree.edges(level), np.ones(tree.size))
+        return cls(side, level, np.arange(side.size), side.edges(level), np.ones(side.size))
+
+    @property
+    def widths(self) -> Array:
+        """The number of points in each box."""
+        return np.diff(self.edges)
+
+    def within(self, box: int) -> Array:
+        """Return the positions in one box."""
+        return self.positions[self.span(box)]
 
     def span(self, box: int) -> slice:
         """Return where one box is among them."""
@@ -97,15 +107,16 @@ class Sampler:
     """
 
     def __init__(
-        self, tree: Tree, active: Active, oversampling: float, rng: np.random.Generator
+        self, tree: Tree, active: Active, widest: int, oversampling: float, rng: np.random.Generator
     ) -> None:
+        """Draw among the ``active`` points, for boxes of at most ``widest`` columns."""
         self._tree, self._level = tree, active.level
         self._oversampling, self._rng = oversampling, rng
         count = len(active.positions)
-        points = tree.points[active.positions]
-        spacing = tree.spacings if count == tree.size else spacings(points)
+        points = active.side.points[active.positions]
+        spacing = active.side.spacings if count == active.side.size else spacings(points)
         spacing = np.maximum(spacing, np.finfo(float).eps)
-        offered = rows_for(int(np.diff(active.edges).max()), oversampling) / _THINNING
+        offered = rows_for(widest, oversampling) / _THINNING
 
         # Where each box is in the pool: whole, and thinned.
         whole, thinned = [np.zeros((1, 2), np.int64)], [np.zeros((1, 2), np.int64)]
@@ -145,6 +156,8 @@ class Sampler:
 
     def draw(self, box: int, columns: int, far_only: bool, compact: bool) -> Sample:
         """Draw rows from outside a box, or only from the boxes that are well separated from it."""
+        if not columns:
+            return Sample(self._positions[:0], self._mass[:0])
         wanted = int(rows_for(columns, self._oversampling))
         pool = self._candidates(box, far_only, wanted)
         mass = self._mass[pool]

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
 
+from lazycur._hierarchical.bases import Bases
 from lazycur._hierarchical.blocks import Blocks
 from lazycur._hierarchical.compression import Problem, Settings, compress
 from lazycur._hierarchical.factorisation import Factorisation, cholesky, factor_bytes, lu
@@ -60,11 +61,21 @@ class Approximation:
     @property
     def nbytes(self) -> int:
         """The memory taken, with the factors that the first solve adds."""
-        arrays = [*self.matrix.diagonal, self.sketch, self.tree.order, self.tree.points]
+        arrays = [*self.matrix.diagonal, self.sketch]
+        for axis in self.tree.axes:
+            arrays += [self.tree[axis].order, self.tree[axis].points]
         held = sum(array.nbytes for array in arrays) + self.matrix.nbytes
         if self.rough is not None:
             return held + self.rough.nbytes + factor_bytes(self.rough)
         return held + (factor_bytes(self.matrix) if self.matrix.factorable else 0)
+
+    def densely(self) -> "Approximation":
+        """Return the same matrix as one block, in the user's order."""
+        rows, columns = self.tree.rows.positions, self.tree.columns.positions
+        tree, block = Tree.undivided(self.tree.shape), Blocks(self.matrix).read(rows, columns)
+        whole = Bases(tree.rows.leaf_edges, {})
+        matrix = NestedMatrix(Symmetry.NONE, [block], whole, whole, [])
+        return replace(self, tree=tree, matrix=matrix, sketch=self.sketch[:, columns])
 
 
 class Solution(NamedTuple):
@@ -80,12 +91,8 @@ class Solver:
     def __init__(self, approximation: Approximation) -> None:
         self.approximation, self._matrix = approximation, approximation.matrix
         self._target = min(_LOOSEST_TARGET, _TARGET_SHARE * approximation.tol)
-        self._rough_converges = True
-
-    @cached_property
-    def blocks(self) -> Blocks:
-        """The entries of the approximation."""
-        return Blocks(self._matrix)
+        self.side = approximation.tree.rows  #: the order of both b and x
+        self._size, self._rough_converges = self.side.size, True
 
     def _factored(self, matrix: NestedMatrix) -> Factorisation | None:
         found = cholesky(matrix) if matrix.symmetry is Symmetry.HERMITIAN else None
@@ -102,7 +109,7 @@ class Solver:
         matrix = self._matrix
         if not matrix.factorable:  # the source may be gone, so H2 is compressed from itself
             problem = Problem(
-                partial(starmap, self.blocks.read),
+                partial(starmap, Blocks(matrix).read),
                 self.approximation.tree,
                 matrix.symmetry,
                 matrix.diagonal,
@@ -116,7 +123,7 @@ class Solver:
 
     def _is_singular(self, matrix: NestedMatrix, factorisation: Factorisation) -> bool:
         """Find the least singular vector by inverse iteration, and see if its image is noise."""
-        start = np.random.default_rng(0).standard_normal(self._matrix.size)
+        start = np.random.default_rng(0).standard_normal(self._size)
         left = factorisation.solve(start, transposed=True).conj()
         return self._is_null(matrix, factorisation.solve(left / norm(left)))
 
@@ -192,5 +199,5 @@ class Solver:
     @cached_property
     def typical_residual(self) -> float:
         """The relative residual against the true matrix, for a random right-hand side."""
-        b = np.random.default_rng(0).standard_normal((self._matrix.size, _TYPICAL_COLUMNS))
+        b = np.random.default_rng(0).standard_normal((self._size, _TYPICAL_COLUMNS))
         return math.sqrt(np.mean(self.solve(b).residuals ** 2))

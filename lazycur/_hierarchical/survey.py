@@ -28,43 +28,50 @@ class Survey(NamedTuple):
 
 def survey_entries(tree: Tree, psd: bool) -> int:
     """Return the entries that `survey` reads."""
-    lines = 0 if not tree.depth else _ROWS if psd else 2 * _ROWS
-    return int((np.diff(tree.edges(tree.depth)) ** 2).sum()) + lines * tree.size
+    height, width = tree.shape
+    lines = min(_ROWS, height) * (width if psd or not tree.one_set else height + width)
+    leaves = np.diff(tree.rows.leaf_edges) @ np.diff(tree.columns.leaf_edges)
+    return int(leaves) + (lines if tree.depth else 0)
 
 
 def survey(read: Read, tree: Tree, dtype: DType, psd: bool, rng: np.random.Generator) -> Survey:
     """Read the leaves and a few rows. ``dtype`` is the source's, and sets the noise."""
     rounding = rounding_level(dtype)
-    diagonal = list(read((leaf, leaf) for leaf in tree.leaves))
+    diagonal = list(read(zip(tree.rows.leaves, tree.columns.leaves, strict=True)))
     # A declaration is taken on trust, unless it is wrong by more than a careless formula is.
     asymmetry = math.sqrt(rounding) if psd else rounding
     possible = [Symmetry.HERMITIAN] if psd else [Symmetry.HERMITIAN, Symmetry.SYMMETRIC]
+    possible = possible if tree.one_set else []
     for block in diagonal:
         possible = _holding(possible, block, block, asymmetry)
 
-    everything, outside, zeros = np.arange(tree.size), [], 0
-    drawn = rng.choice(tree.size, (_ROWS, 1), replace=False) if tree.depth else ()
+    everything, outside, zeros = np.arange(tree.columns.size), [], 0
+    height, width = tree.shape
+    count = min(_ROWS, height)
+    drawn = rng.choice(height, (count, 1), replace=False) if tree.depth else ()
     columns = read((everything, position) for position in drawn if possible and not psd)
     columns, rows = iter(list(columns)), read((position, everything) for position in drawn)
     for position, row in zip(drawn, rows, strict=True):
         if possible and not psd:
             possible = _holding(possible, row, next(columns), asymmetry)
-        zeros += tree.size - int(np.count_nonzero(row))
-        leaf = np.searchsorted(tree.edges(tree.depth), position[0], side="right") - 1
-        row[:, tree.leaves[leaf]] = 0
+        zeros += width - int(np.count_nonzero(row))
+        leaf = np.searchsorted(tree.rows.leaf_edges, position[0], side="right") - 1
+        row[:, tree.columns.leaves[leaf]] = 0
         outside.append(energy(row))
     if psd and not possible:
         raise np.linalg.LinAlgError(
             "the matrix is declared psd=True, but it is not Hermitian; mend it, or drop psd=True"
         )
     # One row through a singularity would loosen the tolerance for all, so the largest is left out.
-    total = sum(map(energy, diagonal)) + sum(sorted(outside)[:-1]) * tree.size / _ROWS
+    total = sum(map(energy, diagonal)) + sum(sorted(outside)[:-1]) * height / count
 
     symmetry = possible[0] if possible else Symmetry.NONE
-    noise, compact = _NOISE * float(np.finfo(dtype).eps), 2 * zeros > _ROWS * tree.size
+    noise, compact = _NOISE * float(np.finfo(dtype).eps), 2 * zeros > count * width
     problem = Problem(read, tree, symmetry, diagonal, noise, compact)
     if not tree.depth:  # nothing is compressed, and the factorisation will tell
         return Survey(problem, math.sqrt(total), least=math.inf, definite=False)
+    if not tree.one_set:
+        return Survey(problem, math.sqrt(total), least=0.0, definite=False)
     least, definite = _conditioning(problem, rounding, psd)
     return Survey(problem, math.sqrt(total), least, definite)
 

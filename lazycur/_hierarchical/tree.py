@@ -1,7 +1,8 @@
 """A balanced binary tree of boxes over the points, and which boxes are near each other.
 
 The root is box 1, and the children of box b are 2b and 2b + 1. A *position* is a point's place in
-the tree's order, in which every box is a run of consecutive positions.
+the tree's order, in which every box is a run of consecutive positions. Where the rows and the
+columns have different points, the boxes are common to both, and each side has its own positions.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ LEAF_SIZE = 96
 _SEPARATION = 0.3  # the gap between well-separated boxes, over the larger one's diameter
 _MOST_NEAR = 48  # boxes; in many dimensions every box touches every other
 _SPACING_NEIGHBOUR = 4  # the nearest alone would make a chance pair look like a cluster
-_MOST_DIMENSIONS = 8  # in more, a search for neighbours takes quadratic time
+MOST_DIMENSIONS = 8  # in more, a search for neighbours takes quadratic time
 _TYPICAL_POINTS = 1024  # enough to find the principal directions
 _FLAT = 1e-3  # of the widest extent; less is no dimension
 
@@ -54,7 +55,7 @@ def spacings(points: Array) -> Array:
 def _principal_components(points: Array) -> Array:
     centred = points - points.mean(axis=0)
     typical = centred[:: -(-len(points) // _TYPICAL_POINTS)]
-    return np.asarray(centred @ svd(typical)[2][:_MOST_DIMENSIONS].T)
+    return np.asarray(centred @ svd(typical)[2][:MOST_DIMENSIONS].T)
 
 
 def _on_a_circle(line: Array) -> Array:
@@ -83,39 +84,13 @@ class Neighbours(NamedTuple):
     far: Pairs  #: well separated, though their parents are not
 
 
-@dataclass(frozen=True)
-class Tree:
-    """Points, in an order that halves them again and again."""
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The points of the rows, or of the columns, in the tree's order."""
 
     order: Array  #: the user's index of the point at each position
     points: Array  #: by position
-    depth: int
-
-    @classmethod
-    def of_points(cls, points: Array) -> "Tree":
-        """Split points at the median of their longest side."""
-        size, depth = len(points), depth_for(len(points))
-        # Centred and scaled, so that squared distances neither overflow nor vanish.
-        points = points - (points.min(axis=0) / 2 + points.max(axis=0) / 2)
-        points /= np.abs(points).max() or 1
-        if points.shape[1] > _MOST_DIMENSIONS:
-            points = _principal_components(points)
-        if points.shape[1] == 1:
-            order = np.argsort(points[:, 0], kind="stable")
-            return cls(order, _on_a_circle(points[order, 0]), depth)
-        order = np.arange(size)
-        for level in range(depth):
-            edges = edges_on(level, size)
-            extents = np.maximum.reduceat(points, edges[:-1])
-            extents -= np.minimum.reduceat(points, edges[:-1])
-            moves = np.concatenate(
-                [
-                    start + np.argsort(points[start:stop, side], kind="stable")
-                    for start, stop, side in zip(edges, edges[1:], extents.argmax(1), strict=False)
-                ]
-            )
-            points, order = points.take(moves, axis=0), order[moves]
-        return cls(order, points, depth)
+    leaf_edges: Array  #: the position at which each leaf begins, and then the size
 
     @property
     def size(self) -> int:
@@ -124,12 +99,106 @@ class Tree:
 
     def edges(self, level: int) -> Array:
         """Return the position at which each box of a level begins, and then the size."""
-        return edges_on(level, self.size)
+        return self.leaf_edges[:: (len(self.leaf_edges) - 1) >> level]
 
     @cached_property
     def leaves(self) -> list[Array]:
         """The positions in each leaf."""
-        return np.split(np.arange(self.size), self.edges(self.depth)[1:-1])
+        return np.split(np.arange(self.size), self.leaf_edges[1:-1])
+
+    @cached_property
+    def positions(self) -> Array:
+        """The position of each of the user's indices."""
+        return np.argsort(self.order)
+
+    @cached_property
+    def spacings(self) -> Array:
+        """The `spacings` of all the points."""
+        return spacings(self.points)
+
+    @property
+    def extremes(self) -> Array:
+        """The outermost positions along the three longest sides."""
+        widest = self.points[:, np.argsort(-np.ptp(self.points, axis=0))[:3]]
+        return np.union1d(widest.argmin(axis=0), widest.argmax(axis=0))
+
+
+def _halved(points: Array, depth: int) -> tuple[Array, Array]:
+    """Split points at the median of their longest side. Return their order, and them in it."""
+    # Centred and scaled, so that squared distances neither overflow nor vanish.
+    points = points - (points.min(axis=0) / 2 + points.max(axis=0) / 2)
+    points /= np.abs(points).max() or 1
+    if points.shape[1] > MOST_DIMENSIONS:
+        points = _principal_components(points)
+    if points.shape[1] == 1:
+        order = np.argsort(points[:, 0], kind="stable")
+        return order, _on_a_circle(points[order, 0])
+    order = np.arange(len(points))
+    for level in range(depth):
+        edges = edges_on(level, len(points))
+        extents = np.maximum.reduceat(points, edges[:-1])
+        extents -= np.minimum.reduceat(points, edges[:-1])
+        moves = np.concatenate(
+            [
+                start + np.argsort(points[start:stop, side], kind="stable")
+                for start, stop, side in zip(edges, edges[1:], extents.argmax(1), strict=False)
+            ]
+        )
+        points, order = points.take(moves, axis=0), order[moves]
+    return order, points
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """Boxes that halve the points again and again."""
+
+    rows: Side
+    columns: Side  #: the same object as ``rows``, if one set of points serves both
+
+    @classmethod
+    def of_points(cls, points: Array, column_points: Array | None = None) -> "Tree":
+        """Return the tree of one set of points, or of those of the rows and of the columns."""
+        size = len(points)
+        if column_points is None:
+            depth = depth_for(size)
+            side = Side(*_halved(points, depth), edges_on(depth, size))
+            return cls(side, side)
+        depth = depth_for(max(size, len(column_points)))
+        order, ordered = _halved(np.vstack([points, column_points]), depth)
+        edges, sides = edges_on(depth, len(order)), []
+        for first, belongs in ((0, order < size), (size, order >= size)):
+            places = np.flatnonzero(belongs)
+            sides.append(Side(order[places] - first, ordered[places], places.searchsorted(edges)))
+        return cls(*sides)
+
+    @classmethod
+    def undivided(cls, shape: tuple[int, int]) -> "Tree":
+        """Return the tree of a dense matrix: one box, in the user's order."""
+        rows, columns = (Side(np.arange(n), np.zeros((n, 1)), edges_on(0, n)) for n in shape)
+        return cls(rows, rows if rows.size == columns.size else columns)
+
+    def __getitem__(self, axis: int) -> Side:
+        return self.columns if axis else self.rows
+
+    @property
+    def one_set(self) -> bool:
+        """Whether the rows and the columns have the same points, and so the same skeletons."""
+        return self.rows is self.columns
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The axes that have skeletons of their own: 1 for the columns, and 0 for the rows."""
+        return (1,) if self.one_set else (0, 1)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the matrix."""
+        return self.rows.size, self.columns.size
+
+    @cached_property
+    def depth(self) -> int:
+        """The levels below the root."""
+        return (len(self.rows.leaf_edges) - 1).bit_length() - 1
 
     @cached_property
     def lower(self) -> Array:
@@ -142,33 +211,32 @@ class Tree:
         return self._corners(np.maximum)
 
     def _corners(self, extreme: np.ufunc) -> Array:
-        levels = [extreme.reduceat(self.points, self.edges(self.depth)[:-1])]
+        points, edges = self._all_points()
+        levels = [extreme.reduceat(points, edges[:-1])]
         while len(levels[0]) > 1:
             levels.insert(0, extreme(levels[0][::2], levels[0][1::2]))
         return np.concatenate([levels[0], *levels])  # there is no box 0
+
+    def _all_points(self) -> tuple[Array, Array]:
+        """Return the points of both sides, leaf by leaf, and where each leaf begins."""
+        rows, columns = self.rows, self.columns
+        if self.one_set:
+            return rows.points, rows.leaf_edges
+        before = np.repeat(rows.leaf_edges[1:], np.diff(columns.leaf_edges))
+        points = np.insert(rows.points, before, columns.points, axis=0)
+        return points, rows.leaf_edges + columns.leaf_edges
 
     @cached_property
     def diameters(self) -> Array:
         """The diagonal of each box."""
         return np.asarray(np.linalg.norm(self.upper - self.lower, axis=1))
 
-    @cached_property
-    def spacings(self) -> Array:
-        """The `spacings` of all the points."""
-        return spacings(self.points)
-
-    @property
-    def extremes(self) -> Array:
-        """The outermost positions along the three longest sides."""
-        widest = self.points[:, np.argsort(self.lower[1] - self.upper[1])[:3]]
-        return np.union1d(widest.argmin(axis=0), widest.argmax(axis=0))
-
     @property
     def planar(self) -> bool:
         """Whether the points lie on a line or in a plane."""
-        if self.points.shape[1] <= 2:
+        if self.rows.points.shape[1] <= 2:
             return True
-        variances = np.linalg.eigvalsh(np.cov(self.points.T))
+        variances = np.linalg.eigvalsh(np.cov(self._all_points()[0].T))
         return bool(variances[-3] <= _FLAT**2 * variances[-1])
 
     @cached_property

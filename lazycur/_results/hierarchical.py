@@ -1,9 +1,9 @@
-"""A square matrix whose off-diagonal blocks are of low rank."""
+"""A matrix whose blocks between distant points are of low rank."""
 
 import math
 import os
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from scipy.sparse.linalg import LinearOperator
 
 from lazycur._checks import check_count
 from lazycur._errors import warn_caller
+from lazycur._hierarchical.blocks import Blocks
 from lazycur._hierarchical.factorisation import Determinant, Factorisation
 from lazycur._hierarchical.packing import arrays_of, header_of
-from lazycur._hierarchical.solver import Solver
+from lazycur._hierarchical.solver import Approximation, Solver
+from lazycur._hierarchical.tree import Side
 from lazycur._linalg.dense import double
 from lazycur._linalg.threads import single_threaded_blas
 from lazycur._oracle.indices import as_array, checked_index, length
@@ -28,13 +30,31 @@ from lazycur._results.report import ErrorEstimate, Report, Status
 from lazycur._types import Array, DType, IndexLike, SeedLike
 from lazycur._units import format_bytes
 
-#: The saved format that has this kind of result, and the group that holds its arrays.
-HIERARCHICAL_FORMAT, GROUP = 2, "hierarchical"
+GROUP = "hierarchical"  #: the kind in a saved header, and the group that holds the arrays
+ONE_SET_FORMAT, TWO_SETS_FORMAT = 2, 3  #: by the points of the rows and of the columns
+#: Why a matrix that is not square has no solve, determinant or sample, and what to do.
+NEEDS_SQUARE = (
+    "{} needs a square matrix, and this is {} x {}; for least squares, give the hierarchical "
+    "matrix to scipy.sparse.linalg.lsqr"
+)
 _FAR_LESS_ACCURATE = 10  # times tol
 
 
+def _inward(side: Side, x: Array) -> Array:
+    """Return vectors in the tree's order."""
+    ordered = x.take(side.order, axis=0)
+    return ordered.astype(double(ordered.dtype), copy=False)
+
+
+def _outward(side: Side, x: Array, factor: float) -> Array:
+    """Return vectors in the user's order, and times a factor that undoes the build's scale."""
+    x = x.take(side.positions, axis=0)
+    x *= factor
+    return x
+
+
 class Hierarchical(_Operator):
-    """A compressed square matrix, as a SciPy ``LinearOperator``. `hierarchical` makes one.
+    """A compressed matrix, as a SciPy ``LinearOperator``. `hierarchical` makes one.
 
     Vectors go in and come out in the order of the source's indices. It works in double precision,
     whatever the source's type. It is factored when that is first needed, which reads nothing.
@@ -43,11 +63,25 @@ class Hierarchical(_Operator):
     shape: tuple[int, int]
     dtype: DType
 
-    def __init__(self, solver: Solver, report: Report, accuracy: str) -> None:
-        self._solver, self._report, self._accuracy = solver, report, accuracy
-        self._held = held = solver.approximation
-        super().__init__(held.matrix.dtype, (held.tree.size, held.tree.size))
-        self._positions = np.argsort(held.tree.order)
+    def __init__(
+        self, held: Approximation, report: Report, accuracy: str, solver: Solver | None = None
+    ) -> None:
+        super().__init__(held.matrix.dtype, held.tree.shape)
+        self._held, self._report, self._accuracy, self._solver = held, report, accuracy, solver
+
+    def _solver_for(self, use: str) -> Solver:
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(NEEDS_SQUARE.format(use, *self.shape))
+        if self._solver is None and self._held.tree.one_set:
+            self._solver = Solver(self._held)
+        elif self._solver is None:  # no row goes with a column, so no box can be eliminated
+            require_fit(
+                3 * math.prod(self.shape) * self.dtype.itemsize,
+                "the dense factorisation of a matrix between two sets of points",
+                "give the hierarchical matrix to scipy.sparse.linalg.lsqr",
+            )
+            self._solver = Solver(self._held.densely())
+        return self._solver
 
     @property
     def error(self) -> ErrorEstimate:
@@ -58,7 +92,7 @@ class Hierarchical(_Operator):
     def residual(self) -> float:
         """The ``norm(A @ x - b) / norm(b)`` to expect of `solve`, for the true A and a random b."""
         with single_threaded_blas():
-            return self._solver.typical_residual
+            return self._solver_for("residual").typical_residual
 
     @property
     def status(self) -> Status:
@@ -78,30 +112,19 @@ class Hierarchical(_Operator):
     @property
     def rank(self) -> int:
         """The size of the largest skeleton, which bounds the rank of every compressed block."""
-        matrix = self._held.matrix
-        return int(matrix.lengths[: 2 * matrix.leaves].max())
+        return self._held.matrix.rank
 
     @property
     def nbytes(self) -> int:
         """The memory that it takes, with the factors that the first solve adds."""
         return self._held.nbytes
 
-    def _inward(self, x: Array) -> Array:
-        """Return vectors in the tree's order."""
-        ordered = x.take(self._held.tree.order, axis=0)
-        return ordered.astype(double(ordered.dtype), copy=False)
-
-    def _outward(self, x: Array, factor: float) -> Array:
-        """Return vectors in the user's order, and times a factor that undoes the build's scale."""
-        x = x.take(self._positions, axis=0)
-        x *= factor
-        return x
-
     def _times(self, columns: Array, adjoint: bool) -> Array:
-        x, times = self._inward(columns), self._held.matrix.times
+        tree, times = self._held.tree, self._held.matrix.times
+        x = _inward(tree.rows if adjoint else tree.columns, columns)
         with single_threaded_blas():  # the blocks are too small for its threads
             product = times(x.conj(), True).conj() if adjoint else times(x, False)
-        return self._outward(product, 1 / self._held.scale)
+        return _outward(tree.columns if adjoint else tree.rows, product, 1 / self._held.scale)
 
     def solve(self, b: ArrayLike) -> Array:
         """Return the x of ``H @ x = b``, for one b or several columns, refined against H.
@@ -115,19 +138,21 @@ class Hierarchical(_Operator):
         ------
         numpy.linalg.LinAlgError
             If the matrix is singular, or is declared ``psd`` and is not positive definite.
+        ValueError
+            If it is not square.
         """
-        given = dense(unmasked(b))
+        solver, given = self._solver_for("solve"), dense(unmasked(b))
         if given.ndim not in (1, 2) or len(given) != self.shape[0]:
             raise ValueError(f"b must have {self.shape[0]} rows; its shape is {given.shape}")
         if given.dtype.kind not in "biufc" or not np.isfinite(given).all():
             raise ValueError("b must hold finite numbers; leave out the points that have no value")
         with single_threaded_blas():
-            x, residuals = self._solver.solve(self._inward(given.reshape(len(given), -1)))
+            x, residuals = solver.solve(_inward(solver.side, given.reshape(len(given), -1)))
         residual = float(residuals.max(initial=0))
         if not residual < 1:  # zero would be as good a solution
-            raise self._solver.failure()
+            raise solver.failure()
         self._warn_of(residual, "this solve leaves a relative residual of")
-        return self._outward(x, self._held.scale).reshape(given.shape)
+        return _outward(solver.side, x, self._held.scale).reshape(given.shape)
 
     def _warn_of(self, error: float, what: str) -> None:
         if error <= _FAR_LESS_ACCURATE * self._held.tol:
@@ -145,15 +170,18 @@ class Hierarchical(_Operator):
     @property
     def preconditioner(self) -> LinearOperator:
         """An approximate inverse, for the ``M`` of SciPy's iterative solvers. It never iterates."""
+        solver = self._solver_for("a preconditioner")
         with single_threaded_blas():
-            factorisation = self._solver.preconditioner
-        return Preconditioner(self, partial(self._inverse_times, factorisation))
+            factorisation = solver.preconditioner
+        return Preconditioner(self, partial(self._inverse_times, solver.side, factorisation))
 
-    def _inverse_times(self, factorisation: Factorisation, b: Array, adjoint: bool) -> Array:
-        b = self._inward(b)
+    def _inverse_times(
+        self, side: Side, factorisation: Factorisation, b: Array, adjoint: bool
+    ) -> Array:
+        b = _inward(side, b)
         with single_threaded_blas():
             x = factorisation.solve(b.conj(), True).conj() if adjoint else factorisation.solve(b)
-        return self._outward(x, self._held.scale)
+        return _outward(side, x, self._held.scale)
 
     def slogdet(self) -> Determinant:
         """Return the determinant as ``(sign, logabsdet)``, like ``numpy.linalg.slogdet``.
@@ -161,10 +189,11 @@ class Hierarchical(_Operator):
         It raises as `solve` does, and warns if the logarithm is expected to be off by over ten
         times ``tol`` for each row. For a likelihood, build with ``accuracy="solve"``.
         """
+        solver = self._solver_for("slogdet")
         with single_threaded_blas():
-            sign, logarithm = self._solver.accurate.determinant
+            sign, logarithm = solver.accurate.determinant
         if not self.residual < 1:
-            raise self._solver.failure()
+            raise solver.failure()
         # The first-order term, trace(E / H), is a sum of random signs. The second-order one is not.
         self._warn_of(self.residual**2 / 2, "the log-determinant's error for each row is")
         return Determinant(sign, logarithm - self.shape[0] * math.log(self._held.scale))
@@ -189,11 +218,12 @@ class Hierarchical(_Operator):
         numpy.linalg.LinAlgError
             If the matrix is not Hermitian positive definite.
         """
+        solver = self._solver_for("sample")
         check_count("size", size, least=0, optional=True)
         generator, shape = np.random.default_rng(rng), (1 if size is None else size, self.shape[0])
         require_fit(math.prod(shape) * self.dtype.itemsize, "the draws", "draw them in parts")
         with single_threaded_blas():
-            factorisation = self._solver.accurate
+            factorisation = solver.accurate
             if not factorisation.definite:
                 raise np.linalg.LinAlgError(
                     "sample needs a covariance, and this matrix is not Hermitian positive "
@@ -203,8 +233,14 @@ class Hierarchical(_Operator):
             white = generator.standard_normal(shape)
             if self.dtype.kind == "c":
                 white = (white + 1j * generator.standard_normal(shape)) / math.sqrt(2)
-            draws = self._outward(factorisation.root_times(white.T), self._held.scale**-0.5).T
+            draws = _outward(
+                solver.side, factorisation.root_times(white.T), self._held.scale**-0.5
+            ).T
         return draws[0] if size is None else draws
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return Blocks(self._held.matrix)
 
     def block(self, I: IndexLike, J: IndexLike) -> Array:
         """Return rows ``I`` crossed with columns ``J`` of the approximation."""
@@ -215,7 +251,10 @@ class Hierarchical(_Operator):
             f"a dense array of {length(rows):,} x {length(columns):,}",
             "use products, or smaller blocks",
         )
-        block = self._solver.blocks.read(*(self._positions[as_array(i)] for i in (rows, columns)))
+        tree = self._held.tree
+        block = self._blocks.read(
+            tree.rows.positions[as_array(rows)], tree.columns.positions[as_array(columns)]
+        )
         block /= self._held.scale
         return block
 
@@ -234,7 +273,8 @@ class Hierarchical(_Operator):
         from lazycur._results.saving import save
 
         facts = header_of(self._held) | {"accuracy": self._accuracy}
-        header = {"format": HIERARCHICAL_FORMAT, "kind": "hierarchical", GROUP: facts}
+        version = ONE_SET_FORMAT if self._held.tree.one_set else TWO_SETS_FORMAT
+        header = {"format": version, "kind": GROUP, GROUP: facts}
         arrays = {f"{GROUP}/{name}": values for name, values in arrays_of(self._held).items()}
         save(Layout(header, None, None, arrays), self._report, path, overwrite, storage_options)
 

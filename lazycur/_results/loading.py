@@ -13,7 +13,6 @@ import numpy as np
 
 from lazycur._errors import FormatError, ReadError
 from lazycur._hierarchical.packing import unpacked
-from lazycur._hierarchical.solver import Solver
 from lazycur._linalg.lowrank import Singular
 from lazycur._linalg.tall import Tall, materialise
 from lazycur._oracle.faults import DataGone, is_failure_of_access
@@ -26,7 +25,7 @@ from lazycur._oracle.retry import redact, with_retries
 from lazycur._oracle.workspace import factor_room
 from lazycur._results.cur import CUR, Core, Skeleton
 from lazycur._results.factors import among
-from lazycur._results.hierarchical import GROUP, HIERARCHICAL_FORMAT, Hierarchical
+from lazycur._results.hierarchical import GROUP, ONE_SET_FORMAT, TWO_SETS_FORMAT, Hierarchical
 from lazycur._results.pca import PCA, Fitted
 from lazycur._results.psd import PsdCUR
 from lazycur._results.report import ErrorEstimate, ModeTrust, Report, Status, no_indices
@@ -152,11 +151,11 @@ class _Saved:
             raise FormatError(f"{self.name} is not a saved lazycur result; check the path{access}")
         if header.get("complete") is not True:
             raise FormatError(f"the save to {self.name} was interrupted; save it again")
-        known = HIERARCHICAL_FORMAT if header.get("kind") == "hierarchical" else FORMAT
-        if header["format"] != known:
+        known = [ONE_SET_FORMAT, TWO_SETS_FORMAT] if header.get("kind") == GROUP else [FORMAT]
+        if header["format"] not in known:
             raise FormatError(
                 f"the result at {self.name} is in format {header['format']!r}, and this version "
-                f"reads its kind in format {known}; upgrade lazycur"
+                f"reads its kind in format {known[-1]}; upgrade lazycur"
             )
         return dict(header)
 
@@ -316,16 +315,14 @@ def _fitted(saved: _Saved, header: Mapping[str, Any], columns: int) -> Fitted:
 
 
 def _hierarchical(saved: _Saved, header: Mapping[str, Any], report: Report) -> Hierarchical:
-    (size, width), facts = map(int, header["shape"]), header[GROUP]
-    if size != width:
-        raise saved.damaged(f"the shape is {header['shape']}")
+    (m, n), facts = map(int, header["shape"]), header[GROUP]
 
     def fetch(name: str, shape: tuple[int | None, ...], kinds: str) -> Array:
         return saved.finite(f"{GROUP}/{name}", shape, kinds)
 
-    approximation = unpacked(facts, size, fetch)
+    approximation = unpacked(facts, (m, n), header["format"] == ONE_SET_FORMAT, fetch)
     saved.require_unchanged()
-    return Hierarchical(Solver(approximation), report, str(facts["accuracy"]))
+    return Hierarchical(approximation, report, str(facts["accuracy"]))
 
 
 def _number(value: float | None) -> float:

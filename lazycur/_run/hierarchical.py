@@ -56,7 +56,8 @@ class Target:
 class Built(NamedTuple):
     """One approximation, tested."""
 
-    solver: Solver
+    held: Approximation
+    solver: Solver | None  #: if it was tested by solves
     error: ErrorEstimate
     residual: float  #: of a typical solve; 0 where only products matter
     cut_short: bool
@@ -82,7 +83,7 @@ def build(tree: Tree, target: Target, reader: Reader, rng: np.random.Generator) 
     choice = choose(found.problem, replace(settings, entries=spare), _rough_error(found), rng)
     if choice.form is Form.DENSE:
         _announce_dense(choice, target, reader)
-        found = _surveyed(replace(tree, depth=0), reader, rng)
+        found = _surveyed(Tree.undivided(tree.shape), reader, rng)
     elif choice.form is not Form.HSS:
         h2 = replace(settings, far_only=True, oversampling=_H2_OVERSAMPLING)
         # Its near blocks cannot be cut to fit a budget, as ranks can.
@@ -113,7 +114,9 @@ def _surveyed(tree: Tree, reader: Reader, rng: np.random.Generator) -> Survey:
     unwatched = not reader.grid.by_entry and reader.remaining == math.inf
 
     def read(requests: Iterable[tuple[Array, Array]]) -> Iterator[Array]:
-        for block in reader.blocks((tree.order[i], tree.order[j]) for i, j in requests):
+        for block in reader.blocks(
+            (tree.rows.order[i], tree.columns.order[j]) for i, j in requests
+        ):
             if unwatched and reader.spent > _MOST_PASSES * reader.grid.size:
                 raise BudgetError(
                     f"the source's chunks have been read {_MOST_PASSES} times over, as they do not "
@@ -153,7 +156,7 @@ def _allowed_error(found: Survey, target: Target, psd: bool) -> float:
     """Return the Frobenius error to compress to."""
     error = _MARGIN * target.tol * found.norm
     # An error E leaves a solve a relative residual of about norm(E) / unit.
-    unit = found.least * math.sqrt(found.problem.tree.size)
+    unit = found.least * math.sqrt(found.problem.tree.rows.size)
     if target.for_solves and unit:
         error = min(error, target.tol * unit)
     if found.definite and (psd or _MOST_UNASKED * _DEFINITE_ERROR * unit > error):
@@ -162,7 +165,7 @@ def _allowed_error(found: Survey, target: Target, psd: bool) -> float:
 
 
 def _rough_error(found: Survey) -> float:
-    return _ROUGH_ERROR * found.least * math.sqrt(found.problem.tree.size)
+    return _ROUGH_ERROR * found.least * math.sqrt(found.problem.tree.rows.size)
 
 
 def _announce_dense(choice: Choice, target: Target, reader: Reader) -> None:
@@ -183,7 +186,7 @@ def _announce_dense(choice: Choice, target: Target, reader: Reader) -> None:
 
 def _tightened(settings: Settings, built: Built, tol: float) -> Settings:
     """Return the settings for another attempt."""
-    held = built.solver.approximation
+    held = built.held
     error, oversampling = min(settings.error, _MARGIN * tol * held.norm), settings.oversampling
     if built.error.value * held.norm > max(settings.error, tol * held.norm / 2):
         oversampling += max(oversampling, OVERSAMPLING)  # the samples missed something
@@ -234,11 +237,12 @@ class _Builder:
             scale=reader.scale,
         )
         _require_memory(reader, approximation.nbytes)
-        solver, residual = Solver(approximation), 0.0
+        solver, residual = None, 0.0
         if self._target.for_solves:
+            solver = Solver(approximation)
             residual = solver.typical_residual if solver.solvable else math.inf
         method = "dense" if not problem.tree.depth else "h2" if settings.far_only else "hss"
-        return Built(solver, error, residual, cut_short, method)
+        return Built(approximation, solver, error, residual, cut_short, method)
 
     def _compress_roughly(self, memory: int) -> NestedMatrix | None:
         """Return the preconditioner, if the budget has room; solves can do without one."""
@@ -268,7 +272,7 @@ def _estimate(tested: Tested, discarded: float, energy: float) -> ErrorEstimate:
 def status_of(built: Built, target: Target, rounding: float) -> Status:
     """Return the status, having warned of any shortfall. ``rounding`` is the source's level."""
     tol, error = target.tol, built.error
-    if built.residual >= 1:
+    if built.solver and built.residual >= 1:
         raise built.solver.failure()
     if built.shortfall(tol) <= 1:
         return Status.CONVERGED

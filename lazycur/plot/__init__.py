@@ -109,7 +109,7 @@ def blocks(result: Hierarchical, ax: Any = None) -> Any:
     ax = _axes(result, ax, (Hierarchical,))
     from matplotlib.collections import PolyCollection
 
-    tiles, size = result._held.matrix.tiles(), result.shape[0]
+    tiles, (height, width) = result._held.matrix.tiles(), result.shape
     whole, compressed, ranks = [], [], []
     for rows, columns, rank in tiles:
         top, bottom, left, right = rows.start, rows.stop, columns.start, columns.stop
@@ -119,7 +119,7 @@ def blocks(result: Hierarchical, ax: Any = None) -> Any:
             continue
         compressed.append(corners)
         ranks.append(rank)
-        if right - left >= _LABELLED_SHARE * size:
+        if min(right - left, bottom - top) >= _LABELLED_SHARE * max(height, width):
             ax.text(*np.mean(corners, axis=0), rank, ha="center", va="center", size="x-small")
     ax.add_collection(PolyCollection(whole, facecolors=_CHOSEN, linewidths=0))
     if ranks:
@@ -128,7 +128,7 @@ def blocks(result: Hierarchical, ax: Any = None) -> Any:
         drawn.set(array=ranks, clim=(-max(ranks) / 4, 2 * max(ranks)))
         ax.figure.colorbar(ax.add_collection(drawn), label="rank").ax.set_ylim(0, max(ranks))
     title = f"{format_bytes(result.nbytes)}, error {result.error.value:.2g}"
-    ax.set(xlim=(0, size), ylim=(size, 0), aspect="equal", title=title)
+    ax.set(xlim=(0, width), ylim=(height, 0), aspect="equal", title=title)
     return ax
 
 

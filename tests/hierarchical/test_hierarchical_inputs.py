@@ -274,7 +274,11 @@ def test_memory_bounds_the_result():
 @pytest.mark.parametrize(
     ("arguments", "error", "words"),
     [
-        ({"source": np.ones((4, 5))}, ValueError, "must be square"),
+        ({"source": np.ones((4, 5)), "accuracy": "solve"}, ValueError, "needs a square matrix"),
+        ({"source": np.ones((4, 5)), "points": range(4)}, ValueError, "column_points= for the 5"),
+        ({"column_points": range(4)}, ValueError, "give both points="),
+        ({"points": range(4), "column_points": range(5)}, ValueError, "column_points must have 4"),
+        ({"points": range(4), "column_points": np.eye(4)}, ValueError, "in the same space"),
         ({"source": np.diag([1, np.nan])}, ValueError, "missing entries"),
         ({"points": np.ones((3, 2))}, ValueError, "must have 4 rows"),
         ({"points": [0, 1, np.nan, 3]}, ValueError, "point 2"),

@@ -20,10 +20,13 @@ ORACLES = {
     "dense": covariance(uniform(30)),
     "unsymmetric": lc.from_kernel(lambda X, Y: matern(X + 0.01, Y), uniform(300), nugget=1j),
 }
+RECTANGULAR = lc.from_kernel(matern, uniform(500), uniform(700, rng=1) + 0.3)
 
 
 @cache
 def built(kind):
+    if kind == "rectangular":
+        return lc.hierarchical(RECTANGULAR, rng=0)
     return lc.hierarchical(ORACLES[kind], accuracy="solve", rng=0)
 
 
@@ -80,6 +83,18 @@ def test_the_documented_format_is_enough_to_rebuild_the_matrix(kind, tmp_path):
     assert relative(matrix / facts["scale"], built(kind).block(order, order)) < 1e-13
 
 
+def test_a_rectangular_matrix_is_saved_in_the_third_format(tmp_path):
+    H, path = built("rectangular"), tmp_path / "matrix.zarr"
+    H.save(path)
+    loaded = lc.load(path)
+    assert zarr.open_group(path).attrs["lazycur"]["format"] == 3
+    assert (loaded.shape, loaded.nbytes, loaded.error) == (H.shape, H.nbytes, H.error)
+    assert relative(loaded.toarray(), H.toarray()) < 1e-14
+    zarr.open_array(path / "hierarchical" / "row_edges", mode="r+")[1] = 501
+    with pytest.raises(lc.FormatError, match="edges are out of order"):
+        lc.load(path)
+
+
 def test_it_pickles_without_its_kernel():
     H = built("unsymmetric")
     assert pickle.loads(pickle.dumps(H)).slogdet() == H.slogdet()
@@ -122,10 +137,10 @@ def test_a_damaged_header_is_refused(saved, change):
         lc.load(saved)
 
 
-@pytest.mark.parametrize("kind", ["hss", "unsymmetric"])
+@pytest.mark.parametrize("kind", ["hss", "unsymmetric", "rectangular"])
 @pytest.mark.parametrize("chunks", [None, (170, 90)])
 def test_verify_gives_the_exact_error_in_one_pass(kind, chunks):
-    H, A = built(kind), whole(ORACLES[kind])
+    H, A = built(kind), whole(ORACLES.get(kind, RECTANGULAR))
     A[3, 250] += 1e-3
     oracle = lc.as_oracle(A, chunks=chunks)
     error = lc.verify(oracle, H, memory="4MB")
@@ -143,12 +158,12 @@ def test_the_command_line_describes_and_verifies_it(original, tmp_path, capsys):
     assert 0 < json.loads(capsys.readouterr().out)["error"]["value"] < 1e-6
 
 
-@pytest.mark.parametrize("kind", ORACLES)
+@pytest.mark.parametrize("kind", [*ORACLES, "rectangular"])
 def test_the_plotted_blocks_tile_the_matrix(kind):
     H = built(kind)
     ax = lc.plot.blocks(H)
     paths = [path for collection in ax.collections for path in collection.get_paths()]
-    assert sum(np.ptp(path.vertices, axis=0).prod() for path in paths) == H.shape[0] ** 2
+    assert sum(np.ptp(path.vertices, axis=0).prod() for path in paths) == np.prod(H.shape)
     assert all(0 < int(text.get_text()) <= H.rank for text in ax.texts)
     plt.close("all")
 

@@ -197,7 +197,7 @@ class KernelSource(_Evaluated):
         change: DiagonalChange | None = None,
     ) -> None:
         self.kernel, self.x, self.y, self._diagonal = kernel, x, y, diagonal
-        self._change = change
+        self.change = change
         self._replaces = change is not None and not change.added
         self.knows_diagonal = diagonal is not None or self._replaces
         super().__init__((x.shape[0], y.shape[0]), dtype, calling)
@@ -206,18 +206,18 @@ class KernelSource(_Evaluated):
         # The singularity is expected. Anywhere but on the diagonal, the oracle names the entry.
         with np.errstate(divide="ignore", invalid="ignore") if self._replaces else nullcontext():
             returned = self.kernel(_points(self.x, i), _points(self.y, j))
-        if self._change is None:
+        if self.change is None:
             return returned
         block = dense(unmasked(returned))
         well_formed = block.shape == (len(i), len(j)) and block.dtype.kind in "biufc"
-        return self._change.applied(block, i, j) if well_formed else block  # the caller objects
+        return self.change.applied(block, i, j) if well_formed else block  # the caller objects
 
     def known_diagonal(self) -> Array | None:
         """Return the diagonal, if it follows from what the user declared."""
         if not self.knows_diagonal:
             return None
         values = 0 if self._replaces else self._declared_diagonal()
-        values = np.asarray(values if self._change is None else values + self._change.values)
+        values = np.asarray(values if self.change is None else values + self.change.values)
         return (values if self.dtype.kind == "c" else values.real).astype(self.dtype)
 
     def _declared_diagonal(self) -> Array:
