@@ -11,14 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lazycur._hierarchical.compression import (
-    OVERSAMPLING,
-    Level,
-    Problem,
-    Settings,
-    factored_samples,
-    near_entries,
-)
+from lazycur._hierarchical.compression import factored_samples, near_entries
+from lazycur._hierarchical.problem import OVERSAMPLING, Level, Problem, Settings
 from lazycur._hierarchical.tree import Tree
 
 _LEAST_SIZE = 2048  # below it, any form is quick

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lazycur._hierarchical.compression import Problem
 from lazycur._hierarchical.nested import NestedMatrix
+from lazycur._hierarchical.problem import Problem
 from lazycur._hierarchical.tree import Side
 from lazycur._linalg.dense import row_energies
 from lazycur._types import Array

@@ -11,10 +11,11 @@ import numpy as np
 
 from lazycur._hierarchical.bases import Bases
 from lazycur._hierarchical.blocks import Blocks
-from lazycur._hierarchical.compression import Problem, Settings, compress
+from lazycur._hierarchical.compression import compress
 from lazycur._hierarchical.factorisation import Factorisation, cholesky, factor_bytes, lu
 from lazycur._hierarchical.iteration import RESTART, Refined, refine
 from lazycur._hierarchical.nested import NestedMatrix, Symmetry
+from lazycur._hierarchical.problem import Problem, Settings
 from lazycur._hierarchical.tree import Tree
 from lazycur._linalg.dense import norm
 from lazycur._oracle.limits import process_memory

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lazycur._hierarchical.compression import Problem, Read
 from lazycur._hierarchical.nested import Symmetry
+from lazycur._hierarchical.problem import Problem, Read
 from lazycur._hierarchical.tree import Tree
 from lazycur._linalg.dense import energy, norm, rounding_level
 from lazycur._types import Array, DType

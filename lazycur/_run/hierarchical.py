@@ -11,15 +11,10 @@ from lazycur._errors import BudgetError, MemoryLimitError, warn_caller
 from lazycur._estimation.estimate import with_interval
 from lazycur._estimation.stopping import PROGRESS
 from lazycur._hierarchical.choice import Choice, Form, choose
-from lazycur._hierarchical.compression import (
-    OVERSAMPLING,
-    Problem,
-    Settings,
-    compress,
-    least_entries,
-)
+from lazycur._hierarchical.compression import compress, least_entries
 from lazycur._hierarchical.holdout import Tested, hold_out, holdout_entries
 from lazycur._hierarchical.nested import NestedMatrix
+from lazycur._hierarchical.problem import OVERSAMPLING, Problem, Settings
 from lazycur._hierarchical.solver import Approximation, Solver
 from lazycur._hierarchical.survey import Survey, survey, survey_entries
 from lazycur._hierarchical.tree import Tree
