@@ -3,11 +3,16 @@
 From the leaves up, each box keeps the few of its points that reproduce its interaction with rows
 drawn from outside it. A point that is kept takes on the weight of those that it replaces, so that
 the error which each box allows itself is an error in the original matrix.
+
+Near the root the samples overlap. There the block between all the points that are left is read
+once, and serves every level above.
 """
 
 import bisect
 import itertools
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +21,15 @@ from lazycur._errors import MemoryLimitError
 from lazycur._hierarchical.bases import Bases
 from lazycur._hierarchical.interpolation import Interpolation, Pivoted, pivoted
 from lazycur._hierarchical.nested import Coupling, NestedMatrix, Symmetry
-from lazycur._hierarchical.problem import Level, Problem, Settings
+from lazycur._hierarchical.problem import Level, Problem, Settings, from_memory
 from lazycur._hierarchical.sampling import Active, Sampler, rows_for
 from lazycur._hierarchical.tree import Pairs, Tree, boxes_on
 from lazycur._linalg.dense import energy, squared
 from lazycur._types import Array
 from lazycur._units import format_bytes
 
+_LARGE_SHARE = 0.25  # of the matrix; a build with so much still to read saves little else
+_WHOLE_SHARE = 0.5  # of the free memory; the levels above need the rest
 _SAMPLE_COPIES = 3  # of a box's sample, held at once while it is read and factored
 
 
@@ -115,6 +122,8 @@ class _Compression:
         self._pairs = coupled(problem.tree, settings.far_only)
         self._entries_left = settings.entries
         self._held = sum(block.nbytes for block in problem.diagonal)
+        self._kept = 0.0  # the share of its points that the last level kept
+        self._reads_source = True
         self.bases: list[dict[int, Interpolation]] = [{}, {}]  #: by axis, and then by box
         self.couplings: list[Coupling] = []
         self.cut_short, self.discarded = False, 0.0
@@ -122,15 +131,58 @@ class _Compression:
     def skeletonise(self, level: Level, rng: np.random.Generator) -> Level:
         """Find the skeletons of one level and their couplings, and return the level above."""
         widest = int(max(side.widths.max() for side in level))
-        others = max(len(side.positions) for side in level)
-        sample = widest * min(int(rows_for(widest, self._settings.oversampling)), others)
-        self._require_room(_SAMPLE_COPIES * sample * len(self._problem.sampled_axes(1)))
+        sample = widest * min(int(rows_for(widest, self._settings.oversampling)), max(level.shape))
+        working = _SAMPLE_COPIES * sample * len(self._problem.sampled_axes(1))
+        self._require_room(working)
+        if self._reads_source and self._is_better_read_whole(level, working):
+            self._read_whole(level)
         self._entries_left -= self.sampling_cost(level)
         most = self._affordable_rank(level.rows.level, widest)
         kept = [self._skeletons(level, axis, most, rng) for axis in self._problem.tree.axes]
-        self.couple(Level(kept[0], kept[-1]), self._pairs)
+        skeletons = Level(kept[0], kept[-1])
+        self.couple(skeletons, self._pairs)
+        self._kept = sum(skeletons.shape) / max(sum(level.shape), 1)
         parents = [side._replace(level=side.level - 1, edges=side.edges[::2]) for side in kept]
         return Level(parents[0], parents[-1])
+
+    def _is_better_read_whole(self, level: Level, working: int) -> bool:
+        """Tell whether all that is left costs less than its samples will, and has room."""
+        entries, at = math.prod(level.shape), level.rows.level
+        between_boxes = entries - int(level.rows.widths @ level.columns.widths)
+        cost = between_boxes * self._problem.symmetry.directions / 2
+        rank = int(self._kept * math.sqrt(entries)) >> at
+        sampled = self.sampling_cost(level) + self.cost_above(at, rank)
+        # A small saving is not worth a block that is larger than the result.
+        matters = (
+            self._entries_left < math.inf
+            or sampled > _LARGE_SHARE * math.prod(self._problem.tree.shape)
+            or entries * self._problem.diagonal[0].itemsize <= self._held
+        )
+        cheaper = cost <= min(sampled, self._entries_left)
+        return matters and cheaper and self._can_read_whole(entries + working)
+
+    def _can_read_whole(self, entries: int) -> bool:
+        room = _WHOLE_SHARE * (self._settings.memory - self._held)
+        return not self._settings.far_only and entries * self._problem.diagonal[0].itemsize <= room
+
+    def _read_whole(self, level: Level) -> None:
+        """Read the blocks between all the boxes of a level, and answer later reads from them."""
+        problem, (rows, columns) = self._problem, level
+        parts = []
+        for box in boxes_on(rows.level):
+            own = columns.span(box)
+            parts.append((rows.span(box), slice(own.stop, None)))
+            if problem.symmetry is Symmetry.NONE:
+                parts.append((rows.span(box), slice(own.start)))
+        block = np.zeros(level.shape, problem.diagonal[0].dtype)
+        requests = ((rows.positions[down], columns.positions[across]) for down, across in parts)
+        for (down, across), values in zip(parts, problem.read(requests), strict=True):
+            block[down, across] = values
+            if problem.symmetry is not Symmetry.NONE:
+                block[across, down] = problem.symmetry.mirror(values)
+        self._problem = replace(problem, read=from_memory(block, rows.places(), columns.places()))
+        self._reads_source, self._entries_left = False, math.inf
+        self._hold(block)
 
     def _skeletons(self, level: Level, axis: int, most: int, rng: np.random.Generator) -> Active:
         """Return the points that one side keeps, at most ``most`` in a box."""
@@ -182,10 +234,13 @@ class _Compression:
 
     def cost_above(self, level: int, rank: int) -> int:
         """Return the most entries still to read, if no rank from this level up is higher."""
-        pairs = int(np.searchsorted(self._pairs.first, 2 << level))
-        rows = int(rows_for(2 * rank, self._settings.oversampling))
-        drawn = sum(min(rows, 2 * rank * ((1 << up) - 1)) << up for up in range(1, level))
-        return (pairs // 2 * rank**2 + drawn * 2 * rank) * self._problem.symmetry.directions
+        rows, cost = rows_for(2 * rank, self._settings.oversampling), 0
+        for at in range(1, level + 1):  # from the root down, for the skeletons of each level
+            boxes, pairs = 1 << at, np.diff(self._pairs.first.searchsorted([1 << at, 2 << at]))[0]
+            cost += pairs // 2 * rank**2 + boxes * rank * min(int(rows), (boxes - 2) * rank)
+            if self._can_read_whole((boxes * rank) ** 2):
+                cost = min(cost, boxes * (boxes - 1) // 2 * rank**2)
+        return int(cost) * self._problem.symmetry.directions
 
     def _affordable_rank(self, level: int, widest: int) -> int:
         ranks = range(1, widest + 1)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from lazycur._hierarchical.nested import Symmetry
 from lazycur._hierarchical.sampling import Active
 from lazycur._hierarchical.tree import Tree
@@ -39,6 +41,11 @@ class Problem:
         return self.read(requests)
 
 
+def from_memory(block: Array, rows: Array, columns: Array) -> Read:
+    """Return a reader of a block, given the place in it of each position."""
+    return lambda requests: (block[np.ix_(rows[i], columns[j])] for i, j in requests)
+
+
 class Level(NamedTuple):
     """The points that are left. With one set of points, the two are the same."""
 
@@ -50,6 +57,11 @@ class Level(NamedTuple):
         """Return all the points, in the boxes of a level."""
         sides = [Active.everything(tree[axis], level) for axis in tree.axes]
         return cls(sides[0], sides[-1])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns that are left."""
+        return len(self.rows.positions), len(self.columns.positions)
 
 
 @dataclass(frozen=True)

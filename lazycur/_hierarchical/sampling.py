@@ -39,6 +39,12 @@ class Active(NamedTuple):
         """The number of points in each box."""
         return np.diff(self.edges)
 
+    def places(self) -> Array:
+        """Return where each position of the side is among them, for those that are left."""
+        places = np.zeros(self.side.size, np.int64)
+        places[self.positions] = np.arange(len(self.positions))
+        return places
+
     def within(self, box: int) -> Array:
         """Return the positions in one box."""
         return self.positions[self.span(box)]

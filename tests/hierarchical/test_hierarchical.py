@@ -240,6 +240,11 @@ def test_reads_and_storage_grow_about_linearly():
     assert large.nbytes < 5 * small.nbytes
 
 
+def test_samples_that_would_overlap_are_read_once():
+    # The skeletons of points in a volume shrink so slowly that sampling would take two passes.
+    assert lc.hierarchical(covariance(uniform(2000, dimensions=3)), rng=0).reads.fraction < 0.8
+
+
 @pytest.mark.slow
 def test_the_bunny_is_read_sparingly(data, rng):
     points = np.load(data / "bunny.npz")["A"]
