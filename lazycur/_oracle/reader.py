@@ -262,6 +262,9 @@ class Reader:
 
     def blocks(self, requests: Iterable[tuple[Index, Index]]) -> Iterator[Array]:
         """Yield several submatrices in turn, while later ones are already being read."""
+        if not self.grid.by_entry:  # two that shared a chunk would both fetch it
+            yield from itertools.starmap(self.block, requests)
+            return
         begun: deque[Array] = deque()
 
         def jobs() -> Iterator[Job]:
