@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from lazycur._checks import check_above, check_choice
 from lazycur._errors import warn_caller
-from lazycur._hierarchical.tree import Tree
 from lazycur._linalg.dense import rounding_level
 from lazycur._oracle.jobs import GapsFound
 from lazycur._results.hierarchical import NEEDS_SQUARE, Hierarchical
@@ -91,11 +90,10 @@ def hierarchical(
     if target.for_solves and oracle.shape[0] != oracle.shape[1]:
         raise ValueError(NEEDS_SQUARE.format("accuracy='solve'", *oracle.shape))
     geometry = geometry_of(oracle._source, points, column_points, target.for_solves)
-    tree = Tree.of_points(geometry.rows, geometry.columns)
-    expected = min(1.0, HIERARCHICAL_ROWS / min(tree.shape))
+    expected = min(1.0, HIERARCHICAL_ROWS / min(oracle.shape))
     with running(resources, expected, progress, rng, rescaling=True) as run:
         try:
-            built = run.attempt(partial(build, tree, target))
+            built = run.attempt(partial(build, geometry, target))
         except GapsFound:
             raise ValueError(
                 "the matrix has missing entries, and a hierarchical matrix needs them all; "

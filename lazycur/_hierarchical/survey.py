@@ -1,13 +1,14 @@
 """What the leaves and a few rows say of a matrix: its symmetry, its norm, its conditioning."""
 
 import math
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from lazycur._hierarchical.nested import Symmetry
 from lazycur._hierarchical.problem import Problem, Read
-from lazycur._hierarchical.tree import Tree
+from lazycur._hierarchical.tree import Tree, depth_for
 from lazycur._linalg.dense import energy, norm, rounding_level
 from lazycur._types import Array, DType
 
@@ -26,54 +27,76 @@ class Survey(NamedTuple):
     definite: bool  #: whether those leaves are positive definite
 
 
-def survey_entries(tree: Tree, psd: bool) -> int:
-    """Return the entries that `survey` reads."""
-    height, width = tree.shape
-    lines = min(_ROWS, height) * (width if psd or not tree.one_set else height + width)
-    leaves = np.diff(tree.rows.leaf_edges) @ np.diff(tree.columns.leaf_edges)
-    return int(leaves) + (lines if tree.depth else 0)
+class Lines(NamedTuple):
+    """A few whole rows, read before there is a tree, and so in the user's order."""
+
+    indices: Array
+    rows: Array
+    columns: Array | None  #: those of the same indices, transposed, if they may mirror the rows
 
 
-def survey(read: Read, tree: Tree, dtype: DType, psd: bool, rng: np.random.Generator) -> Survey:
-    """Read the leaves and a few rows. ``dtype`` is the source's, and sets the noise."""
-    rounding = rounding_level(dtype)
-    diagonal = list(read(zip(tree.rows.leaves, tree.columns.leaves, strict=True)))
+def survey_entries(shape: tuple[int, int], with_columns: bool) -> int:
+    """Return about the entries that `drawn_lines` and `survey` read."""
+    height, width = shape
+    lines = min(_ROWS, height) * (width + with_columns * height)
+    return lines + (height * width >> depth_for(max(shape)))
+
+
+def drawn_lines(
+    read: Read, shape: tuple[int, int], with_columns: bool, rng: np.random.Generator
+) -> Lines:
+    """Read some rows at random."""
+    indices = rng.choice(shape[0], min(_ROWS, shape[0]), replace=False)
+    requests = [(indices, np.arange(shape[1])), (np.arange(shape[0]), indices)]
+    rows, *columns = read(requests[: 1 + with_columns])
+    return Lines(indices, rows, columns[0].T if columns else None)
+
+
+def survey(read: Read, tree: Tree, lines: Lines, dtype: DType, psd: bool) -> Survey:
+    """Read the leaves. ``read`` takes the user's indices, and ``dtype`` is the source's."""
+
+    def by_position(requests: Iterable[tuple[Array, Array]]) -> Iterator[Array]:
+        return read((tree.rows.order[i], tree.columns.order[j]) for i, j in requests)
+
+    rounding, noise = rounding_level(dtype), _NOISE * float(np.finfo(dtype).eps)
+    diagonal = list(by_position(zip(tree.rows.leaves, tree.columns.leaves, strict=True)))
+    symmetry = _symmetry(diagonal, lines, rounding, psd) if tree.one_set else Symmetry.NONE
+    compact = 2 * int(np.count_nonzero(lines.rows)) < lines.rows.size
+    problem = Problem(by_position, tree, symmetry, diagonal, noise, compact)
+    if not tree.depth:  # nothing is compressed, and the factorisation will tell
+        least, definite = math.inf, False
+    elif tree.one_set:
+        least, definite = _conditioning(problem, rounding, psd)
+    else:
+        least, definite = 0.0, False
+    return Survey(problem, _norm(tree, diagonal, lines), least, definite)
+
+
+def _norm(tree: Tree, diagonal: list[Array], lines: Lines) -> float:
+    leaves = tree.rows.leaf_edges.searchsorted(tree.rows.positions[lines.indices], "right") - 1
+    outside = [
+        energy(np.delete(row, tree.columns.order[tree.columns.leaves[leaf]]))
+        for row, leaf in zip(lines.rows, leaves, strict=True)
+    ]
+    # One row through a singularity would loosen the tolerance for all, so the largest is left out.
+    between_leaves = sum(sorted(outside)[:-1]) * tree.rows.size / len(outside)
+    return math.sqrt(sum(map(energy, diagonal)) + between_leaves)
+
+
+def _symmetry(diagonal: list[Array], lines: Lines, rounding: float, psd: bool) -> Symmetry:
     # A declaration is taken on trust, unless it is wrong by more than a careless formula is.
     asymmetry = math.sqrt(rounding) if psd else rounding
     possible = [Symmetry.HERMITIAN] if psd else [Symmetry.HERMITIAN, Symmetry.SYMMETRIC]
-    possible = possible if tree.one_set else []
     for block in diagonal:
         possible = _holding(possible, block, block, asymmetry)
-
-    everything, outside, zeros = np.arange(tree.columns.size), [], 0
-    height, width = tree.shape
-    count = min(_ROWS, height)
-    drawn = rng.choice(height, (count, 1), replace=False) if tree.depth else ()
-    columns = read((everything, position) for position in drawn if possible and not psd)
-    columns, rows = iter(list(columns)), read((position, everything) for position in drawn)
-    for position, row in zip(drawn, rows, strict=True):
-        if possible and not psd:
-            possible = _holding(possible, row, next(columns), asymmetry)
-        zeros += width - int(np.count_nonzero(row))
-        leaf = np.searchsorted(tree.rows.leaf_edges, position[0], side="right") - 1
-        row[:, tree.columns.leaves[leaf]] = 0
-        outside.append(energy(row))
+    if lines.columns is not None:
+        for row, column in zip(lines.rows, lines.columns, strict=True):
+            possible = _holding(possible, row, column, asymmetry)
     if psd and not possible:
         raise np.linalg.LinAlgError(
             "the matrix is declared psd=True, but it is not Hermitian; mend it, or drop psd=True"
         )
-    # One row through a singularity would loosen the tolerance for all, so the largest is left out.
-    total = sum(map(energy, diagonal)) + sum(sorted(outside)[:-1]) * height / count
-
-    symmetry = possible[0] if possible else Symmetry.NONE
-    noise, compact = _NOISE * float(np.finfo(dtype).eps), 2 * zeros > count * width
-    problem = Problem(read, tree, symmetry, diagonal, noise, compact)
-    if not tree.depth:  # nothing is compressed, and the factorisation will tell
-        return Survey(problem, math.sqrt(total), least=math.inf, definite=False)
-    if not tree.one_set:
-        return Survey(problem, math.sqrt(total), least=0.0, definite=False)
-    least, definite = _conditioning(problem, rounding, psd)
-    return Survey(problem, math.sqrt(total), least, definite)
+    return possible[0] if possible else Symmetry.NONE
 
 
 def _holding(

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lazycur._hierarchical.tree import spacings
+from lazycur._hierarchical.metric import fitted_metric
+from lazycur._hierarchical.survey import Lines
+from lazycur._hierarchical.tree import Tree, spacings
 from lazycur._oracle.source import Source, unmasked
 from lazycur._oracle.sources.points import (
     coordinates,
@@ -25,6 +27,14 @@ class Geometry(NamedTuple):
     rows: Array
     columns: Array | None  #: None where each column lies with its row
     known: bool = True  #: False where they are only the order of the indices
+
+    def tree_for(self, lines: Lines) -> Tree:
+        """Return the tree of the points, in the metric that some rows of the matrix show."""
+        sides = [side for side in (self.rows, self.columns) if side is not None]
+        centre = sides[0].min(axis=0) / 2 + sides[0].max(axis=0) / 2
+        sides = [side - centre for side in sides]
+        metric = fitted_metric(sides[0][lines.indices], sides[-1], lines.rows)
+        return Tree.of_points(*(sides if metric is None else [side @ metric for side in sides]))
 
 
 def geometry_of(

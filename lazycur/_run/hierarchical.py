@@ -14,13 +14,14 @@ from lazycur._hierarchical.choice import Choice, Form, choose
 from lazycur._hierarchical.compression import compress, least_entries
 from lazycur._hierarchical.holdout import Tested, hold_out, holdout_entries
 from lazycur._hierarchical.nested import NestedMatrix
-from lazycur._hierarchical.problem import OVERSAMPLING, Problem, Settings
+from lazycur._hierarchical.problem import OVERSAMPLING, Problem, Read, Settings, from_memory
 from lazycur._hierarchical.solver import Approximation, Solver
-from lazycur._hierarchical.survey import Survey, survey, survey_entries
-from lazycur._hierarchical.tree import Tree
+from lazycur._hierarchical.survey import Survey, drawn_lines, survey, survey_entries
+from lazycur._hierarchical.tree import LEAF_SIZE, Tree
 from lazycur._linalg.dense import double, rounding_level
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import ErrorEstimate, Status, exact_error
+from lazycur._run.geometry import Geometry
 from lazycur._types import Array
 from lazycur._units import format_bytes, format_passes, round_up
 
@@ -63,9 +64,14 @@ class Built(NamedTuple):
         return max(self.error.value, self.error.high / 2, self.residual) / tol
 
 
-def build(tree: Tree, target: Target, reader: Reader, rng: np.random.Generator) -> Built:
+def build(geometry: Geometry, target: Target, reader: Reader, rng: np.random.Generator) -> Built:
     """Return the matrix of ``reader`` in the form that suits it."""
-    found = _surveyed(tree, reader, rng)
+    with_columns = geometry.columns is None and not reader.psd
+    read = _reading(reader, survey_entries(reader.shape, with_columns))
+    lines = drawn_lines(read, reader.shape, with_columns, rng)
+    undivided = Tree.undivided(reader.shape)
+    tree = undivided if min(reader.shape) <= LEAF_SIZE else geometry.tree_for(lines)
+    found = survey(read, tree, lines, reader.dtype, reader.psd)
     if target.for_solves and reader.psd and not found.least:
         raise np.linalg.LinAlgError(
             "the matrix is singular, or not positive definite: so is a block on its diagonal. "
@@ -78,7 +84,7 @@ def build(tree: Tree, target: Target, reader: Reader, rng: np.random.Generator) 
     choice = choose(found.problem, replace(settings, entries=spare), _rough_error(found), rng)
     if choice.form is Form.DENSE:
         _announce_dense(choice, target, reader)
-        found = _surveyed(Tree.undivided(tree.shape), reader, rng)
+        found = survey(read, undivided, lines, reader.dtype, reader.psd)
     elif choice.form is not Form.HSS:
         h2 = replace(settings, far_only=True, oversampling=_H2_OVERSAMPLING)
         # Its near blocks cannot be cut to fit a budget, as ranks can.
@@ -103,15 +109,13 @@ def build(tree: Tree, target: Target, reader: Reader, rng: np.random.Generator) 
         del built  # so that two are never held
 
 
-def _surveyed(tree: Tree, reader: Reader, rng: np.random.Generator) -> Survey:
+def _reading(reader: Reader, first_entries: int) -> Read:
+    """Return a way to read blocks in double precision, if the first entries can be afforded."""
     dtype = double(reader.dtype)
-
     unwatched = not reader.grid.by_entry and reader.remaining == math.inf
 
     def read(requests: Iterable[tuple[Array, Array]]) -> Iterator[Array]:
-        for block in reader.blocks(
-            (tree.rows.order[i], tree.columns.order[j]) for i, j in requests
-        ):
+        for block in reader.blocks(requests):
             if unwatched and reader.spent > _MOST_PASSES * reader.grid.size:
                 raise BudgetError(
                     f"the source's chunks have been read {_MOST_PASSES} times over, as they do not "
@@ -120,10 +124,14 @@ def _surveyed(tree: Tree, reader: Reader, rng: np.random.Generator) -> Survey:
                 )
             yield block.astype(dtype, copy=False)
 
-    entries = survey_entries(tree, reader.psd)
+    thin = min(reader.shape) <= LEAF_SIZE  # any sample would be all of it
+    entries = reader.grid.size if thin else first_entries
     _require_budget(reader, entries)
     _require_memory(reader, entries * dtype.itemsize)
-    return survey(read, tree, reader.dtype, reader.psd, rng)
+    if not thin:
+        return read
+    rows, columns = map(np.arange, reader.shape)
+    return from_memory(next(read([(rows, columns)])), rows, columns)
 
 
 def _least_attempt(problem: Problem, settings: Settings) -> int:
