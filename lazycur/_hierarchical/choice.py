@@ -113,7 +113,7 @@ def _trial(
     boxes = (1 << level) + tree[axis].edges(level).searchsorted(positions, "right") - 1
     settings = replace(settings, oversampling=_TRIAL_OVERSAMPLING)
     rough = problem.symmetry.directions * Settings(rough_error).allowed(tree, level)
-    points = Level.everything(tree, level)
+    points = Level.everything(problem, level)
     for factored, allowed in factored_samples(problem, settings, points, axis, boxes.tolist(), rng):
         ranks = factored.rank_for(allowed), factored.rank_for(max(rough, allowed))
         trials.append(Trial(level, len(factored.pivots), *ranks))

@@ -64,7 +64,7 @@ def least_entries(problem: Problem, settings: Settings) -> int:
     if not problem.tree.depth:
         return 0
     work = _Compression(problem, settings)
-    leaves = Level.everything(problem.tree, problem.tree.depth)
+    leaves = Level.everything(problem, problem.tree.depth)
     near = near_entries(problem) if settings.far_only else 0
     return near + work.sampling_cost(leaves) + work.cost_above(problem.tree.depth, 1)
 
@@ -104,7 +104,7 @@ def factored_samples(
 def compress(problem: Problem, settings: Settings, rng: np.random.Generator) -> Compressed:
     """Return the matrix in the HSS or the H2 form."""
     tree, work = problem.tree, _Compression(problem, settings)
-    level = Level.everything(tree, tree.depth)
+    level = Level.everything(problem, tree.depth)
     if settings.far_only:
         work.couple(level, tree.neighbours.near, offset=1 << tree.depth)
     for _ in range(tree.depth):

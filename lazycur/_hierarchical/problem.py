@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,17 @@ class Problem:
     diagonal: list[Array]  #: the block of each leaf
     noise: float  #: the relative rounding error of an entry
     compact: bool = False  #: whether most entries are exactly zero
+    #: What the squared errors in each row and each column are multiplied by; by default, 1.
+    weights: tuple[Array, Array] | None = None
+
+    def stressing(self, rows: Array, columns: Array) -> "Problem":
+        """Return the problem with some lines made so heavy that every box draws them."""
+        stressed = [np.ones(size) for size in self.tree.shape]
+        for weights, chosen in zip(stressed, (rows, columns), strict=True):
+            weights[np.union1d(rows, columns) if self.tree.one_set else chosen] = len(weights)
+        if self.weights is not None:
+            stressed = [new * old for new, old in zip(stressed, self.weights, strict=True)]
+        return replace(self, weights=(stressed[0], stressed[1]))
 
     def sampled_axes(self, axis: int) -> tuple[int, ...]:
         """Return whether a skeleton of one axis stands for rows (0), columns (1) or both."""
@@ -53,9 +64,11 @@ class Level(NamedTuple):
     columns: Active
 
     @classmethod
-    def everything(cls, tree: Tree, level: int) -> "Level":
+    def everything(cls, problem: Problem, level: int) -> "Level":
         """Return all the points, in the boxes of a level."""
-        sides = [Active.everything(tree[axis], level) for axis in tree.axes]
+        tree = problem.tree
+        weights = problem.weights or [np.ones(size) for size in tree.shape]
+        sides = [Active.everything(tree[axis], level, weights[axis]) for axis in tree.axes]
         return cls(sides[0], sides[-1])
 
     @property

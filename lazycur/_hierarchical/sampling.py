@@ -30,9 +30,9 @@ class Active(NamedTuple):
     weights: Array  #: squared: how many of the original points each stands for
 
     @classmethod
-    def everything(cls, side: Side, level: int) -> "Active":
+    def everything(cls, side: Side, level: int, weights: Array) -> "Active":
         """Return all the points, in the boxes of a level."""
-        return cls(side, level, np.arange(side.size), side.edges(level), np.ones(side.size))
+        return cls(side, level, np.arange(side.size), side.edges(level), weights)
 
     @property
     def widths(self) -> Array:

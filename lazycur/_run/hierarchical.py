@@ -58,6 +58,7 @@ class Built(NamedTuple):
     residual: float  #: of a typical solve; 0 where only products matter
     cut_short: bool
     method: str
+    worst: tuple[Array, Array]  #: the rows and the columns with the largest errors
 
     def shortfall(self, tol: float) -> float:
         """Return how many times too inaccurate it is."""
@@ -93,10 +94,10 @@ def build(geometry: Geometry, target: Target, reader: Reader, rng: np.random.Gen
 
     preconditioned = settings.far_only and choice.form is Form.PRECONDITIONED_H2
     builder = _Builder(found, target, reader, rng, preconditioned)
-    shortfalls = [math.inf]
+    problem, shortfalls = found.problem, [math.inf]
     while True:
         spent = reader.spent
-        built = builder.attempt(settings)
+        built = builder.attempt(problem, settings)
         shortfalls.append(built.shortfall(target.tol))
         at_rounding = built.error.value <= rounding_level(reader.dtype)
         stalled = shortfalls[-1] > PROGRESS * shortfalls[-2] or len(shortfalls) > _ATTEMPTS
@@ -106,6 +107,7 @@ def build(geometry: Geometry, target: Target, reader: Reader, rng: np.random.Gen
         cost = max(2 * (reader.spent - spent), _least_attempt(found.problem, settings))
         if reader.remaining < cost:
             return built._replace(cut_short=True)
+        problem = problem.stressing(*built.worst)
         del built  # so that two are never held
 
 
@@ -215,8 +217,8 @@ class _Builder:
         self._wants_rough = preconditioned
         self._rough: NestedMatrix | None = None
 
-    def attempt(self, settings: Settings) -> Built:
-        problem, reader = self._found.problem, self._reader
+    def attempt(self, problem: Problem, settings: Settings) -> Built:
+        reader = self._reader
         settings = replace(
             settings,
             entries=reader.remaining - holdout_entries(problem),
@@ -245,7 +247,7 @@ class _Builder:
             solver = Solver(approximation)
             residual = solver.typical_residual if solver.solvable else math.inf
         method = "dense" if not problem.tree.depth else "h2" if settings.far_only else "hss"
-        return Built(approximation, solver, error, residual, cut_short, method)
+        return Built(approximation, solver, error, residual, cut_short, method, tested.worst)
 
     def _compress_roughly(self, memory: int) -> NestedMatrix | None:
         """Return the preconditioner, if the budget has room; solves can do without one."""
@@ -267,7 +269,7 @@ def _estimate(tested: Tested, discarded: float, energy: float) -> ErrorEstimate:
         return exact_error(0, energy)
     # A compact kernel's error can lie in a few rows that the test misses. What truncation is known
     # to have discarded is then a floor.
-    residual = max(tested.parts.sum() + tested.outermost, _SURELY_DISCARDED * discarded)
+    residual = max(tested.parts.sum() + tested.certain, _SURELY_DISCARDED * discarded)
     alike = np.zeros(count, np.int64)
     return with_interval(residual, max(energy, residual), tested.parts, np.zeros(count), alike)
 

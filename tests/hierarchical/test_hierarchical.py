@@ -21,6 +21,7 @@ from kernel_support import (
     wendland,
     whole,
 )
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import lazycur as lc
@@ -270,3 +271,16 @@ def test_sparse_and_integer_vectors_are_multiplied():
     assert relative(H @ picks, A[:, :3]) < TOL
     assert relative(H @ np.arange(len(A)), A @ np.arange(len(A))) < TOL
     assert H.solve(np.empty((len(A), 0))).shape == (len(A), 0)
+
+
+def test_a_patch_between_distant_points_in_a_few_rows_is_found_and_mended(seeds):
+    points = uniform(3000)
+    plain, index = whole(covariance(points)), KDTree(points)
+    for seed in seeds(10):
+        rng, A = np.random.default_rng(seed), plain.copy()
+        here, there = index.query(0.4 * rng.random((2, 2)) + [[0], [0.6]], 25)[1]
+        A[np.ix_(here, there)] += 0.01 * np.outer(*rng.standard_normal((2, 25)))
+        A[np.ix_(there, here)] = A[np.ix_(here, there)].T
+        H = lc.hierarchical(A, points, rng=seed)
+        assert H.method == "hss"
+        assert relative(H.toarray(), A) < TOL
