@@ -67,7 +67,13 @@ def forward_selection(
     floor = level**2 * np.maximum(norms, level**2 * norms.max(initial=0))
     directions = np.zeros((steps, residuals.shape[1]), dtype)
     picked: list[int] = []
-    overlaps, refreshed_at = residuals.conj() @ wanted, energy(wanted)
+    # Rewriting the residuals and the target at each pick would take most of the time. So only their
+    # energies are downdated, and the picks since `settled` are subtracted together when need be.
+    along = np.zeros((steps, len(residuals)), dtype)
+    taken = np.zeros((steps, target.shape[1]), dtype)
+    overlaps, settled = residuals.conj() @ wanted, 0
+    exact_norms, left = norms.copy(), energy(wanted)
+    refreshed_at, (ger,) = left, scipy.linalg.get_blas_funcs(("ger",), (overlaps,))
     for step in range(steps):
         eligible = norms > floor
         eligible[picked] = False
@@ -77,20 +83,25 @@ def forward_selection(
         # Among near ties the largest residual is the best conditioned.
         best = int(np.argmax(np.where(gains >= (1 - _TIE) * gains.max(), norms, -1)))
         picked.append(best)
-        direction = residuals[best].copy()
+        direction = residuals[best] - along[settled:step, best] @ directions[settled:step]
         if outside is not None:
             direction[depth + step] = np.sqrt(noise[best])
         direction -= (directions[:step].conj() @ direction) @ directions[:step]
         direction /= np.linalg.norm(direction)
-        directions[step] = direction
-        along, taken = residuals @ direction.conj(), direction.conj() @ wanted
-        residuals -= along[:, None] * direction
-        wanted -= direction[:, None] * taken
-        norms = row_energies(residuals) + noise
-        if energy(wanted) < _REFRESH * refreshed_at:
-            overlaps, refreshed_at = residuals.conj() @ wanted, energy(wanted)
-        else:
-            overlaps -= along.conj()[:, None] * taken
+        directions[step], recent = direction, slice(settled, step + 1)
+        along[step], taken[step] = residuals @ direction.conj(), direction.conj() @ wanted
+        norms, left = norms - squared(along[step]), left - energy(taken[step])
+        eligible[best] = False
+        worn, is_last = eligible & (norms < _REFRESH * exact_norms), step == steps - 1
+        if left < _REFRESH * refreshed_at or worn.any() or is_last:
+            residuals -= along[recent].T @ directions[recent]
+            wanted -= directions[recent].T @ taken[recent]
+            norms = exact_norms = row_energies(residuals) + noise
+            settled, left = step + 1, energy(wanted)
+        if left < _REFRESH * refreshed_at:
+            overlaps, refreshed_at = residuals.conj() @ wanted, left
+        elif overlaps.size:
+            overlaps = ger(-1, taken[step], along[step], a=overlaps.T, overwrite_a=True).T
     if len(picked) == steps < count:
         rest = np.setdiff1d(np.flatnonzero(norms > floor), picked)
         picked += rest[_independent(residuals[rest].T, floor[rest])][: count - steps].tolist()
