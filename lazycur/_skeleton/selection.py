@@ -1,9 +1,11 @@
 """Choosing rows and columns to span a model, and the core that goes with them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import DTypeLike
 
 from lazycur._goal import Goal
@@ -12,14 +14,16 @@ from lazycur._linalg.dense import (
     adjoint,
     double,
     energy,
+    norm,
     numerical_rank,
     rank_for,
+    rounding_level,
     row_energies,
     squared,
     svd,
     truncated_svd,
 )
-from lazycur._linalg.qr import leverage_scores, triangular_factor
+from lazycur._linalg.qr import invert_triangular, leverage_scores, triangular_factor
 from lazycur._linalg.sampling import largest, spread
 from lazycur._linalg.selection import best_columns, forward_selection
 from lazycur._linalg.tall import SideBySide, Tall, inner, map_blocks
@@ -162,10 +166,7 @@ def core_from(
     The arguments are the R factors of C and of R's transpose. The rank is cut at ``rank``, and
     further while at most ``allowed`` is left out.
     """
-    (cu, cs, cvh), (ru, rs, rvh) = (
-        truncated_svd(column_r, dtype=dtype),
-        truncated_svd(row_r, dtype=dtype),
-    )
+    (cu, by_columns), (ru, by_rows) = _solver(column_r, dtype), _solver(row_r, dtype)
     u, s, vh = truncated_svd(adjoint(cu) @ middle @ ru.conj(), rank, dtype)
 
     def left_out(count: int) -> float:
@@ -173,9 +174,25 @@ def core_from(
 
     count = rank_for(s, allowed - left_out(len(s)))
     # All of s goes left, so that `R.T @ right` is orthonormal and scores keep the rows' scale.
-    left = adjoint(cvh) @ (u[:, :count] * s[:count] / cs[:, None])
-    right = adjoint(rvh) @ (vh[:count].T / rs[:, None])
-    return Core(left, right), left_out(count)
+    return Core(by_columns(u[:, :count] * s[:count]), by_rows(vh[:count].T)), left_out(count)
+
+
+def _solver(r: Array, dtype: DTypeLike) -> tuple[Array, Callable[[Array], Array]]:
+    """Return a basis of an R factor's range, and a function that solves ``r @ x = basis @ b``.
+
+    An SVD is needed only where a singular value may be at the rounding level of ``dtype``.
+    """
+    invertible = len(r) == r.shape[1] and r.diagonal().all() and not np.tril(r, -1).any()
+    # The inverse's norm bounds the least singular value from below.
+    if invertible and rounding_level(dtype) * norm(r) * norm(invert_triangular(r)) < 1:
+        return np.eye(len(r), dtype=r.dtype), partial(_back_substitution, r)
+    u, s, vh = truncated_svd(r, dtype=dtype)
+    return u, lambda b: adjoint(vh) @ (b / s[:, None])
+
+
+def _back_substitution(r: Array, b: Array) -> Array:
+    solved = scipy.linalg.solve_triangular(r, b, check_finite=False) if b.size else b
+    return np.ascontiguousarray(solved)
 
 
 def prefix_errors(middle: Array) -> Array:

@@ -264,20 +264,26 @@ def leading_rows(b: Array, most: int | None = None) -> tuple[Array, Array]:
 
     Only the ``most`` leading vectors are computed.
     """
+    return wide_svd(b, most)[1:]
+
+
+def wide_svd(b: Array, most: int | None = None) -> tuple[Array, Array, Array]:
+    """Return a wide matrix's left singular vectors, and then what `leading_rows` does."""
     if b.shape[1] <= block_height(len(b)):
         q, r = thin_qr(adjoint(b))
-        u, s, _ = truncated_svd(r.astype(double(r.dtype)), dtype=b.dtype)
-        return s, q @ u[:, :most].astype(b.dtype)
+        u, s, vh = truncated_svd(r.astype(double(r.dtype)), dtype=b.dtype)
+        return adjoint(vh), s, q @ u[:, :most].astype(b.dtype)
     # Long rows go block by block, and only the vectors themselves are stored.
     to_basis, coordinates = column_range(b.T)
-    u, s, _ = truncated_svd(coordinates, dtype=b.dtype)
+    u, s, vh = truncated_svd(coordinates, dtype=b.dtype)
     vectors, _ = polished(materialise(Product(b.T, to_basis @ u[:, :most])))
     dropped = vectors.shape[1] < u[:, :most].shape[1]
-    return s[: vectors.shape[1]] if dropped else s, np.asarray(vectors).conj()
+    count = vectors.shape[1] if dropped else len(s)
+    return vh[:count].T, s[:count], np.asarray(vectors).conj()
 
 
-def column_candidates(block: Array, found: Compressed, count: int) -> Candidates:
-    """Return a compressed block's columns, seen in its ``count`` leading left vectors."""
+def column_candidates(block: Array, found: Compressed, left: Array) -> Candidates:
+    """Return a compressed block's columns, seen in the ``left`` singular vectors of its b."""
 
     def outside_of(columns: slice) -> Array:
         part, b = block[:, columns], found.b[:, columns]
@@ -287,8 +293,7 @@ def column_candidates(block: Array, found: Compressed, count: int) -> Candidates
 
     outside = np.concatenate(list(map_blocks(outside_of, found.b.T)))
     # As one product with b, so that equal columns stay equal and zeros stay zero, despite rounding.
-    left = right_singular(found.b.T, count)[1][:, :count]
-    return Candidates(left.T.astype(block.dtype) @ found.b, outside)
+    return Candidates(adjoint(left).astype(block.dtype) @ found.b, outside)
 
 
 def with_spare_columns(

@@ -21,10 +21,10 @@ from lazycur.methods._passes.compression import (
     STREAMED,
     column_candidates,
     compress,
-    leading_rows,
     project,
     residual_energy,
     times_adjoint,
+    wide_svd,
     with_spare_columns,
 )
 from lazycur.methods._passes.gap_tally import GapReport, in_stack
@@ -80,8 +80,8 @@ def choose_columns(
     block, tol = filled.block, goal.tol and goal.tol * (1 if whole else SAMPLE_MARGIN)
     width = Width(goal.rank if tol else max(goal.first_rank, goal.columns // 2), tol)
     found = compress(filled, None, width, STREAMED, rng)
-    s, vectors = leading_rows(found.b)
-    candidates, target = column_candidates(block, found, len(s)), np.diag(s)
+    left, s, vectors = wide_svd(found.b)
+    candidates, target = column_candidates(block, found, left), np.diag(s)
     columns = pick_lines(candidates, target, goal.n_columns, goal, rng, found.discarded)
     needed = goal.columns
     if tol is not None and goal.n_columns is None:

@@ -33,9 +33,9 @@ from lazycur.methods._passes.compression import (
     compress,
     compress_as_double,
     for_panels_like,
-    leading_rows,
     start_from,
     suits_single,
+    wide_svd,
     with_spare_columns,
 )
 from lazycur.methods._passes.gap_tally import LATE_SHARE, GapReport, Gaps, GapTally
@@ -184,12 +184,12 @@ def _reduce_first(recipe: _Recipe, block: Block, kept_rows: Array) -> _Reduced:
     filled = fill_gaps(block, None, width, rng)
     found, thin = _compressed(recipe, filled, rng), _is_thin(block, width)
     # Thin panels need no start, and their long vectors are found only as far as the model needs.
-    s, vectors = leading_rows(found.b, width.modelled if thin else None)
+    left, s, vectors = wide_svd(found.b, width.modelled if thin else None)
     start = no_indices() if thin else start_from(s, vectors, found.discarded, width, rng)
     if not isinstance(plan.keep, np.ndarray):
         needed = min(width.needed(s, found.discarded, block.dtype), block.shape[1])
         count = 2 * needed if plan.keep is None else plan.keep
-        plan = replace(plan, keep=_columns_to_keep(filled, found, s, width, count, rng))
+        plan = replace(plan, keep=_columns_to_keep(filled, found, left, s, width, count, rng))
     assert isinstance(plan.keep, np.ndarray)
     rank = vectors.shape[1]
     model = model_of(filled, s[:rank], vectors, found.discarded + energy(s[rank:]))
@@ -199,11 +199,17 @@ def _reduce_first(recipe: _Recipe, block: Block, kept_rows: Array) -> _Reduced:
 
 
 def _columns_to_keep(
-    filled: Filled, found: Compressed, s: Array, width: Width, count: int, rng: np.random.Generator
+    filled: Filled,
+    found: Compressed,
+    left: Array,
+    s: Array,
+    width: Width,
+    count: int,
+    rng: np.random.Generator,
 ) -> Array:
     if not count:
         return no_indices()
-    candidates = column_candidates(dense(filled.block), found, len(s))
+    candidates = column_candidates(dense(filled.block), found, left)
     target = np.diag(s)[:, : width.rank_of(s, found.discarded, found.b.dtype)]
     # Other rows may need more columns than these do.
     return with_spare_columns(
