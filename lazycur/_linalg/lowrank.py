@@ -86,7 +86,9 @@ def column_range(tall: Tall, loss: float = 0.0) -> tuple[Array, Array]:
     """Return a basis's mix and coordinates, judging each column on its own scale."""
     r = triangular_factor(tall, loss)
     scales = np.abs(r).max(axis=0, initial=0.0)
-    scales[scales == 0] = 1
+    # A column near underflow counts as zero, since the inverse of its scale would overflow.
+    limits = np.finfo(tall.dtype)
+    scales[scales < limits.tiny / limits.eps] = 1
     _, s, vh = truncated_svd(r / scales, dtype=tall.dtype)
     return adjoint(vh) / s / scales[:, None], s[:, None] * vh * scales
 
