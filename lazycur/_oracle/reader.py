@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from lazycur._linalg.lowrank import LowRank
+from lazycur._linalg.neighbours import Pairs
 from lazycur._linalg.tall import Tall, WritableTall, block_height
 from lazycur._oracle.evaluation.session import session_for
 from lazycur._oracle.grid import Grid
@@ -172,6 +173,12 @@ class Reader:
     def scale(self) -> float:
         """The power of two that the values have been multiplied by."""
         return self._session.scale
+
+    @property
+    def near_entries(self) -> Pairs | None:
+        """The entries between a kernel's nearest points, if they are known."""
+        pairs = self._session.near_entries if self._view.part is None else None
+        return pairs.T if pairs and self._view.transposed else pairs
 
     @property
     def diagonal_cost(self) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from lazycur._errors import BudgetError
 from lazycur._linalg.buffers import recycling
 from lazycur._linalg.lowrank import LowRank
+from lazycur._linalg.neighbours import Pairs
 from lazycur._linalg.threads import cores
 from lazycur._oracle.cache import ChunkCache
 from lazycur._oracle.coverage import Coverage
@@ -20,6 +21,7 @@ from lazycur._oracle.grid import Grid, Partition, Piece
 from lazycur._oracle.indices import take
 from lazycur._oracle.jobs import PARTS_AT_ONCE, Job, Order, Outcome, scale_for
 from lazycur._oracle.journal import Journal
+from lazycur._oracle.nearness import near_entries
 from lazycur._oracle.reads import Ledger, Lines, Reads
 from lazycur._oracle.source import Source
 from lazycur._types import Array, Index
@@ -299,6 +301,11 @@ class Session:
         self._check_scale(outcome.magnitude, outcome.scale)
         assert outcome.values is not None
         return outcome.values
+
+    @cached_property
+    def near_entries(self) -> Pairs | None:
+        """The entries between a kernel's nearest points, found when first wanted."""
+        return near_entries(self.source, self.memory)
 
     def known_diagonal(self) -> Array | None:
         """Return the diagonal, if the source has a way to it that reads no entries."""
