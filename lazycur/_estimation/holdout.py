@@ -1,8 +1,9 @@
 """Test entries: small random tiles, weighted so that sums over them estimate sums over the matrix.
 
 Uniform tiles alone miss the places where fits usually go wrong, so some are aimed at them: where
-the matrix is large, where the lines read so far show nothing or say least, and on the diagonal.
-Every entry is weighted by the inverse of its total chance, which keeps the estimates unbiased.
+the matrix is large, where the lines read so far show nothing or say least, on the diagonal, and
+between a kernel's nearest points. Every entry is weighted by the inverse of its total chance, which
+keeps the estimates unbiased.
 """
 
 import math
@@ -17,6 +18,7 @@ import numpy as np
 from lazycur._goal import Cost
 from lazycur._linalg.dense import row_energies, squared
 from lazycur._linalg.lowrank import LowRank
+from lazycur._linalg.neighbours import Pairs
 from lazycur._linalg.sampling import normalised, systematic
 from lazycur._linalg.tall import Tall, map_blocks
 from lazycur._oracle.grid import Grid, Partition
@@ -38,6 +40,11 @@ _LEAST_PER_STRATUM = 3
 #: ones bound every weight, and the last are where a fit is most often wrong.
 _SHARES = (1.5, 0.75, 1, 1.5)
 _DIAGONAL_SHARE = 1.25  # kernels and sorted clusters have their detail there
+_NEAR_SHARE = 2.5  # a kernel that decays fast has nothing anywhere else
+_SURE_SHARE = 1 / 20  # of a test's lines: so many nearest pairs then get about two draws each
+_NEAR_POWER = 1.5  # of a pair's place; it leaves a third of the chance to the sure ones
+_FOR_THE_ERROR = 4  # draws outside the pivots' lines, for each that is aimed at the matrix's norm
+_PEAK = 1000  # times the mean squared misfit; noise never gets there, and a smooth misfit seldom
 _DIMMEST = 1e-9  # of the mean energy, so that groups of zeros get a finite chance
 _MEMORY_PER_TEST_ENTRY = 512  # bytes; its copies then take about a tenth of the memory
 
@@ -79,6 +86,14 @@ class Holdout:
         shares = normalised(squared(self.roots * self.values).ravel().astype(float))
         return float(1 / (shares @ shares))
 
+    def peaks(self, misfit: Array) -> tuple[Array, Array]:
+        """Return the rows and the columns where a misfit is far above its mean, the worst first."""
+        errors = squared(misfit) * (self.roots > 0)
+        tile, down, across = np.nonzero(errors > _PEAK * self.sums(misfit).sum() / (self.size or 1))
+        order = np.argsort(-errors[tile, down, across], kind="stable")
+        rows, columns = self.rows[tile, down][order], self.columns[tile, across][order]
+        return _first_of_each(rows), _first_of_each(columns)
+
     def outside(self, rows: Array, columns: Array, shape: tuple[int, int]) -> "Holdout":
         """Return the test of what lies outside some rows and columns, and any left out before."""
         unseen = ~np.isin(self.rows, rows)[:, :, None] & ~np.isin(self.columns, columns)[:, None, :]
@@ -101,6 +116,10 @@ class Holdout:
         )
 
 
+def _first_of_each(lines: Array) -> Array:
+    return np.asarray(lines[np.sort(np.unique(lines, return_index=True)[1])])
+
+
 def _at(tall: Tall, positions: Array) -> Array:
     distinct, order = np.unique(positions, return_inverse=True)
     return np.asarray(tall[distinct][order.reshape(positions.shape)])
@@ -112,6 +131,7 @@ class SamplingWeights(NamedTuple):
     energies: Array | None = None  #: of each group, in what has been read or fitted
     seen: Array = no_indices()  #: groups to leave out
     variances: Array | None = None  #: how far each group's prediction is an extrapolation
+    pivots: Array = no_indices()  #: lines that are tested, although the fit interpolates them
 
 
 def group_energies(tall: Tall, partition: Partition) -> Array:
@@ -150,6 +170,8 @@ class _Stratum(NamedTuple):
     row_chances: Array
     column_chances: Array | None  #: None: the columns across from the rows, on the diagonal
     share: float
+    #: Entries, and their chances, if each row is drawn with a column. The above are their sums.
+    pairs: tuple[Pairs, Array] | None = None
 
 
 def _chances(partition: Partition, axis: SamplingWeights) -> list[Array]:
@@ -187,6 +209,36 @@ def _strata(grid: Grid, rows: SamplingWeights, columns: SamplingWeights) -> list
     return strata
 
 
+def _near_chances(pairs: Pairs, rows: Array, columns: Array, sure: float) -> Array:
+    """Return chances for the pairs outside some rows and columns.
+
+    They are equal for the ``sure`` nearest, and then fall with a pair's place in the order, which
+    needs no length scale.
+    """
+    left = np.flatnonzero(~np.isin(pairs.rows, rows) & ~np.isin(pairs.columns, columns))
+    chances = np.zeros(len(pairs.rows))
+    if len(left):
+        chances[left] = normalised(np.maximum(np.arange(len(left)), sure) ** -_NEAR_POWER)
+    return chances
+
+
+def _near_strata(
+    reader: Reader, rows: SamplingWeights, columns: SamplingWeights, lines: int
+) -> list[_Stratum]:
+    """Return the stratum of a kernel's nearest unread pairs, in a test with so many ``lines``."""
+    if (pairs := reader.near_entries) is None:
+        return []
+    outside = partial(_near_chances, pairs, sure=_SURE_SHARE * lines)
+    chances = outside(rows.seen, columns.seen)
+    if len(rows.pivots):
+        chances += _FOR_THE_ERROR * outside(rows.pivots, columns.pivots)
+    if not len(kept := np.flatnonzero(chances)):
+        return []
+    pairs, chances = Pairs(pairs.rows[kept], pairs.columns[kept]), normalised(chances[kept])
+    down, across = (np.bincount(i, chances, n) for i, n in zip(pairs, reader.shape, strict=True))
+    return [_Stratum(down, across, _NEAR_SHARE, (pairs, chances))]
+
+
 def _across(grid: Grid, row_groups: Array) -> Array:
     """Return the column group where each row group meets the diagonal."""
     return np.asarray((2 * row_groups + 1) * grid.columns.count // (2 * grid.rows.count))
@@ -200,21 +252,37 @@ def _draw_groups(
     counts = [round(count * s.share / sum(s.share for s in strata)) for s in strata]
     counts[0] += count - sum(counts)
     drawn = []
-    for (p, q, _), tiles in zip(strata, counts, strict=True):
+    for (p, q, _, paired), tiles in zip(strata, counts, strict=True):
+        if paired is not None:
+            pairs, chances = paired
+            chosen = systematic(chances, tiles * side, rng)
+            drawn.append((pairs.rows[chosen], pairs.columns[chosen]))
+            continue
         rows = systematic(p, tiles * side, rng)
         drawn.append((rows, _across(grid, rows) if q is None else systematic(q, tiles * side, rng)))
     rows, columns = (np.concatenate(axis).reshape(count, side) for axis in zip(*drawn, strict=True))
     expected = np.zeros((count, side, side))
-    for (p, q, _), tiles in zip(strata, counts, strict=True):
+    for (p, q, _, paired), tiles in zip(strata, counts, strict=True):
         down = p[rows][:, :, None]
         if q is None:
             facing = _across(grid, rows)[:, :, None] == columns[:, None, :]
             # With side > 1 the matrix is square, and the pairs off the diagonal are independent.
             others = (side - 1) * p[columns][:, None, :] if side > 1 else 0
             expected += tiles * side * down * (facing + others)
+        elif paired is not None:
+            together = _chances_at(*paired, rows, columns, grid.columns.count)
+            expected += tiles * side * (together + (side - 1) * down * q[columns][:, None, :])
         else:
             expected += tiles * side**2 * down * q[columns][:, None, :]
     return rows, columns, np.repeat(np.arange(len(strata)), counts), expected
+
+
+def _chances_at(pairs: Pairs, chances: Array, rows: Array, columns: Array, width: int) -> Array:
+    """Return the chance of each entry of some tiles, which is 0 unless it is one of the pairs."""
+    keys, wanted = pairs.rows * width + pairs.columns, rows[:, :, None] * width + columns[:, None]
+    order = np.argsort(keys)
+    at = order[np.searchsorted(keys[order], wanted) % len(keys)]
+    return np.where(keys[at] == wanted, chances[at], 0)
 
 
 def _every_chunk(
@@ -258,7 +326,8 @@ def draw_holdout(
     if few and not grid.by_entry:
         i, j, strata, expected = _every_chunk(grid, rows, columns)
     else:
-        i, j, strata, expected = _draw_groups(grid, _strata(grid, rows, columns), count, side, rng)
+        aims = _strata(grid, rows, columns) + _near_strata(reader, rows, columns, count * side)
+        i, j, strata, expected = _draw_groups(grid, aims, count, side, rng)
     weights = 1 / expected
     if grid.by_entry:
         values = reader.stacked_blocks(i, j)

@@ -88,6 +88,10 @@ def grow(
             return Grown(found, Status.BUDGET_EXHAUSTED)
 
         rows, columns = _worst_entries(found, max(_LEAST_RESTARTS, int(_GROWTH * rank)))
+        if reader.near_entries:  # a kernel that decays fast is large in lines that no draw finds
+            room = max(0, min(block.lines, block.most_lines - block.lines))
+            down, across = found.holdout.peaks(found.misfit)
+            rows, columns = np.append(rows, down[:room]), np.append(columns, across[:room])
         more = max(_LEAST_DRAWN, int(_GROWTH * len(block.rows.active)))
         more = max(0, min(more, block.most_lines - block.lines))
         block.row_leverage, block.column_leverage = found.row_leverage, found.column_leverage

@@ -7,6 +7,7 @@ import numpy as np
 from lazycur._estimation.estimate import estimate_error
 from lazycur._estimation.holdout import Holdout, SamplingWeights, draw_holdout
 from lazycur._linalg.dense import squared
+from lazycur._linalg.sampling import normalised
 from lazycur._linalg.tall import Tall, map_blocks
 from lazycur._oracle.grid import Partition
 from lazycur._oracle.reader import Reader
@@ -19,6 +20,8 @@ from lazycur._types import Array
 #: Interpolation leaves its error in few places, so its test is twice the usual size.
 THOROUGHNESS = 2
 _PROBES = 6  # random directions; they give a row's norm within a factor of about two
+_EVENING = 1 / 6  # a power that leaves a leverage of 1e-6 a tenth of the chance of a large one
+_EVEN_SHARE = 3  # draws by that power for each by leverage; they find errors only in pairs
 _LEADING = 3  # singular vectors, enough to show where the matrix is large
 
 
@@ -64,11 +67,25 @@ def interpolate(
     core, s = canonical_core(skeleton.intersection(), rank)
     row_leverage, down = _survey(skeleton.columns, core.left / s, s, reader.grid.rows, rng)
     column_leverage, across = _survey(skeleton.rows, core.right, s, reader.grid.columns, rng)
+    if reader.near_entries:
+        down, across = _beside_pivots(down, rows), _beside_pivots(across, columns)
     holdout = draw_holdout(reader, rng, down, across, THOROUGHNESS, complete=True)
     predicted = holdout.predict(skeleton.with_core(core))
     error, misfit = estimate_error(holdout, predicted), holdout.values - predicted
     reader.report(error.value)
     return Interpolant(rows, columns, core, error, holdout, misfit, row_leverage, column_leverage)
+
+
+def _beside_pivots(weights: SamplingWeights, pivots: Array) -> SamplingWeights:
+    """Aim a kernel's test at the lines that are interpolated from the pivots, however slightly.
+
+    If it decays fast, those are few, and their leverages are spread over many orders of magnitude.
+    """
+    assert weights.variances is not None
+    leverage = weights.variances.copy()
+    leverage[pivots] = 0
+    variances = normalised(leverage) + _EVEN_SHARE * normalised(leverage**_EVENING)
+    return weights._replace(variances=variances, pivots=pivots)
 
 
 def _survey(

@@ -297,12 +297,27 @@ class Search:
         if not step.any():
             return Outcome.OUT_OF_BUDGET
         self.reader.expect(self.reader.spent + _cost(self.reader, step) + self._test_cost.usual)
-        self._read(step)
+        aimed = self._read_peaks(validation, step)
+        self._read(step - aimed)
         spare = self.reader.remaining - self._test_cost.usual - self._test_cost.least
-        if self.share >= _STALE_GROWTH * self._share_at_draw and spare > 0:
+        stale = aimed.any() or self.share >= _STALE_GROWTH * self._share_at_draw
+        if stale and spare > 0:
             fresh = self._draw(_VALIDATION * self._test_scale, self._test_cost.usual)
             self._tiles, self._share_at_draw = self._tiles.joined(fresh), self.share
         return None
+
+    def _read_peaks(self, validation: Validation, step: Array) -> Array:
+        """Spend part of a step where a kernel's test failed worst; return the lines read each way.
+
+        One that decays fast is large in so few lines that those read show nothing of them.
+        """
+        if self.reader.near_entries is None:
+            return np.zeros(2, int)
+        peaks = [lines[:most] for lines, most in zip(validation.peaks(), step, strict=True)]
+        for sample, crossing, lines in zip(self.samples, self.samples[::-1], peaks, strict=True):
+            if len(lines):
+                sample.read(lines, crossing.groups)
+        return np.array([len(lines) for lines in peaks])
 
     def _cut(self, step: Array, room: float) -> Array:
         """Return a step less as many strips, of its dearer side first, as it takes to fit."""

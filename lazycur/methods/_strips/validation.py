@@ -131,6 +131,10 @@ class Validation:
         """A relative error that would not show beside the fit's."""
         return _HARMLESS * self.full_error.value
 
+    def peaks(self) -> tuple[Array, Array]:
+        """Return the unread rows and columns where the whole fit is far worse than elsewhere."""
+        return self._tiles.peaks(self._tiles.values - self._tiles.predict(self.model.product()))
+
     def placed(self, product: LowRank) -> Placed:
         """Return any product that is near the model, with its coordinates."""
         (rows, columns), loss = self._samples, self.harmless_loss
