@@ -13,8 +13,8 @@ from lazycur._results.hierarchical import NEEDS_SQUARE, Hierarchical
 from lazycur._results.report import allowing_for_rounding
 from lazycur._run.advice import HIERARCHICAL_ROWS
 from lazycur._run.arguments import Resources
-from lazycur._run.geometry import geometry_of
-from lazycur._run.hierarchical import Target, build, status_of
+from lazycur._run.hierarchical.build import Target, build, status_of
+from lazycur._run.hierarchical.geometry import geometry_of
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
 from lazycur._types import SeedLike

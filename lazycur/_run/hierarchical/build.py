@@ -21,7 +21,7 @@ from lazycur._hierarchical.tree import LEAF_SIZE, Tree
 from lazycur._linalg.dense import double, rounding_level
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import ErrorEstimate, Status, exact_error
-from lazycur._run.geometry import Geometry
+from lazycur._run.hierarchical.geometry import Geometry
 from lazycur._types import Array
 from lazycur._units import format_bytes, format_passes, round_up
 

@@ -1,0 +1,1 @@
+"""Running `hierarchical`: its points, its survey, and its attempts."""
