@@ -92,8 +92,11 @@ def factored_samples(
         for sampled in axes
     )
     allowed = len(axes) * settings.allowed(problem.tree, own.level)
-    for box, (_, scales) in zip(boxes, samples, strict=True):
+    for box, (outside, scales) in zip(boxes, samples, strict=True):
         parts = [next(blocks) if sampled else next(blocks).T for sampled in axes]
+        if problem.skew is not None:
+            ratios = problem.skew[outside, None] / problem.skew[own.within(box)]
+            parts = [parts[0] * ratios, parts[1] / ratios]
         block = parts[0] if len(parts) == 1 else np.vstack(parts)
         block *= np.tile(scales, len(parts))[:, None]
         block *= np.sqrt(own.weights[own.span(box)])
@@ -109,7 +112,8 @@ def compress(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
         work.couple(level, tree.neighbours.near, offset=1 << tree.depth)
     for _ in range(tree.depth):
         level = work.skeletonise(level, rng)
-    bases = [Bases(tree[axis].leaf_edges, work.bases[axis]) for axis in tree.axes]
+    axes = tree.axes if problem.skew is None else (0, 1)
+    bases = [Bases(tree[axis].leaf_edges, work.bases[axis]) for axis in axes]
     matrix = NestedMatrix(problem.symmetry, problem.diagonal, bases[0], bases[-1], work.couplings)
     return Compressed(matrix, work.cut_short, work.discarded)
 
@@ -192,8 +196,8 @@ class _Compression:
         for box, (factored, allowed) in zip(boxes, samples, strict=True):
             rank, weight = factored.rank_for(allowed), own.weights[own.span(box)]
             self.cut_short |= rank > most
-            basis = self.bases[axis][box] = factored.interpolation(min(rank, most), np.sqrt(weight))
-            self._hold(basis.coefficients)
+            basis = factored.interpolation(min(rank, most), np.sqrt(weight))
+            self._keep(basis, axis, box, own.within(box))
             tail = factored.tails[len(basis.skeleton)]
             self.discarded += 2 / self._problem.symmetry.directions * tail
             skeletons.append(own.within(box)[basis.skeleton])
@@ -204,6 +208,19 @@ class _Compression:
         return Active(
             own.side, own.level, np.concatenate(skeletons), edges, np.concatenate(weights)
         )
+
+    def _keep(self, basis: Interpolation, axis: int, box: int, positions: Array) -> None:
+        """Keep a box's basis. Undoing a skew makes one for the rows and another for the columns."""
+        skew, found = self._problem.skew, {axis: basis}
+        if skew is not None:
+            ratios = skew[positions[basis.skeleton], None] / skew[positions[basis.rest]]
+            found = {
+                0: basis._replace(coefficients=basis.coefficients * ratios),
+                1: basis._replace(coefficients=basis.coefficients / ratios),
+            }
+        for side, kept in found.items():
+            self.bases[side][box] = kept
+            self._hold(kept.coefficients)
 
     def couple(self, level: Level, pairs: Pairs, offset: int = 0) -> None:
         """Read the blocks between the points of each pair of boxes on a level."""

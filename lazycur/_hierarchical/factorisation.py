@@ -6,13 +6,14 @@ skeleton goes up to the parent. No entry is read.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import get_lapack_funcs
 
+from lazycur._hierarchical.balance import Balance
 from lazycur._hierarchical.interpolation import Interpolation
 from lazycur._hierarchical.nested import NestedMatrix, Symmetry
 from lazycur._linalg.dense import adjoint, rounding_level
@@ -84,6 +85,13 @@ class Factorisation:
     definite: bool  #: whether it is Cholesky's
     steps: list[_Step]
     determinant: Determinant
+    balance: Balance | None = None  #: with one, the steps are those of the balanced matrix
+
+    def undoing(self, balance: Balance) -> "Factorisation":
+        """Return the factorisation of a matrix, given this one of it in balance."""
+        sign, logarithm = self.determinant
+        determinant = Determinant(sign, logarithm - float(np.log(balance).sum()))
+        return replace(self, determinant=determinant, balance=balance)
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
         """Apply the inverse to the columns of ``b``, or that of the unconjugated transpose."""
@@ -91,6 +99,10 @@ class Factorisation:
             return self.solve(b.conj()).conj()
         if b.shape[1:] == (1,):
             return self.solve(b[:, 0], transposed)[:, None]
+        if self.balance:
+            before, after = self.balance[:: -1 if transposed else 1]
+            x = replace(self, balance=None).solve((before * b.T).T, transposed)
+            return np.asarray((after * x.T).T)
         steps = self.steps
         if transposed:
             steps = [step._replace(pivot=step.pivot.T) for step in steps]
@@ -115,7 +127,7 @@ class Factorisation:
             x[eliminated] = part
             x[kept] += pivot.multipliers() @ part
             x[rest] += adjoint(coefficients) @ x[skeleton]
-        return x
+        return x / self.balance.rows[:, None] if self.balance else x
 
 
 def factor_bytes(matrix: NestedMatrix) -> int:

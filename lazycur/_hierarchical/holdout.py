@@ -7,7 +7,7 @@ has about the norm of ``E @ x``. That tells the true residual of any later solve
 An error in a few rows would escape those. So a *scan* tests every row on a few columns, which
 differ between neighbouring rows. The rows that fare worst are read whole, as one more group. It
 also holds the outermost points: if the kernel wraps round where the coordinates do not, as at the
-ends of a range of longitudes, the error is there.
+ends of a range of longitudes, the error is there. And it holds the rows most out of scale.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ class Tested(NamedTuple):
 
     parts: Array  #: independent, and their sum estimates the squared Frobenius error
     certain: float  #: the squared error in the worst and the outermost lines
-    sketch: Array
+    sketch: Array  #: with any ``row_scales``, a second one follows, of the error times those
     worst: tuple[Array, Array]  #: the positions of the rows, and of the columns, that fared worst
 
 
@@ -54,18 +54,23 @@ def holdout_entries(problem: Problem) -> int:
     entries = 0
     for axis in _tested_axes(problem) if problem.tree.depth else ():
         side, other = problem.tree[axis], problem.tree[1 - axis]
-        lines = (GROUPS + 1) * _group_size(side) + len(side.extremes)
+        lines = (GROUPS + 1 + bool(problem.weights)) * _group_size(side) + len(side.extremes)
         entries += lines * other.size + _scanned(other) * side.size
     return entries
 
 
-def hold_out(problem: Problem, matrix: NestedMatrix, rng: np.random.Generator) -> Tested:
+def hold_out(
+    problem: Problem, matrix: NestedMatrix, row_scales: Array | None, rng: np.random.Generator
+) -> Tested:
     """Compare fresh rows with the matrix's; without symmetry, columns as well."""
     if not problem.tree.depth:
         none = np.zeros(0, np.int64)
         sketch = np.zeros((0, problem.tree.columns.size), matrix.dtype)
         return Tested(np.zeros(0), 0.0, sketch, (none, none))
-    tests = [_test(problem, matrix, axis, rng) for axis in _tested_axes(problem)]
+    tests = [
+        _test(problem, matrix, axis, None if axis else row_scales, rng)
+        for axis in _tested_axes(problem)
+    ]
     if len(tests) == 1:
         return tests[0]
     parts = np.append(tests[0].parts, tests[1].parts) / 2
@@ -74,16 +79,25 @@ def hold_out(problem: Problem, matrix: NestedMatrix, rng: np.random.Generator) -
     return Tested(parts, certain, tests[0].sketch, (rows, columns))
 
 
-def _test(problem: Problem, matrix: NestedMatrix, axis: int, rng: np.random.Generator) -> Tested:
+def _test(
+    problem: Problem,
+    matrix: NestedMatrix,
+    axis: int,
+    scales: Array | None,
+    rng: np.random.Generator,
+) -> Tested:
     """Test the rows, or for axis 1 those of the transpose."""
     side, count = problem.tree[axis], _group_size(problem.tree[axis])
     scanned = _scan(problem, matrix, axis, rng)
     worst = largest(scanned, count)
-    sketch = _sketch(problem, matrix, axis, np.union1d(worst, side.extremes), rng)
-    energies = row_energies(sketch)
+    certain = np.union1d(worst, side.extremes)
+    if scales is not None:
+        certain = np.union1d(certain, largest(np.abs(np.log(scales)), count))
+    sketch = _sketch(problem, matrix, axis, certain, scales, rng)
+    energies, across = row_energies(sketch), row_energies(sketch[: GROUPS + 1].T)
     by_scan = np.bincount(np.arange(side.size) % GROUPS, scanned, GROUPS)
     parts = np.append(energies[:GROUPS], by_scan) / 2
-    return Tested(parts, energies[GROUPS], sketch, (worst, largest(row_energies(sketch.T), count)))
+    return Tested(parts, energies[GROUPS], sketch, (worst, largest(across, count)))
 
 
 def largest(values: Array, count: int) -> Array:
@@ -116,7 +130,12 @@ def _combinations(size: int, count: int, rng: np.random.Generator) -> tuple[list
 
 
 def _sketch(
-    problem: Problem, matrix: NestedMatrix, axis: int, certain: Array, rng: np.random.Generator
+    problem: Problem,
+    matrix: NestedMatrix,
+    axis: int,
+    certain: Array,
+    scales: Array | None,
+    rng: np.random.Generator,
 ) -> Array:
     """Return combinations of true lines, less the same combinations of the approximation's."""
     side, across = problem.tree[axis], np.arange(problem.tree[1 - axis].size)
@@ -125,7 +144,10 @@ def _sketch(
     combinations = np.column_stack([combinations / np.sqrt(GROUPS), np.zeros(side.size)])
     combinations[certain] = 0
     combinations[certain, GROUPS] = rng.choice([-1, 1], len(certain))
+    if scales is not None:
+        combinations = np.hstack([combinations, scales[:, None] * combinations])
     sketch = np.negative(matrix.times(combinations, transposed=not axis).T, order="C")
     for number, values in enumerate(problem.lines(axis, ((lines, across) for lines in groups))):
-        sketch[number] += combinations[groups[number], number] @ values
+        same = slice(number, None, len(groups))
+        sketch[same] += combinations[groups[number], same].T @ values
     return sketch

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lazycur._hierarchical.balance import Balance
 from lazycur._hierarchical.bases import Bases
 from lazycur._hierarchical.interpolation import Interpolation
 from lazycur._hierarchical.nested import Coupling, NestedMatrix, Symmetry
@@ -18,8 +19,8 @@ from lazycur._types import Array, DType
 Fetch = Callable[[str, tuple[int | None, ...], str], Array]
 
 _NUMBERS = ("norm", "allowed_error", "tol", "scale")
-#: What the names of each side's arrays begin with: for one set of points, and for two.
-_ONE_SET, _TWO_SETS = ("",), ("row_", "column_")
+#: What the names of arrays begin with, where the rows and the columns share them and where not.
+_SHARED, _SEPARATE = ("",), ("row_", "column_")
 
 
 def header_of(approximation: Approximation) -> dict[str, Any]:
@@ -27,8 +28,10 @@ def header_of(approximation: Approximation) -> dict[str, Any]:
     return {
         "depth": approximation.tree.depth,
         "symmetry": str(approximation.matrix.symmetry),
+        "one_set": approximation.tree.one_set,
         "psd": approximation.psd,
         "rough": approximation.rough is not None,
+        "balanced": approximation.balance is not None,
         **{name: float(getattr(approximation, name)) for name in _NUMBERS},
     }
 
@@ -41,10 +44,13 @@ def arrays_of(approximation: Approximation) -> dict[str, Array]:
         "sketch": approximation.sketch,
         **_form_arrays(matrix, ""),
     }
-    for axis, name in enumerate(_ONE_SET if tree.one_set else _TWO_SETS):
+    for axis, name in enumerate(_SHARED if tree.one_set else _SEPARATE):
         arrays |= {f"{name}order": tree[axis].order, f"{name}points": tree[axis].points}
         if not tree.one_set:
             arrays[f"{name}edges"] = tree[axis].leaf_edges
+    if approximation.balanced_sketch is not None:
+        arrays["balance"] = np.array(approximation.balance)
+        arrays["balanced_sketch"] = approximation.balanced_sketch
     if approximation.rough is not None:
         arrays |= _form_arrays(approximation.rough, "rough_")
     return arrays
@@ -59,7 +65,7 @@ def _form_arrays(matrix: NestedMatrix, prefix: str) -> dict[str, Array]:
         "pairs": np.array(list(matrix.blocks), np.int64).reshape(-1, 2),
         "couplings": _joined((coupling.values for coupling in matrix.couplings), matrix.dtype),
     }
-    names = _ONE_SET if matrix.rows is matrix.columns else _TWO_SETS
+    names = _SHARED if matrix.rows is matrix.columns else _SEPARATE
     for name, side in zip(names, (matrix.rows, matrix.columns), strict=False):
         bases = [side.of[box] for box in range(2, 2 * matrix.leaves)]
         arrays |= {
@@ -71,34 +77,52 @@ def _form_arrays(matrix: NestedMatrix, prefix: str) -> dict[str, Array]:
 
 
 def unpacked(
-    header: Mapping[str, Any], shape: tuple[int, int], one_set: bool, fetch: Fetch
+    header: Mapping[str, Any], shape: tuple[int, int], shared: bool, fetch: Fetch
 ) -> Approximation:
-    """Return what was packed. Whatever is inconsistent raises ``ValueError``."""
+    """Return what was packed. Whatever is inconsistent raises ``ValueError``.
+
+    ``shared`` says whether the rows and the columns have the same bases.
+    """
+    one_set = shared or bool(header["one_set"])
     depth, symmetry = int(header["depth"]), Symmetry(header["symmetry"])
     numbers = {name: float(header[name]) for name in _NUMBERS}
     _require(0 <= depth < max(shape).bit_length(), "the depth does not suit the shape")
     _require(all(0 <= value < math.inf for value in numbers.values()), "a number is out of range")
     _require(numbers["scale"] > 0 and numbers["tol"] > 0, "a number is zero")
     _require(shape[0] == shape[1] or not one_set, f"the shape is {shape}")
-    _require(symmetry is Symmetry.NONE or one_set, "two sets of points have no symmetry")
-    names = _ONE_SET if one_set else _TWO_SETS
+    _require(symmetry is Symmetry.NONE or shared, "two sets of bases have no symmetry")
+    names = _SHARED if one_set else _SEPARATE
     sides = [_side(fetch, name, size, depth) for name, size in zip(names, shape, strict=False)]
     tree = Tree(sides[0], sides[-1])
     heights, widths = (np.diff(tree[axis].leaf_edges).tolist() for axis in (0, 1))
     diagonal = _split(fetch, "diagonal", list(zip(heights, widths, strict=True)), "fc")
     _require(diagonal[0].dtype in (np.float64, np.complex128), "the entries are not double")
-    matrix = _form(fetch, "", tree, symmetry, diagonal)
-    rough = _form(fetch, "rough_", tree, symmetry, diagonal) if header["rough"] else None
+    matrix = _form(fetch, "", tree, shared, symmetry, diagonal)
+    rough = _form(fetch, "rough_", tree, shared, symmetry, diagonal) if header["rough"] else None
     _require(rough is None or rough.factorable, "the rough form couples more than siblings")
     sketch = fetch("sketch", (None, shape[1]), matrix.dtype.kind)
-    return Approximation(tree, matrix, rough, sketch, psd=bool(header["psd"]), **numbers)
+    balance = balanced_sketch = None
+    if header.get("balanced"):
+        balance = Balance(*fetch("balance", (2, shape[1]), "f"))
+        _require(one_set and rough is None and np.min(balance) > 0, "the balance is out of range")
+        balanced_sketch = fetch("balanced_sketch", sketch.shape, matrix.dtype.kind)
+    return Approximation(
+        tree,
+        matrix,
+        rough,
+        sketch,
+        psd=bool(header["psd"]),
+        balance=balance,
+        balanced_sketch=balanced_sketch,
+        **numbers,
+    )
 
 
 def _side(fetch: Fetch, name: str, size: int, depth: int) -> Side:
     order = fetch(f"{name}order", (size,), "i").astype(np.int64)
     _require(_is_permutation(order), "order is no permutation")
     edges = edges_on(depth, size)
-    if name in _TWO_SETS:
+    if name in _SEPARATE:
         edges = fetch(f"{name}edges", edges.shape, "i").astype(np.int64)
         ascending = (np.diff(edges) >= 0).all()
         _require(ascending and (edges[0], edges[-1]) == (0, size), "the edges are out of order")
@@ -141,9 +165,9 @@ def _bases(fetch: Fetch, prefix: str, leaf_edges: Array, kind: str) -> Bases:
 
 
 def _form(
-    fetch: Fetch, prefix: str, tree: Tree, symmetry: Symmetry, diagonal: list[Array]
+    fetch: Fetch, prefix: str, tree: Tree, shared: bool, symmetry: Symmetry, diagonal: list[Array]
 ) -> NestedMatrix:
-    kind, names = diagonal[0].dtype.kind, _ONE_SET if tree.one_set else _TWO_SETS
+    kind, names = diagonal[0].dtype.kind, _SHARED if shared else _SEPARATE
     sides = [_bases(fetch, prefix + n, tree[axis].leaf_edges, kind) for axis, n in enumerate(names)]
     rows, columns = sides[0], sides[-1]
     pairs = fetch(prefix + "pairs", (None, 2), "i").astype(np.int64)

@@ -31,6 +31,8 @@ class Problem:
     compact: bool = False  #: whether most entries are exactly zero
     #: What the squared errors in each row and each column are multiplied by; by default, 1.
     weights: tuple[Array, Array] | None = None
+    #: Skeletons are found for ``skew[:, None] * A / skew``, as one must suit rows and columns.
+    skew: Array | None = None
 
     def stressing(self, rows: Array, columns: Array) -> "Problem":
         """Return the problem with some lines made so heavy that every box draws them."""

@@ -4,21 +4,19 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
 
+from lazycur._hierarchical.balance import Balance
 from lazycur._hierarchical.bases import Bases
 from lazycur._hierarchical.blocks import Blocks
-from lazycur._hierarchical.compression import compress
 from lazycur._hierarchical.factorisation import Factorisation, cholesky, factor_bytes, lu
 from lazycur._hierarchical.iteration import RESTART, Refined, refine
 from lazycur._hierarchical.nested import NestedMatrix, Symmetry
-from lazycur._hierarchical.problem import Problem, Settings
+from lazycur._hierarchical.recompression import ROUNDING, recompressed
 from lazycur._hierarchical.tree import Tree
 from lazycur._linalg.dense import norm
-from lazycur._oracle.limits import process_memory
 from lazycur._types import Array
 
 _LOOSEST_TARGET = 1e-9  # for the residual against the approximation
@@ -28,7 +26,6 @@ _ITERATION_ENTRIES = 1 << 25  # in the vectors that an iteration keeps
 #: Where the error moves a vector by this share of what the matrix does, the true matrix may well
 #: take it to zero. For a null vector of the true matrix the share is 1.
 _SWAMPED = 0.5
-_ROUNDING = 4 * float(np.finfo(float).eps)  # of an entry that is computed from the bases
 _MISSED = 10  # times tol; with such an error, a failure says nothing of the true matrix
 _SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # an error below it may be the source's
 
@@ -58,11 +55,14 @@ class Approximation:
     tol: float
     psd: bool  #: as declared
     scale: float
+    balance: Balance | None = None
+    balanced_sketch: Array | None = None  #: of the error with its rows balanced
 
     @property
     def nbytes(self) -> int:
         """The memory taken, with the factors that the first solve adds."""
-        arrays = [*self.matrix.diagonal, self.sketch]
+        arrays = [*self.matrix.diagonal, self.sketch, *(self.balance or ())]
+        arrays += [] if self.balanced_sketch is None else [self.balanced_sketch]
         for axis in self.tree.axes:
             arrays += [self.tree[axis].order, self.tree[axis].points]
         held = sum(array.nbytes for array in arrays) + self.matrix.nbytes
@@ -86,6 +86,22 @@ class Solution(NamedTuple):
     residuals: Array
 
 
+class _Units(NamedTuple):
+    """What the rows of a system are multiplied by, and the sketch of the error in those units."""
+
+    rows: Array | float
+    sketch: Array
+
+    def unseen(self, x: Array) -> Array:
+        """Return about what the true matrix adds to the residual of each solution."""
+        return np.asarray(np.linalg.norm(self.sketch @ x, axis=0))
+
+
+class _Factored(NamedTuple):
+    factorisation: Factorisation
+    error: float  #: the relative Frobenius error of what was factored
+
+
 class Solver:
     """Factors an approximation when that is first needed. Its draws are fixed, so it repeats."""
 
@@ -94,6 +110,10 @@ class Solver:
         self._target = min(_LOOSEST_TARGET, _TARGET_SHARE * approximation.tol)
         self.side = approximation.tree.rows  #: the order of both b and x
         self._size, self._rough_converges = self.side.size, True
+        self._as_given = self._balanced = _Units(1.0, approximation.sketch)
+        if approximation.balance and approximation.balanced_sketch is not None:
+            rows = approximation.balance.rows[:, None]
+            self._balanced = _Units(rows, approximation.balanced_sketch)
 
     def _factored(self, matrix: NestedMatrix) -> Factorisation | None:
         found = cholesky(matrix) if matrix.symmetry is Symmetry.HERMITIAN else None
@@ -105,33 +125,26 @@ class Solver:
         return None if rough is None else self._factored(rough)
 
     @cached_property
-    def _accurate(self) -> Factorisation | None:
+    def _accurate(self) -> _Factored | None:
         """The factorisation at full accuracy; None if the matrix has none."""
-        matrix = self._matrix
-        if not matrix.factorable:  # the source may be gone, so H2 is compressed from itself
-            problem = Problem(
-                partial(starmap, Blocks(matrix).read),
-                self.approximation.tree,
-                matrix.symmetry,
-                matrix.diagonal,
-                _ROUNDING,
-            )
-            settings = Settings(self.approximation.allowed_error, memory=process_memory() / 3)
-            matrix = compress(problem, settings, np.random.default_rng(0)).matrix
+        held, matrix, added = self.approximation, self._matrix, 0.0
+        if held.balance or not matrix.factorable:  # the source may be gone
+            matrix, added = recompressed(held.tree, matrix, held.balance, held.allowed_error)
+        size, sketch = held.norm, self._balanced.sketch
+        if held.balance:
+            size, sketch = math.sqrt(matrix.energy()), sketch * held.balance.columns
         with np.errstate(all="ignore"):  # a singular matrix overflows
             found = self._factored(matrix)
-            return found if found and not self._is_singular(matrix, found) else None
+            if not found or _is_null(matrix, size, sketch, self._least_vector(found)):
+                return None
+        error = math.hypot(added, norm(sketch)) / size
+        return _Factored(found.undoing(held.balance) if held.balance else found, error)
 
-    def _is_singular(self, matrix: NestedMatrix, factorisation: Factorisation) -> bool:
-        """Find the least singular vector by inverse iteration, and see if its image is noise."""
+    def _least_vector(self, factorisation: Factorisation) -> Array:
+        """Return about the least singular vector, by inverse iteration."""
         start = np.random.default_rng(0).standard_normal(self._size)
         left = factorisation.solve(start, transposed=True).conj()
-        return self._is_null(matrix, factorisation.solve(left / norm(left)))
-
-    def _is_null(self, matrix: NestedMatrix, vector: Array) -> bool:
-        held = self.approximation
-        noise = max(norm(held.sketch @ vector) / _SWAMPED, _ROUNDING * held.norm * norm(vector))
-        return not norm(matrix.times(vector)) > noise
+        return factorisation.solve(left / norm(left))
 
     @property
     def solvable(self) -> bool:
@@ -155,7 +168,12 @@ class Solver:
         """The factorisation at full accuracy."""
         if self._accurate is None:
             raise self.failure()
-        return self._accurate
+        return self._accurate.factorisation
+
+    @property
+    def factored_error(self) -> float:
+        """The relative Frobenius error of the form that `accurate` is the factorisation of."""
+        return math.inf if self._accurate is None else self._accurate.error
 
     @property
     def preconditioner(self) -> Factorisation:
@@ -164,6 +182,9 @@ class Solver:
 
     def solve(self, b: Array) -> Solution:
         """Solve for the columns of ``b``."""
+        return self._solve(b, self._as_given)
+
+    def _solve(self, b: Array, units: _Units) -> Solution:
         x = np.empty(b.shape, np.result_type(b, self._matrix.dtype))
         residuals = np.empty(b.shape[1])
         kept = 2 * (2 if self._matrix.factorable else RESTART) * len(b)
@@ -172,33 +193,54 @@ class Solver:
             part = slice(start, start + step)
             columns = b[:, part].astype(x.dtype)
             sizes = np.array([norm(column) or 1 for column in columns.T])
-            found = self._refined(columns / sizes)
-            unseen = np.linalg.norm(self.approximation.sketch @ found.x, axis=0)
-            x[:, part], residuals[part] = found.x * sizes, np.hypot(found.residuals, unseen)
+            found = self._refined(columns / sizes, units)
+            x[:, part] = found.x * sizes
+            residuals[part] = np.hypot(found.residuals, units.unseen(found.x))
         return Solution(x, residuals)
 
-    def _refined(self, b: Array) -> Refined:
+    def _refined(self, b: Array, units: _Units) -> Refined:
         factorisation = self.preconditioner
-        iterate = partial(refine, self._matrix.times, factorisation.solve, target=self._target)
+        iterate = partial(
+            refine,
+            lambda x: units.rows * self._matrix.times(x),
+            lambda remainder: factorisation.solve(remainder / units.rows),
+            target=self._target,
+        )
         found = iterate(b)
         if factorisation is self._rough and not self._is_sound(found, iterate):
             self._rough_converges = False
-            return self._refined(b)
+            return self._refined(b, units)
         return found
 
     def _is_sound(self, found: Refined, iterate: Callable[[Array], Refined]) -> bool:
         """Tell whether an iteration converged, and not by way of a null vector."""
-        unseen = np.linalg.norm(self.approximation.sketch @ found.x, axis=0)
-        if not (found.residuals <= np.maximum(unseen, self.approximation.tol)).all():
+        held, unseen = self.approximation, self._as_given.unseen(found.x)
+        if not (found.residuals <= np.maximum(unseen, held.tol)).all():
             return False
         # A random b has 1 / sqrt(n) of itself along any null vector, and no x can match that part.
         if unseen.max() * math.sqrt(len(found.x)) < _SWAMPED**2:
             return True
         worst = found.x[:, [unseen.argmax()]]
-        return not self._is_null(self._matrix, iterate(worst / norm(worst)).x)
+        return not _is_null(self._matrix, held.norm, held.sketch, iterate(worst / norm(worst)).x)
+
+    def _typical(self) -> Array:
+        return np.random.default_rng(0).standard_normal((self._size, _TYPICAL_COLUMNS))
 
     @cached_property
     def typical_residual(self) -> float:
-        """The relative residual against the true matrix, for a random right-hand side."""
-        b = np.random.default_rng(0).standard_normal((self._size, _TYPICAL_COLUMNS))
-        return math.sqrt(np.mean(self.solve(b).residuals ** 2))
+        """The relative residual against the true matrix, in balance, for a random b."""
+        return math.sqrt(np.mean(self._solve(self._typical(), self._balanced).residuals ** 2))
+
+    @cached_property
+    def direct_residual(self) -> float:
+        """The same for the `accurate` factorisation alone, from which the determinant comes."""
+        b, units = self._typical(), self._balanced
+        x = self.accurate.solve(b / units.rows)
+        seen = norm(units.rows * self._matrix.times(x) - b)
+        return math.hypot(seen, norm(units.unseen(x))) / norm(b)
+
+
+def _is_null(matrix: NestedMatrix, size: float, sketch: Array, vector: Array) -> bool:
+    """Tell whether a vector's image is only the error, or the rounding, of a matrix of a norm."""
+    noise = max(norm(sketch @ vector) / _SWAMPED, ROUNDING * size * norm(vector))
+    return not norm(matrix.times(vector)) > noise

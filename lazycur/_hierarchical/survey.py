@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from lazycur._hierarchical.balance import Balance, balance_of
 from lazycur._hierarchical.nested import Symmetry
 from lazycur._hierarchical.problem import Problem, Read
 from lazycur._hierarchical.tree import Tree, depth_for
@@ -25,6 +27,7 @@ class Survey(NamedTuple):
     norm: float  #: Frobenius; it errs low
     least: float  #: the least singular value of some leaves, or 0 if those are singular
     definite: bool  #: whether those leaves are positive definite
+    balance: Balance | None  #: with one, the figures above are those of the balanced matrix
 
 
 class Lines(NamedTuple):
@@ -63,13 +66,20 @@ def survey(read: Read, tree: Tree, lines: Lines, dtype: DType, psd: bool) -> Sur
     symmetry = _symmetry(diagonal, lines, rounding, psd) if tree.one_set else Symmetry.NONE
     compact = 2 * int(np.count_nonzero(lines.rows)) < lines.rows.size
     problem = Problem(by_position, tree, symmetry, diagonal, noise, compact)
-    if not tree.depth:  # nothing is compressed, and the factorisation will tell
-        least, definite = math.inf, False
-    elif tree.one_set:
-        least, definite = _conditioning(problem, rounding, psd)
-    else:
-        least, definite = 0.0, False
-    return Survey(problem, _norm(tree, diagonal, lines), least, definite)
+    if not tree.one_set:
+        return Survey(problem, _norm(tree, diagonal, lines), 0.0, False, None)
+    side, columns = tree.rows, lines.columns if symmetry is Symmetry.NONE else None
+    balance = balance_of(side, diagonal, lines.rows, lines.rows if columns is None else columns)
+    if balance:
+        weights = balance.weights(side, diagonal)
+        problem = replace(problem, weights=(weights, weights), skew=balance.skew)
+        diagonal = balance.leaves(side, diagonal)
+        rows = balance.applied(lines.rows, side.positions[lines.indices], side.positions)
+        lines = lines._replace(rows=rows)
+    least, definite = math.inf, False  # where nothing is compressed, the factorisation will tell
+    if tree.depth:
+        least, definite = _conditioning(replace(problem, diagonal=diagonal), rounding, psd)
+    return Survey(problem, _norm(tree, diagonal, lines), least, definite, balance)
 
 
 def _norm(tree: Tree, diagonal: list[Array], lines: Lines) -> float:

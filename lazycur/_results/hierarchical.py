@@ -31,7 +31,7 @@ from lazycur._types import Array, DType, IndexLike, SeedLike
 from lazycur._units import format_bytes
 
 GROUP = "hierarchical"  #: the kind in a saved header, and the group that holds the arrays
-ONE_SET_FORMAT, TWO_SETS_FORMAT = 2, 3  #: by the points of the rows and of the columns
+SHARED_FORMAT, SEPARATE_FORMAT = 2, 3  #: by whether the rows and the columns share their bases
 #: Why a matrix that is not square has no solve, determinant or sample, and what to do.
 NEEDS_SQUARE = (
     "{} needs a square matrix, and this is {} x {}; for least squares, give the hierarchical "
@@ -90,7 +90,10 @@ class Hierarchical(_Operator):
 
     @property
     def residual(self) -> float:
-        """The ``norm(A @ x - b) / norm(b)`` to expect of `solve`, for the true A and a random b."""
+        """The ``norm(A @ x - b) / norm(b)`` to expect of `solve`, for the true A and a random b.
+
+        Rows in very different units count as if they had been scaled to one size.
+        """
         with single_threaded_blas():
             return self._solver_for("residual").typical_residual
 
@@ -149,7 +152,8 @@ class Hierarchical(_Operator):
         with single_threaded_blas():
             x, residuals = solver.solve(_inward(solver.side, given.reshape(len(given), -1)))
         residual = float(residuals.max(initial=0))
-        if not residual < 1:  # zero would be as good a solution
+        # Zero would be as good a solution, unless a few rows in large units make up the residual.
+        if not (residual < 1 or (self._held.balance and self.residual < 1)):
             raise solver.failure()
         self._warn_of(residual, "this solve leaves a relative residual of")
         return _outward(solver.side, x, self._held.scale).reshape(given.shape)
@@ -157,11 +161,12 @@ class Hierarchical(_Operator):
     def _warn_of(self, error: float, what: str) -> None:
         if error <= _FAR_LESS_ACCURATE * self._held.tol:
             return
-        remedy = (
-            "tol bounds the error of products; build with accuracy='solve' to bound that of solves"
-            if self._accuracy == "product"
-            else "even with accuracy='solve' the matrix is too ill-conditioned; add a nugget="
-        )
+        if self._accuracy == "product":
+            remedy = "tol bounds the error of products; build with accuracy='solve' for solves"
+        elif self._held.balance and self.residual <= self._held.tol:
+            remedy = "the rows are in very different units, and tol holds once they are balanced"
+        else:
+            remedy = "even with accuracy='solve' the matrix is too ill-conditioned; add a nugget="
         warn_caller(
             f"against the true matrix, {what} about {error:.1e}, far above "
             f"tol={self._held.tol:g}: {remedy}"
@@ -192,10 +197,11 @@ class Hierarchical(_Operator):
         solver = self._solver_for("slogdet")
         with single_threaded_blas():
             sign, logarithm = solver.accurate.determinant
-        if not self.residual < 1:
+            residual = solver.direct_residual
+        if not residual < 1:
             raise solver.failure()
         # The first-order term, trace(E / H), is a sum of random signs. The second-order one is not.
-        self._warn_of(self.residual**2 / 2, "the log-determinant's error for each row is")
+        self._warn_of(residual**2 / 2, "the log-determinant's error for each row is")
         return Determinant(sign, logarithm - self.shape[0] * math.log(self._held.scale))
 
     def sample(self, size: int | None = None, rng: SeedLike = None) -> Array:
@@ -236,6 +242,7 @@ class Hierarchical(_Operator):
             draws = _outward(
                 solver.side, factorisation.root_times(white.T), self._held.scale**-0.5
             ).T
+        self._warn_of(solver.factored_error, "the draws' covariance has an error of")
         return draws[0] if size is None else draws
 
     @cached_property
@@ -272,8 +279,8 @@ class Hierarchical(_Operator):
         """Write the matrix as a zarr group, as `Result.save` does."""
         from lazycur._results.saving import save
 
-        facts = header_of(self._held) | {"accuracy": self._accuracy}
-        version = ONE_SET_FORMAT if self._held.tree.one_set else TWO_SETS_FORMAT
+        matrix, facts = self._held.matrix, header_of(self._held) | {"accuracy": self._accuracy}
+        version = SHARED_FORMAT if matrix.rows is matrix.columns else SEPARATE_FORMAT
         header = {"format": version, "kind": GROUP, GROUP: facts}
         arrays = {f"{GROUP}/{name}": values for name, values in arrays_of(self._held).items()}
         save(Layout(header, None, None, arrays), self._report, path, overwrite, storage_options)

@@ -25,7 +25,7 @@ from lazycur._oracle.retry import redact, with_retries
 from lazycur._oracle.workspace import factor_room
 from lazycur._results.cur import CUR, Core, Skeleton
 from lazycur._results.factors import among
-from lazycur._results.hierarchical import GROUP, ONE_SET_FORMAT, TWO_SETS_FORMAT, Hierarchical
+from lazycur._results.hierarchical import GROUP, SEPARATE_FORMAT, SHARED_FORMAT, Hierarchical
 from lazycur._results.pca import PCA, Fitted
 from lazycur._results.psd import PsdCUR
 from lazycur._results.report import ErrorEstimate, ModeTrust, Report, Status, no_indices
@@ -151,7 +151,7 @@ class _Saved:
             raise FormatError(f"{self.name} is not a saved lazycur result; check the path{access}")
         if header.get("complete") is not True:
             raise FormatError(f"the save to {self.name} was interrupted; save it again")
-        known = [ONE_SET_FORMAT, TWO_SETS_FORMAT] if header.get("kind") == GROUP else [FORMAT]
+        known = [SHARED_FORMAT, SEPARATE_FORMAT] if header.get("kind") == GROUP else [FORMAT]
         if header["format"] not in known:
             raise FormatError(
                 f"the result at {self.name} is in format {header['format']!r}, and this version "
@@ -320,7 +320,7 @@ def _hierarchical(saved: _Saved, header: Mapping[str, Any], report: Report) -> H
     def fetch(name: str, shape: tuple[int | None, ...], kinds: str) -> Array:
         return saved.finite(f"{GROUP}/{name}", shape, kinds)
 
-    approximation = unpacked(facts, (m, n), header["format"] == ONE_SET_FORMAT, fetch)
+    approximation = unpacked(facts, (m, n), header["format"] == SHARED_FORMAT, fetch)
     saved.require_unchanged()
     return Hierarchical(approximation, report, str(facts["accuracy"]))
 

@@ -19,6 +19,10 @@ ORACLES = {
     "h2": single_layer(sphere(2100)),
     "dense": covariance(uniform(30)),
     "unsymmetric": lc.from_kernel(lambda X, Y: matern(X + 0.01, Y), uniform(300), nugget=1j),
+    "error bars": covariance(uniform(300), nugget=np.where(np.arange(300) % 30, 0.01, 1e12)),
+    "mixed units": lc.from_kernel(
+        lambda X, Y: matern(X, Y) * np.where(Y[:, 0] < 0.3, 1e9, 1), uniform(300)
+    ),
 }
 RECTANGULAR = lc.from_kernel(matern, uniform(500), uniform(700, rng=1) + 0.3)
 

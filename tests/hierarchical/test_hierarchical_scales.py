@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from kernel_support import covariance, gaussian, laplace, matern, relative, sphere, uniform, whole
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import lazycur as lc
@@ -87,3 +88,120 @@ def test_length_scales_are_found_between_two_sets():
     H = lc.hierarchical(lc.from_kernel(lambda X, Y: matern(X @ true, Y @ true), x, y), rng=0)
     by_hand = lc.hierarchical(lc.from_kernel(matern, x @ true, y @ true), rng=0)
     assert H.nbytes < 1.1 * by_hand.nbytes
+
+
+def bordered(block, border, points):
+    """Return an interpolation with constraints: its matrix, its points and its right-hand side."""
+    extra, along = border.shape[1], points[:, 0] - points[:, 0].min()
+    A = np.block([[block, border], [border.T, np.zeros((extra, extra))]])
+    b = np.r_[np.sin(5 * along / along.max()), np.zeros(extra)]
+    return A, np.r_[points, [points.mean(axis=0)] * extra], b
+
+
+def kriging(points, sill):
+    return bordered(sill * variogram(points, points), np.ones((len(points), 1)), points)
+
+
+def spline(points, offset):
+    metres = 1e4 * points + offset
+    r = cdist(metres, metres)
+    return bordered(r**2 * np.log(r + (r == 0)), np.c_[np.ones(len(r)), metres], metres)
+
+
+def error_bars(points, variance):
+    nugget = np.where(np.arange(len(points)) % 30, 0.01, variance)
+    return whole(covariance(points, nugget=nugget)), points, np.cos(np.arange(len(points)))
+
+
+def in_two_units(points, factors):
+    rows, columns = (np.where(np.arange(len(points)) % 3, 1, factor) for factor in factors)
+    A = rows[:, None] * whole(covariance(points)) * columns
+    return A, points, rows * np.cos(np.arange(len(points)))
+
+
+UNITS = [
+    *((kriging, sill) for sill in (1e-6, 500, 1e6, 1e12)),
+    *((spline, offset) for offset in (0, 5e6)),
+    *((error_bars, variance) for variance in (1e8, 1e12, 1e30)),
+    *((in_two_units, factors) for factors in ((1e8, 1e8), (1e-8, 1e-8), (1, 1e10), (1e10, 1))),
+]
+
+
+@pytest.mark.parametrize("size", [60, 900])
+@pytest.mark.parametrize(("system", "units"), UNITS)
+def test_units_do_not_make_a_matrix_singular(system, units, size):
+    A, points, b = system(uniform(size), units)
+    H = lc.hierarchical(A, points, accuracy="solve", rng=0)
+    assert H.method == ("dense" if size == 60 else "hss")
+    assert relative(H.toarray(), A) < TOL
+    assert relative(A @ H.solve(b), b) < 2 * TOL
+    assert H.slogdet() == pytest.approx(tuple(np.linalg.slogdet(A)), abs=10 * TOL)
+
+
+@pytest.mark.parametrize("sill", [500, 1e6])
+def test_kriging_needs_no_closer_build_in_large_units(sill):
+    A, points, b = kriging(uniform(900), sill)
+    assert relative(A @ lc.hierarchical(A, points, rng=0).solve(b), b) < 10 * TOL
+
+
+def test_a_residual_that_only_the_units_make_large_is_a_warning():
+    A, points, b = kriging(uniform(900), 1e-14)
+    with pytest.warns(lc.AccuracyWarning, match="very different units"):
+        x = lc.hierarchical(A, points, accuracy="solve", rng=0).solve(b)
+    assert relative(x, np.linalg.solve(A, b)) < 10 * TOL
+
+
+def test_samples_and_the_preconditioner_are_in_the_matrixs_units():
+    A, points, b = in_two_units(uniform(400), (1e8, 1e8))
+    H = lc.hierarchical(A, points, accuracy="solve", rng=0)
+    assert np.var(H.sample(500, rng=0), axis=0) == pytest.approx(A.diagonal(), rel=0.3)
+    A, points, b = in_two_units(points, (1e10, 1))
+    M = lc.hierarchical(A, points, accuracy="solve", rng=0).preconditioner
+    assert relative(M @ b, np.linalg.solve(A, b)) < 10 * TOL
+    assert relative(M.H @ b, np.linalg.solve(A.T, b)) < 10 * TOL
+
+
+def test_balancing_does_not_hide_a_singular_matrix():
+    points = uniform(700)
+    points[1] = points[2]
+    A, points, _ = kriging(points, 1e8)
+    with pytest.raises(np.linalg.LinAlgError, match="singular"):
+        lc.hierarchical(A, points, accuracy="solve", rng=0)
+
+
+def test_a_diagonal_entry_that_is_small_by_chance_does_not_make_its_line_small():
+    points = 5 * uniform(1500)
+    A = gaussian(points, points)
+    A[7, 7] = 1e-12
+    assert lc.hierarchical(A, points, rng=0)._held.balance is None
+
+
+def test_lines_that_are_only_far_from_the_surveyed_ones_are_not_scaled():
+    points = 5 * uniform(1500)
+    affinity = gaussian(points, points) - np.eye(1500)
+    assert lc.hierarchical(affinity, points, rng=0)._held.balance is None
+
+
+class TestTheFormThatIsFactored:
+    """It is compressed from the matrix's own form, and its first samples miss a distant patch."""
+
+    @pytest.fixture
+    def built(self):
+        A, points, _ = error_bars(uniform(3000), 1e12)
+        here, there = KDTree(points).query([[0.1, 0.1], [0.9, 0.8]], 25)[1]
+        both = np.append(here, there)
+        A[np.ix_(both, both)] += np.outer(*[np.cos(both)] * 2)
+        H = lc.hierarchical(A, points, rng=0)
+        assert H.method == "hss"
+        return H, np.linalg.slogdet(A).logabsdet
+
+    def test_is_made_again_until_it_is_right(self, built):
+        H, exact = built
+        assert H.slogdet().logabsdet == pytest.approx(exact, abs=1e-3)
+
+    def test_is_warned_of_if_it_stays_wrong(self, built, monkeypatch):
+        monkeypatch.setattr("lazycur._hierarchical.recompression._ATTEMPTS", 1)
+        with pytest.warns(lc.AccuracyWarning, match="log-determinant"):
+            built[0].slogdet()
+        with pytest.warns(lc.AccuracyWarning, match="covariance"):
+            built[0].sample()

@@ -18,7 +18,7 @@ from lazycur._hierarchical.problem import OVERSAMPLING, Problem, Read, Settings,
 from lazycur._hierarchical.solver import Approximation, Solver
 from lazycur._hierarchical.survey import Survey, drawn_lines, survey, survey_entries
 from lazycur._hierarchical.tree import LEAF_SIZE, Tree
-from lazycur._linalg.dense import double, rounding_level
+from lazycur._linalg.dense import double, norm, rounding_level
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import ErrorEstimate, Status, exact_error
 from lazycur._run.hierarchical.geometry import Geometry
@@ -92,18 +92,21 @@ def build(geometry: Geometry, target: Target, reader: Reader, rng: np.random.Gen
         if _least_attempt(found.problem, h2) <= reader.remaining:
             settings = h2
 
-    preconditioned = settings.far_only and choice.form is Form.PRECONDITIONED_H2
+    preconditioned = (
+        settings.far_only and choice.form is Form.PRECONDITIONED_H2 and not found.balance
+    )
     builder = _Builder(found, target, reader, rng, preconditioned)
     problem, shortfalls = found.problem, [math.inf]
     while True:
         spent = reader.spent
         built = builder.attempt(problem, settings)
         shortfalls.append(built.shortfall(target.tol))
-        at_rounding = built.error.value <= rounding_level(reader.dtype)
+        error, size = _judged(built, found)
+        at_rounding = error <= rounding_level(reader.dtype) * size
         stalled = shortfalls[-1] > PROGRESS * shortfalls[-2] or len(shortfalls) > _ATTEMPTS
         if shortfalls[-1] <= 1 or at_rounding or stalled or built.cut_short:
             return built
-        settings = _tightened(settings, built, target.tol)
+        settings = _tightened(settings, built, found, target.tol)
         cost = max(2 * (reader.spent - spent), _least_attempt(found.problem, settings))
         if reader.remaining < cost:
             return built._replace(cut_short=True)
@@ -189,11 +192,19 @@ def _announce_dense(choice: Choice, target: Target, reader: Reader) -> None:
     warn_caller(f"{message}. This matrix is small, so it is held whole", UserWarning)
 
 
-def _tightened(settings: Settings, built: Built, tol: float) -> Settings:
-    """Return the settings for another attempt."""
+def _judged(built: Built, found: Survey) -> tuple[float, float]:
+    """Return the Frobenius norms of the error and of the matrix, in any balance."""
     held = built.held
-    error, oversampling = min(settings.error, _MARGIN * tol * held.norm), settings.oversampling
-    if built.error.value * held.norm > max(settings.error, tol * held.norm / 2):
+    if held.balance and held.balanced_sketch is not None:
+        return norm(held.balanced_sketch * held.balance.columns), found.norm
+    return built.error.value * held.norm, held.norm
+
+
+def _tightened(settings: Settings, built: Built, found: Survey, tol: float) -> Settings:
+    """Return the settings for another attempt."""
+    left, size = _judged(built, found)
+    error, oversampling = min(settings.error, _MARGIN * tol * size), settings.oversampling
+    if left > max(settings.error, tol * size / 2) or built.error.value > tol:
         oversampling += max(oversampling, OVERSAMPLING)  # the samples missed something
     return replace(
         settings,
@@ -218,14 +229,18 @@ class _Builder:
         self._rough: NestedMatrix | None = None
 
     def attempt(self, problem: Problem, settings: Settings) -> Built:
-        reader = self._reader
+        reader, balance = self._reader, self._found.balance
         settings = replace(
             settings,
             entries=reader.remaining - holdout_entries(problem),
             memory=reader.memory * (1 if settings.far_only else _FACTOR_SHARE),
         )
         matrix, cut_short, discarded = compress(problem, settings, self._rng)
-        tested, energy = hold_out(problem, matrix, self._rng), matrix.energy()
+        tested, energy = (
+            hold_out(problem, matrix, balance.rows if balance else None, self._rng),
+            matrix.energy(),
+        )
+        sketches = np.split(tested.sketch, 2 if balance else 1)
         error = _estimate(tested, discarded, energy)
         if self._wants_rough and self._rough is None:
             self._rough = self._compress_roughly(reader.memory - matrix.nbytes)
@@ -234,12 +249,14 @@ class _Builder:
             problem.tree,
             matrix,
             self._rough,
-            tested.sketch,
+            sketches[0],
             norm=math.sqrt(energy),
             allowed_error=settings.error,
             tol=self._target.tol,
             psd=reader.psd,
             scale=reader.scale,
+            balance=balance,
+            balanced_sketch=sketches[1] if balance else None,
         )
         _require_memory(reader, approximation.nbytes)
         solver, residual = None, 0.0

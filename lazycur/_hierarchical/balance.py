@@ -1,0 +1,89 @@
+"""Powers of two that bring rows and columns in very different units to one size.
+
+The border of a kriging system, or an observation with a huge error bar, makes a matrix look
+singular that is not. Such a matrix is held as it is, but factored and judged in balance.
+
+A line's size is its diagonal entry, or where that is smaller, its typical entry in the surveyed
+lines. The largest entry would not do: one large line would make all that cross it look large.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from lazycur._hierarchical.tree import LEAF_SIZE, Side
+from lazycur._types import Array
+
+# All these are powers of two.
+_UNBALANCED = 10  # with no line further from the typical size, double precision has digits to spare
+_UNBALANCED_BORDER = 5  # a zero on the diagonal squares the effect on the conditioning
+_ORDINARY = 3  # lines that are nearer to it are left alone
+_MOST = 128  # so that squared weights cannot overflow
+_LEVEL = 6  # entries whose quartiles are further apart tell a line's distance, not its size
+_PEAKED = 10  # a line with an entry so far above its size only has a small diagonal by chance
+_FEW_LIFTED = 20  # how much closer than its size asks a border is held, as it adds little to ranks
+
+
+class Balance(NamedTuple):
+    """What each row and each column is multiplied by, by position."""
+
+    rows: Array
+    columns: Array
+
+    def applied(self, block: Array, rows: Array, columns: Array) -> Array:
+        """Return a block of the balanced matrix, given that of the matrix."""
+        return np.asarray(block * self.rows[rows, None] * self.columns[columns])
+
+    def leaves(self, side: Side, diagonal: list[Array]) -> list[Array]:
+        """Return the blocks of the leaves, balanced."""
+        return [self.applied(b, leaf, leaf) for b, leaf in zip(diagonal, side.leaves, strict=True)]
+
+    @property
+    def skew(self) -> Array | None:
+        """The z for which ``z[:, None] * A / z`` has rows like its columns; None if A has."""
+        return None if np.array_equal(*self) else np.sqrt(self.rows / self.columns)
+
+    def weights(self, side: Side, diagonal: list[Array]) -> Array:
+        """Return how much a squared error counts at each point, once any `skew` is taken out.
+
+        A small line is held as closely as if it were balanced. A large one is allowed an error in
+        proportion only if its entries off the diagonal are large too.
+        """
+        balanced = [np.abs(block) for block in self.leaves(side, diagonal)]
+        beside = np.concatenate([(b - np.diag(b.diagonal())).max(axis=1) for b in balanced])
+        lift = np.median(beside) / np.maximum(beside, 2.0**-_MOST * np.median(beside) or 1)
+        scales = np.sqrt(self.rows * self.columns)
+        if np.count_nonzero(scales * lift < 2.0**-_ORDINARY) < LEAF_SIZE / 4:
+            lift = np.maximum(lift, 2.0**_FEW_LIFTED)
+        return np.asarray(np.maximum(scales, np.minimum(scales * lift, 1)) ** 2)
+
+
+def balance_of(side: Side, diagonal: list[Array], rows: Array, columns: Array) -> Balance | None:
+    """Return the balance of a square matrix, or None if it needs none.
+
+    ``rows`` are a few whole rows, and ``columns`` the same columns transposed, in the user's order.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN slice")
+        own = np.log2(np.abs(np.concatenate([block.diagonal() for block in diagonal])))
+        typical = np.median(own)
+        if np.ptp(own) < _UNBALANCED and np.log2(np.abs(rows).max()) < typical + _UNBALANCED:
+            return None
+        down, across = (np.log2(np.abs(lines[:, side.order])) for lines in (rows, columns))
+        low, middle, high = np.quantile(
+            (across + down) / 2, [0.25, 0.5, 0.75], axis=0, method="nearest"
+        )
+        far = np.where(high - low < _LEVEL, middle, -np.inf)
+        typical = np.median(np.maximum(own, far))
+        sizes = np.nan_to_num(np.maximum((own - typical) / 2, far - typical), posinf=0, neginf=0)
+        # Whether it is the row or the column that is out of scale shows in their ratio.
+        skews = np.nan_to_num(np.nanmedian(across - down, axis=0) / 2, posinf=0, neginf=0)
+    skews = skews.clip(-np.abs(sizes), np.abs(sizes))
+    exponents = -np.round([sizes + skews, sizes - skews]).clip(-_MOST, _MOST)
+    exponents[np.abs(exponents) <= _ORDINARY] = 0
+    balanced = [np.abs(block) for block in Balance(*2**exponents).leaves(side, diagonal)]
+    peaks = np.concatenate([np.maximum(block, block.T).max(axis=1) for block in balanced])
+    exponents[:, (peaks > 2 ** (typical + _PEAKED)) & (sizes < 0)] = 0
+    needed = np.abs(exponents) >= np.where(np.isinf(own), _UNBALANCED_BORDER, _UNBALANCED)
+    return Balance(*2**exponents) if needed.any() else None
