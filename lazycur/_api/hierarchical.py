@@ -1,6 +1,6 @@
 """``hierarchical``."""
 
-from functools import partial
+import math
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -13,8 +13,10 @@ from lazycur._results.hierarchical import NEEDS_SQUARE, Hierarchical
 from lazycur._results.report import allowing_for_rounding
 from lazycur._run.advice import HIERARCHICAL_ROWS
 from lazycur._run.arguments import Resources
-from lazycur._run.hierarchical.build import Target, build, status_of
+from lazycur._run.hierarchical.attempt import Target
+from lazycur._run.hierarchical.build import build, status_of
 from lazycur._run.hierarchical.geometry import geometry_of
+from lazycur._run.hierarchical.start import Entries
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
 from lazycur._types import SeedLike
@@ -93,7 +95,9 @@ def hierarchical(
     expected = min(1.0, HIERARCHICAL_ROWS / min(oracle.shape))
     with running(resources, expected, progress, rng, rescaling=True) as run:
         try:
-            built = run.attempt(partial(build, geometry, target))
+            built = run.attempt(
+                lambda reader, rng: build(Entries(reader, geometry, oracle.dtype), target, rng)
+            )
         except GapsFound:
             raise ValueError(
                 "the matrix has missing entries, and a hierarchical matrix needs them all; "
@@ -105,18 +109,21 @@ def hierarchical(
         result = Hierarchical(
             built.held, run.account(built.method, status, error), accuracy, built.solver
         )
-    if not geometry.known:
-        _warn_if_unordered(result)
+    _warn_if_large(result, geometry.known)
     return result
 
 
-def _warn_if_unordered(result: Hierarchical) -> None:
-    """Say so if the order of the indices has served badly as the geometry."""
-    share = result.nbytes / (result.shape[0] * result.shape[1] * result.dtype.itemsize)
+def _warn_if_large(result: Hierarchical, has_points: bool) -> None:
+    """Say so if nothing was saved, which in a small matrix no trial boxes have shown."""
+    share = result.nbytes / (math.prod(result.shape) * result.dtype.itemsize)
     if result.method != "dense" and share > 1 and result.rank > _TELLING_RANK:
+        remedy = (
+            "Check that points= are near wherever entries are large, raise tol"
+            if has_points
+            else "Without points=, neighbouring indices count as near each other; give points="
+        )
         warn_caller(
             f"the hierarchical matrix takes {share:.0%} of the dense one's memory, with ranks up "
-            f"to {result.rank}. Without points=, neighbouring indices are taken to be near each "
-            "other; give points=, or use a dense solver",
+            f"to {result.rank}. {remedy}, or use a dense solver",
             UserWarning,
         )

@@ -98,8 +98,8 @@ class _Units(NamedTuple):
 
 
 class _Factored(NamedTuple):
-    factorisation: Factorisation
-    error: float  #: the relative Frobenius error of what was factored
+    factorisation: Factorisation | None  #: None if the matrix has none
+    error: float  #: the relative Frobenius error of what was factored, in any balance
 
 
 class Solver:
@@ -125,19 +125,20 @@ class Solver:
         return None if rough is None else self._factored(rough)
 
     @cached_property
-    def _accurate(self) -> _Factored | None:
-        """The factorisation at full accuracy; None if the matrix has none."""
+    def _accurate(self) -> _Factored:
+        """The factorisation at full accuracy."""
         held, matrix, added = self.approximation, self._matrix, 0.0
         if held.balance or not matrix.factorable:  # the source may be gone
             matrix, added = recompressed(held.tree, matrix, held.balance, held.allowed_error)
         size, sketch = held.norm, self._balanced.sketch
         if held.balance:
             size, sketch = math.sqrt(matrix.energy()), sketch * held.balance.columns
+        error = math.hypot(added, norm(sketch))
+        error = error / size if size else float(error > 0)
         with np.errstate(all="ignore"):  # a singular matrix overflows
             found = self._factored(matrix)
             if not found or _is_null(matrix, size, sketch, self._least_vector(found)):
-                return None
-        error = math.hypot(added, norm(sketch)) / size
+                return _Factored(None, error)
         return _Factored(found.undoing(held.balance) if held.balance else found, error)
 
     def _least_vector(self, factorisation: Factorisation) -> Array:
@@ -149,15 +150,15 @@ class Solver:
     @property
     def solvable(self) -> bool:
         """Whether there is a factorisation to solve with."""
-        return bool(self._rough or self._accurate)
+        return bool(self._rough or self._accurate.factorisation)
 
     def failure(self) -> np.linalg.LinAlgError:
         """Return the error for a matrix that cannot be solved with."""
-        held = self.approximation
-        if (error := norm(held.sketch)) > max(_MISSED * held.tol, _SINGLE_ROUNDING) * held.norm:
+        held, error = self.approximation, self.factored_error
+        if error > max(_MISSED * held.tol, _SINGLE_ROUNDING):
             return np.linalg.LinAlgError(
                 f"the approximation is too rough to solve with: the build ended far above "
-                f"tol={held.tol:g}, at an error of about {error / (held.norm or error):.1e}. Check "
+                f"tol={held.tol:g}, at an error of about {error:.1e}. Check "
                 "that points= are near wherever entries are large, raise any budget=, or use a "
                 "dense solver"
             )
@@ -166,14 +167,14 @@ class Solver:
     @property
     def accurate(self) -> Factorisation:
         """The factorisation at full accuracy."""
-        if self._accurate is None:
+        if self._accurate.factorisation is None:
             raise self.failure()
         return self._accurate.factorisation
 
     @property
     def factored_error(self) -> float:
         """The relative Frobenius error of the form that `accurate` is the factorisation of."""
-        return math.inf if self._accurate is None else self._accurate.error
+        return self._accurate.error
 
     @property
     def preconditioner(self) -> Factorisation:

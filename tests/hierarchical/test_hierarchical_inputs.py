@@ -376,14 +376,48 @@ def test_an_order_that_is_no_geometry_is_warned_of():
         lc.hierarchical(whole(covariance(uniform(700), exponential)), rng=0)
 
 
+class TestEntriesThatThePointsDoNotExplain:
+    """One entry in a hundred is noise, wherever its points are."""
+
+    points = uniform(1500)
+    noise = np.triu(uniform(1500, 1, 1500) < 0.01) * 1e-3
+    matrix = whole(covariance(points, nugget=1.0)) + noise + noise.T
+
+    def test_a_small_matrix_is_held_whole_and_not_read_over_and_over(self):
+        with pytest.warns(UserWarning, match="held whole|of the dense one's memory"):
+            H = lc.hierarchical(self.matrix, self.points, rng=0)
+        assert relative(H.toarray(), self.matrix) < TOL
+        assert H.reads.fraction < 2
+
+    def test_a_large_one_is_given_up(self, monkeypatch):
+        monkeypatch.setattr("lazycur._run.hierarchical.build._MOST_DENSE_ENTRIES", 0)
+        with pytest.warns(UserWarning, match="out of reach|of the dense one's memory"):
+            rough = lc.hierarchical(self.matrix, self.points, rng=0)
+        assert rough.status == "stalled"
+        assert rough.reads.fraction < 1.5
+
+
 def test_a_build_that_missed_tol_does_not_blame_the_matrix():
     lags = np.arange(1500.0)
     matrix = scipy.linalg.toeplitz(
         0.95**lags + 0.5 * np.cos(lags * np.pi / 12) + (lags == 365) / 10
     )
-    with pytest.warns(lc.AccuracyWarning, match="out of reach"):
-        rough = lc.hierarchical(matrix, rng=0)
+    with pytest.warns(lc.AccuracyWarning, match="raise budget="):
+        rough = lc.hierarchical(matrix, budget=0.5, rng=0)
     with pytest.raises(LinAlgError, match="too rough"):
         rough.solve(lags)
     with pytest.raises(lc.BudgetError, match="only a lower bound"):
         lc.hierarchical(matrix, budget=0.01)
+
+
+def test_a_result_larger_than_the_dense_matrix_is_warned_of():
+    with pytest.warns(UserWarning, match="of the dense one's memory.*Check that points="):
+        H = lc.hierarchical(covariance(uniform(1000, dimensions=5) / 3, exponential), rng=0)
+    assert H.reads.fraction < 1
+
+
+def test_a_declared_diagonal_is_checked_against_the_kernel():
+    points = uniform(300)
+    assert_solves(lc.from_kernel(matern, points, diagonal=1.0, nugget=0.1))
+    with pytest.raises(ValueError, match=r"diagonal= disagrees.*nugget="):
+        lc.hierarchical(lc.from_kernel(matern, points, diagonal=1.01).T)

@@ -188,10 +188,10 @@ class TestTheFormThatIsFactored:
     @pytest.fixture
     def built(self):
         A, points, _ = error_bars(uniform(3000), 1e12)
-        here, there = KDTree(points).query([[0.1, 0.1], [0.9, 0.8]], 25)[1]
+        here, there = KDTree(points).query([[0.1, 0.1], [0.9, 0.8]], 12)[1]
         both = np.append(here, there)
-        A[np.ix_(both, both)] += np.outer(*[np.cos(both)] * 2)
-        H = lc.hierarchical(A, points, rng=0)
+        A[np.ix_(both, both)] += 1e-3 * np.outer(*[np.cos(both)] * 2)
+        H = lc.hierarchical(A, points, tol=1e-7, rng=0)
         assert H.method == "hss"
         return H, np.linalg.slogdet(A).logabsdet
 
