@@ -1,22 +1,18 @@
 """``hierarchical``."""
 
 import math
+import os
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from lazycur._checks import check_above, check_choice
 from lazycur._errors import warn_caller
 from lazycur._linalg.dense import rounding_level
-from lazycur._oracle.jobs import GapsFound
-from lazycur._results.hierarchical import NEEDS_SQUARE, Hierarchical
+from lazycur._results.hierarchical import Hierarchical
 from lazycur._results.report import allowing_for_rounding
-from lazycur._run.advice import HIERARCHICAL_ROWS
 from lazycur._run.arguments import Resources
-from lazycur._run.hierarchical.attempt import Target
 from lazycur._run.hierarchical.build import build, status_of
-from lazycur._run.hierarchical.geometry import geometry_of
-from lazycur._run.hierarchical.start import Entries
+from lazycur._run.hierarchical.request import DEFAULT_TOL, HierarchicalRequest
 from lazycur._run.progress import ProgressOption
 from lazycur._run.run import running
 from lazycur._types import SeedLike
@@ -30,10 +26,11 @@ def hierarchical(
     points: ArrayLike | None = None,
     *,
     column_points: ArrayLike | None = None,
-    tol: float = 1e-6,
+    tol: float = DEFAULT_TOL,
     accuracy: Literal["product", "solve"] = "product",
     budget: float | str | None = None,
     memory: int | str | None = None,
+    workdir: str | os.PathLike[str] | None = None,
     rng: SeedLike = None,
     progress: ProgressOption = None,
 ) -> Hierarchical:
@@ -62,6 +59,9 @@ def hierarchical(
     memory : int or str, optional
         The most that the result may take, with its factors. By default a quarter of what the
         process may use.
+    workdir : path, optional
+        Where to keep a checkpoint, which holds every entry that is read. The same call then
+        resumes an interrupted build.
 
     Returns
     -------
@@ -83,33 +83,19 @@ def hierarchical(
     AccuracyWarning
         If ``tol`` was not met.
     """
-    check_above("tol", tol, 0)
-    if tol >= 1:
-        raise ValueError(f"tol is a relative error, so it must be below 1, not {tol}")
-    check_choice("accuracy", accuracy, ("product", "solve"))
-    resources = Resources.checked(source, budget, memory, None)
-    oracle, target = resources.oracle, Target(float(tol), accuracy == "solve")
-    if target.for_solves and oracle.shape[0] != oracle.shape[1]:
-        raise ValueError(NEEDS_SQUARE.format("accuracy='solve'", *oracle.shape))
-    geometry = geometry_of(oracle._source, points, column_points, target.for_solves)
-    expected = min(1.0, HIERARCHICAL_ROWS / min(oracle.shape))
-    with running(resources, expected, progress, rng, rescaling=True) as run:
-        try:
-            built = run.attempt(
-                lambda reader, rng: build(Entries(reader, geometry, oracle.dtype), target, rng)
-            )
-        except GapsFound:
-            raise ValueError(
-                "the matrix has missing entries, and a hierarchical matrix needs them all; "
-                "fill them in, or leave out their rows and columns"
-            ) from None
-        rounding, error = rounding_level(oracle.dtype), built.error
-        status = status_of(built, target, rounding)
-        error = error if error.exact else allowing_for_rounding(error, rounding_level(float) / 2)
-        result = Hierarchical(
-            built.held, run.account(built.method, status, error), accuracy, built.solver
+    resources = Resources.checked(source, budget, memory, workdir)
+    request = HierarchicalRequest.checked(resources, points, column_points, tol, accuracy)
+    share, settings = request.usual_share, request.settings()
+    with running(request.resources, share, progress, rng, rescaling=True, settings=settings) as run:
+        built = request.carry_out(run, build)
+        status, error = (
+            status_of(built, request.target, rounding_level(request.precision)),
+            built.error,
         )
-    _warn_if_large(result, geometry.known)
+        error = error if error.exact else allowing_for_rounding(error, rounding_level(float) / 2)
+        report = run.account(built.method, status, error)
+    result = Hierarchical(built.held, report, accuracy, built.solver)
+    _warn_if_large(result, request.geometry.known)
     return result
 
 

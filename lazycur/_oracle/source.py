@@ -140,6 +140,10 @@ class Source:
         """Return the diagonal, if there is a way to it that reads no entries."""
         return None
 
+    def in_double(self) -> "Source":
+        """Return a source in double precision if this one would round off a nugget; else this."""
+        return self
+
     def read_chunk(self, key: ChunkKey) -> Block:
         """Return one chunk as a matrix."""
         raise NotImplementedError

@@ -3,7 +3,7 @@
 import hashlib
 import re
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeVar
@@ -246,22 +246,27 @@ def running(
     rng: SeedLike = 0,
     request: Request | None = None,
     rescaling: bool = False,
+    settings: Mapping[str, str] | None = None,
 ) -> Iterator[Run]:
     """Set up a run.
 
     With a ``request`` it rescales, remembers a function's entries, and keeps a checkpoint in any
-    workdir.
+    workdir. Other work has a checkpoint if it gives the ``settings`` that it depends on.
     """
     display = Display(progress)
     seed = int(np.random.default_rng(rng).integers(2**63))
     journal, finished = None, False
-    if request is not None and resources.workdir is not None:
+    if request is not None:
         settings = {
-            "version of lazycur": __version__,
-            "source": _fingerprint(resources),
             "rank, tol or number of rows and columns": repr(request.goal),
             "method": repr(request.method),
             "core": repr(request.core),
+        }
+    if settings is not None and resources.workdir is not None:
+        settings = {
+            "version of lazycur": __version__,
+            "source": _fingerprint(resources),
+            **settings,
             "memory or budget": repr((resources.memory, resources.budget)),
         }
         versioned = resources.oracle._source.versioned

@@ -416,6 +416,18 @@ def test_a_result_larger_than_the_dense_matrix_is_warned_of():
     assert H.reads.fraction < 1
 
 
+@pytest.mark.parametrize("dtype", [None, float])
+def test_a_nugget_is_not_rounded_to_the_precision_of_its_kernel(dtype):
+    def single(X, Y):
+        return exponential(X, Y).astype(np.float32)
+
+    points = np.repeat(uniform(40), 2, axis=0)  # so that the nugget is the least eigenvalue
+    oracle = lc.from_kernel(single, points, psd=True, nugget=1e-6, dtype=dtype).T
+    H = lc.hierarchical(oracle, accuracy="solve", rng=0)
+    assert np.array_equal(H.toarray(), single(points, points) + 1e-6 * np.eye(80))
+    assert (oracle.dtype, H.reads.fraction) == (dtype or np.float32, 1)
+
+
 def test_a_declared_diagonal_is_checked_against_the_kernel():
     points = uniform(300)
     assert_solves(lc.from_kernel(matern, points, diagonal=1.0, nugget=0.1))

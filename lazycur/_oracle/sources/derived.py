@@ -4,6 +4,8 @@ import copy
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from lazycur._oracle.grid import ChunkKey, Grid
 from lazycur._oracle.reads import Reads
 from lazycur._oracle.source import Preparation, Source
@@ -65,6 +67,14 @@ class DerivedSource(Source):
     def pickled(self) -> Source:
         """Return the same view of what stands in for the base."""
         return self._over(self.base.pickled())
+
+    def in_double(self) -> Source:
+        """Return the same view of the base in double precision, if that is another."""
+        if (base := self.base.in_double()) is self.base:
+            return self
+        view = self._over(base)
+        view.dtype = np.result_type(self.dtype, base.dtype)
+        return view
 
     def _over(self, base: Source) -> Source:
         view = copy.copy(self)

@@ -1,5 +1,6 @@
 """Matrices defined by a function of the indices, or by a kernel on points."""
 
+import copy
 import numbers
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from lazycur._checks import check_count
 from lazycur._errors import EvaluationError
+from lazycur._linalg.dense import double
 from lazycur._oracle.evaluation.pieces import find
 from lazycur._oracle.grid import Grid, Partition
 from lazycur._oracle.indices import as_array
@@ -198,6 +200,7 @@ class KernelSource(_Evaluated):
     ) -> None:
         self.kernel, self.x, self.y, self._diagonal = kernel, x, y, diagonal
         self.change = change
+        self._least_type = np.dtype(bool if dtype is None else dtype)  # in which to make the change
         self._replaces = change is not None and not change.added
         self.knows_diagonal = diagonal is not None or self._replaces
         super().__init__((x.shape[0], y.shape[0]), dtype, calling)
@@ -210,7 +213,18 @@ class KernelSource(_Evaluated):
             return returned
         block = dense(unmasked(returned))
         well_formed = block.shape == (len(i), len(j)) and block.dtype.kind in "biufc"
-        return self.change.applied(block, i, j) if well_formed else block  # the caller objects
+        if not well_formed:  # the caller objects
+            return block
+        block = block.astype(np.result_type(block, self._least_type), copy=False)
+        return self.change.applied(block, i, j)
+
+    def in_double(self) -> Source:
+        """Return the kernel with its diagonal changed in double precision."""
+        if self.change is None or self.dtype == double(self.dtype):
+            return self
+        precise = copy.copy(self)
+        precise.dtype = precise._least_type = double(self.dtype)
+        return precise
 
     def known_diagonal(self) -> Array | None:
         """Return the diagonal, if it follows from what the user declared."""
