@@ -5,11 +5,14 @@ import os
 from dataclasses import dataclass, replace
 from typing import Any, Literal, cast
 
+from numpy.typing import ArrayLike
+
 from lazycur import cores
 from lazycur._checks import check_choice
 from lazycur._errors import BudgetError, MemoryLimitError
 from lazycur._estimation.holdout import holdout_cost
 from lazycur._goal import WITHIN, Cost, Goal
+from lazycur._linalg.dense import double
 from lazycur._oracle.evaluation.session import session_for
 from lazycur._oracle.reader import Reader
 from lazycur._oracle.reads import Reads
@@ -19,6 +22,8 @@ from lazycur._results.display import as_html, as_text
 from lazycur._routing.choice import choose
 from lazycur._routing.handover import Handover, Route
 from lazycur._run.arguments import Request, Resources
+from lazycur._run.hierarchical.forecast import outlook, probed
+from lazycur._run.hierarchical.request import DEFAULT_TOL, HierarchicalRequest
 from lazycur._run.principal import column_weights, pca_request, svd_request
 from lazycur._run.probe import forecast
 from lazycur._units import format_bytes, format_passes, round_up
@@ -32,7 +37,7 @@ _SMALL_MATRICES = 40  # of the rank squared, in double precision, that a method 
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """What `cur`, `svd` or `pca` will do.
+    """What `cur`, `svd`, `pca` or `hierarchical` will do.
 
     Attributes
     ----------
@@ -248,7 +253,7 @@ def plan(
     tol: float | None = None,
     within: float = WITHIN,
     probe: bool = False,
-    kind: Literal["cur", "svd", "pca"] = "cur",
+    kind: Literal["cur", "svd", "pca", "hierarchical"] = "cur",
     n_columns: int | None = None,
     n_rows: int | None = None,
     method: str | Method = "auto",
@@ -258,15 +263,19 @@ def plan(
     center: bool = True,
     scale: bool = False,
     weights: Any = None,
+    points: ArrayLike | None = None,
+    column_points: ArrayLike | None = None,
+    accuracy: Literal["product", "solve"] = "product",
     budget: float | str | None = None,
     memory: int | str | None = None,
     workdir: str | os.PathLike[str] | None = None,
 ) -> Plan:
-    """Say what `cur`, `svd` or `pca` would do: the least and the most that it may read.
+    """Say what `cur`, `svd`, `pca` or `hierarchical` would do, and what it may read.
 
-    The data decide between those two. By default no entry is read. ``probe=True`` reads at most
-    about 3% of the matrix, and forecasts the share that a search by strips will read; the other
-    methods need no probe, and get none.
+    By default no entry is read. ``probe=True`` reads at most about 3% of the matrix, and forecasts
+    the share that a search by strips will read; the other methods need no probe, and get none. For
+    `hierarchical` the probe is the build's own start, a few hundred entries for each point, and it
+    forecasts the form, the reads and the size.
 
     ``kind`` names the function, and the other arguments are its own. A request that it would refuse
     is refused here in the same words, except for want of disk. For a ``tol``, the plan is that of
@@ -276,7 +285,16 @@ def plan(
     -------
     Plan
     """
-    check_choice("kind", kind, ("cur", "svd", "pca"))
+    check_choice("kind", kind, ("cur", "svd", "pca", "hierarchical"))
+    if kind != "hierarchical" and (
+        points is not None or column_points is not None or accuracy != "product"
+    ):
+        raise ValueError(
+            "points, column_points and accuracy are for kind='hierarchical'; drop them"
+        )
+    low_rank = (rank, within, method, lazy, passes) != (None, WITHIN, "auto", False, None)
+    if kind == "hierarchical" and low_rank:
+        raise ValueError("rank, within, method, lazy and passes are for a low rank; drop them")
     if kind != "cur" and (n_columns or n_rows or core != "auto"):
         raise ValueError("n_columns, n_rows and core are for kind='cur'; drop them")
     if kind != "pca" and (not center or scale or weights is not None):
@@ -286,6 +304,10 @@ def plan(
     if kind == "cur" and passes is not None:
         raise ValueError("passes is for kind='svd' or 'pca'; drop it")
     resources = Resources.checked(source, budget, memory, workdir)
+    if kind == "hierarchical":
+        tol = DEFAULT_TOL if tol is None else tol
+        asked = HierarchicalRequest.checked(resources, points, column_points, tol, accuracy)
+        return _hierarchical_plan(asked, probe)
     oracle = resources.oracle
     goal = Goal(cast(int | None, rank), tol, kind == "cur", n_rows, n_columns, lazy, within)
     if kind == "pca":
@@ -299,14 +321,41 @@ def plan(
     return _probed(found, route.method, resources, request) if probe else found
 
 
+def _hierarchical_plan(request: HierarchicalRequest, probe: bool) -> Plan:
+    resources, oracle = request.resources, request.resources.oracle
+    source, itemsize = oracle._source, double(oracle.dtype).itemsize
+    session = session_for(source, oracle._ledger, resources.memory, budget=resources.budget)
+    found = outlook(request, Reader(session, Workspace(resources.memory, None)))
+    found = probed(request, found) if probe else found
+    allowed = resources.budget * source.grid.size
+    expected = _as_reads(source, min(found.expected, allowed))
+    return Plan(
+        found.method,
+        "It reads blocks between nearby points, and samples of the others.",
+        _as_reads(source, found.least),
+        expected,
+        math.ceil(found.first * itemsize),
+        math.ceil(found.held * itemsize),
+        False,
+        oracle.shape,
+        oracle.chunks,
+        str(request.precision),
+        _as_reads(source, allowed) if math.isfinite(allowed) else None,
+        forecast=expected.fraction if probe else None,
+        probed=found.probed,
+        disk=Workspace(resources.memory, resources.workdir).disk_needed(0, expected.bytes),
+        reason=found.reason,
+    )
+
+
 def _probed(found: Plan, method: Method, resources: Resources, request: Request) -> Plan:
     source, reader = resources.oracle._source, _planning_reader(resources)
     first = method.first if isinstance(method, Handover) else method
     if not isinstance(first, Strips):
         return replace(found, forecast=found.expected.fraction, probed=_as_reads(source, 0))
     limit = first.limit if isinstance(first, LimitedStrips) else None
-    share, probed = forecast(resources, reader, request.goal, limit)
+    share, read = forecast(resources, reader, request.goal, limit)
     share += cost_after(reader, request.goal, method, request.core).usual / source.grid.size
     share = min(max(share, found.expected.fraction), resources.budget)
     expected = _as_reads(source, share * source.grid.size)
-    return replace(found, expected=expected, forecast=share, probed=probed)
+    return replace(found, expected=expected, forecast=share, probed=read)

@@ -61,6 +61,7 @@ class Choice(NamedTuple):
 
     form: Form
     trial: Trial | None = None
+    h2_entries: float = math.inf  #: about those that the H2 form would hold
 
 
 def choose(
@@ -79,13 +80,14 @@ def choose(
     spatial = not tree.planar and first.rank > _LARGE_RANK
     h2 = Form.PRECONDITIONED_H2 if rough_is_cheap else Form.H2
     h2_first = spatial and (rough_is_cheap or not rough_error or first.passes(tree) > _LEAST_SAVING)
-    if h2_first and _h2_saves(problem, settings, rng):
-        return Choice(h2, first)
+    if h2_first and (entries := _h2_entries(problem, settings, rng)) < math.inf:
+        return Choice(h2, first, entries)
     while not last.compresses and _can_climb(problem, settings, last):
         last = _trial(problem, settings, rough_error, last.level - 1, 1, rng)
     if last.compresses and not (spatial and last.passes(tree) > 1):
         return Choice(Form.HSS, last)
-    return Choice(h2 if not h2_first and _h2_saves(problem, settings, rng) else Form.DENSE, last)
+    entries = math.inf if h2_first else _h2_entries(problem, settings, rng)
+    return Choice(h2 if entries < math.inf else Form.DENSE, last, entries)
 
 
 def _longer_axis(tree: Tree) -> int:
@@ -120,8 +122,8 @@ def _trial(
     return sorted(trials, key=lambda trial: trial.rank)[count // 2]
 
 
-def _h2_saves(problem: Problem, settings: Settings, rng: np.random.Generator) -> bool:
-    """Tell whether the H2 form is clearly smaller than the matrix."""
+def _h2_entries(problem: Problem, settings: Settings, rng: np.random.Generator) -> float:
+    """Return about the size of the H2 form, or infinity unless it is clearly below the matrix's."""
     tree, settings = problem.tree, replace(settings, far_only=True)
     dense = math.prod(tree.shape) * problem.symmetry.directions / 2
     entries, compressing = float(near_entries(problem)), False
@@ -130,11 +132,11 @@ def _h2_saves(problem: Problem, settings: Settings, rng: np.random.Generator) ->
     for level in range(tree.depth, 0, -1):
         pairs, width = np.count_nonzero(levels == level), max(tree.shape) >> level
         if entries > _LEAST_SAVING * dense:
-            return False
+            return math.inf
         if pairs and not compressing and width <= _FIRST_WIDTH:
             rank = _trial(problem, settings, 0, level, _TRIALS, rng).rank
             compressing = rank <= width / 2  # from there up, ranks hardly grow
         elif not compressing:
             rank *= 2
         entries += pairs * rank**2 * problem.symmetry.directions / 2
-    return entries <= _LEAST_SAVING * dense
+    return entries if entries <= _LEAST_SAVING * dense else math.inf

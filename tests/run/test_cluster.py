@@ -339,3 +339,14 @@ def test_an_asynchronous_client_is_used_only_from_another_thread(cluster, kind, 
 
     stored(SMALL, (50, 250), tmp_path)
     asyncio.run(main())
+
+
+def test_workers_build_the_same_hierarchical_matrix(cluster):
+    def kernel(s, t):
+        return np.exp(-10 * np.linalg.norm(s[:, None] - t, axis=2))
+
+    x, y = np.split(np.random.default_rng(0).random((2700, 2)), [1200])
+    alone = lc.hierarchical(lc.from_kernel(kernel, x, y), rng=0)
+    with distributed.Client(cluster):
+        together = lc.hierarchical(lc.from_kernel(kernel, x, y, on_cluster=True), rng=0)
+    assert np.array_equal(together.toarray(), alone.toarray())
