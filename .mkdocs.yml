@@ -28,5 +28,6 @@ plugins:
             docstring_style: numpy
             docstring_options: {warn_missing_types: false}
             filters: ["!^_"]
+            inherited_members: [block, error, history, method, reads, reason, save, status, summary, toarray]
             show_root_heading: true
             show_source: false

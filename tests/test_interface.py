@@ -40,7 +40,10 @@ def describe_class(name, cls):
         if dataclasses.is_dataclass(cls)
         else {}
     )
-    for member, value in sorted((members | dict(vars(cls))).items()):
+    for owner in (cls.__base__, cls):  # what a private base gives is listed as the class's own
+        if owner is cls or owner.__name__ == "_Reported":
+            members |= vars(owner)
+    for member, value in sorted(members.items()):
         if member.startswith(("_", "set_")):  # scikit-learn adds set_* methods
             continue
         if isinstance(value, str):

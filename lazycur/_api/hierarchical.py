@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -93,7 +94,7 @@ def hierarchical(
             built.error,
         )
         error = error if error.exact else allowing_for_rounding(error, rounding_level(float) / 2)
-        report = run.account(built.method, status, error)
+        report = replace(run.account(built.method, status, error), reason=built.reason)
     result = Hierarchical(built.held, report, accuracy, built.solver)
     _warn_if_large(result, request.geometry.known)
     return result

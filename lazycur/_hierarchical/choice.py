@@ -49,6 +49,9 @@ class Trial(NamedTuple):
         """Whether the skeleton is clearly smaller than the box."""
         return self.rank <= _INCOMPRESSIBLE * self.width
 
+    def __str__(self) -> str:
+        return f"a box of {self.width} points needs {self.rank} of them in its skeleton"
+
     def passes(self, tree: Tree) -> float:
         """Return about the share of the matrix that HSS would read, if each level costs alike."""
         size = max(tree.shape)
@@ -62,6 +65,15 @@ class Choice(NamedTuple):
     form: Form
     trial: Trial | None = None
     h2_entries: float = math.inf  #: about those that the H2 form would hold
+
+    @property
+    def reason(self) -> str:
+        """What it rests on, as a sentence."""
+        return (
+            f"On trial, {self.trial}."
+            if self.trial
+            else "The matrix, or the budget, is too small for trial boxes."
+        )
 
 
 def choose(

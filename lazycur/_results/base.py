@@ -1,6 +1,5 @@
-"""What every result can do."""
+"""What every low-rank result can do."""
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,25 +10,21 @@ from numpy.typing import ArrayLike
 from lazycur._linalg.dense import norm
 from lazycur._linalg.lowrank import LowRank
 from lazycur._linalg.posterior import RowModel, row_batches
-from lazycur._oracle.indices import as_array, checked_index, length
+from lazycur._oracle.indices import as_array
 from lazycur._oracle.labels import Labels, plain_labels
-from lazycur._oracle.limits import require_fit
-from lazycur._oracle.reads import Reads
 from lazycur._oracle.source import dense
 from lazycur._results.alignment import aligned_rows
-from lazycur._results.display import as_html, as_text
 from lazycur._results.factors import among, as_dask, blanked, times, transposed_times
 from lazycur._results.labelling import DatasetBuilder
-from lazycur._results.layout import Layout
 from lazycur._results.new_rows import given_rows
-from lazycur._results.operator import _Operator
-from lazycur._results.report import ErrorEstimate, Report, Status
-from lazycur._types import Array, DType, IndexLike
+from lazycur._results.report import Report
+from lazycur._results.reported import _Reported
+from lazycur._types import Array, DType, Index
 
 _DASK_BLOCK_ENTRIES = 1 << 24
 
 
-class Result(_Operator):
+class Result(_Reported):
     """A low-rank approximation, as a SciPy ``LinearOperator``: the base of `CUR` and `SVD`.
 
     Rows and columns that are missing throughout are NaN wherever they come out. Where they go in,
@@ -38,41 +33,16 @@ class Result(_Operator):
 
     shape: tuple[int, int]
     dtype: DType
-    _read_from: str | None = None  # the saved result that its factors are still read from
+    _in_place_of_blocks = "use products, smaller blocks, or to_dask()"
 
     def __init__(self, model: LowRank, report: Report) -> None:
-        super().__init__(model.left.dtype, (model.left.shape[0], model.right.shape[0]))
-        self._model, self._report = model, report
+        super().__init__(model.left.dtype, (model.left.shape[0], model.right.shape[0]), report)
+        self._model = model
 
     @property
     def rank(self) -> int:
         """The rank of the approximation."""
         return self._model.rank
-
-    @property
-    def error(self) -> ErrorEstimate:
-        """The relative Frobenius error, with a 95% interval."""
-        return self._report.error
-
-    @property
-    def status(self) -> Status:
-        """Why the decomposition stopped."""
-        return self._report.status
-
-    @property
-    def reads(self) -> Reads:
-        """What the decomposition read, the error estimate included."""
-        return self._report.reads
-
-    @property
-    def method(self) -> str:
-        """The name of the method that ran; for ``"auto"``, the one that it chose."""
-        return self._report.method
-
-    @property
-    def reason(self) -> str | None:
-        """Why that method ran, and any change of course. Results of earlier versions have None."""
-        return self._report.reason
 
     @property
     def labels(self) -> Labels:
@@ -95,11 +65,6 @@ class Result(_Operator):
         return self._report.missing_fraction
 
     @property
-    def history(self) -> tuple[tuple[float, float], ...]:
-        """The passes read and the estimated error, each time that the error was estimated."""
-        return self._report.history
-
-    @property
     def diagnostics(self) -> Mapping[str, float]:
         """Figures particular to the method; its class in `lazycur.methods` lists them."""
         return self._report.diagnostics
@@ -119,24 +84,12 @@ class Result(_Operator):
             ).conj()
         return self._product(self._model, columns, self.missing_columns, self.missing_rows)
 
-    def block(self, I: IndexLike, J: IndexLike) -> Array:
-        """Return rows ``I`` crossed with columns ``J`` of the approximation."""
-        rows = checked_index(I, self.shape[0], "row")
-        columns = checked_index(J, self.shape[1], "column")
-        require_fit(
-            length(rows) * length(columns) * self.dtype.itemsize,
-            f"a dense array of {length(rows):,} x {length(columns):,}",
-            "use products, smaller blocks, or to_dask()",
-        )
+    def _block(self, rows: Index, columns: Index) -> Array:
         block = self._model.block(rows, columns)
         if len(self.missing_rows) or len(self.missing_columns):
             block[among(as_array(rows), self.missing_rows)] = np.nan
             block[:, among(as_array(columns), self.missing_columns)] = np.nan
         return block
-
-    def toarray(self) -> Array:
-        """Return the whole approximation; `MemoryLimitError` if it cannot fit."""
-        return self.block(slice(None), slice(None))
 
     def to_dask(self) -> Any:
         """Return the approximation as a dask array, each block computed from the factors."""
@@ -207,32 +160,6 @@ class Result(_Operator):
         rows[:, self.missing_columns] = np.nan
         return rows[0] if given.ndim == 1 else rows
 
-    def save(
-        self,
-        path: str | os.PathLike[str],
-        overwrite: bool = False,
-        *,
-        storage_options: Mapping[str, Any] | None = None,
-    ) -> None:
-        """Write the result as a zarr group, which `load` or zarr alone can read.
-
-        Parameters
-        ----------
-        path : path or URL
-        overwrite : bool
-            Whether to replace a result that is there. Nothing else is ever replaced.
-        storage_options : mapping, optional
-            Passed to fsspec for a URL.
-        """
-        from lazycur._results.saving import save  # it imports zarr, which is slow
-
-        if self._read_from == str(path).rstrip("/") and "://" in str(path):
-            raise ValueError("this result's factors are still read from that URL; save to another")
-        save(self._layout(), self._report, path, overwrite, storage_options)
-
-    def _layout(self) -> Layout:
-        raise NotImplementedError
-
     def to_xarray(self) -> Any:
         """Return the factors as an ``xarray.Dataset``, with the source's labels."""
         builder = DatasetBuilder(self.labels)
@@ -263,17 +190,6 @@ class Result(_Operator):
                 ("missing", f"{self.missing_fraction:.1%} of what was read; {lines} throughout")
             )
         return facts
-
-    def summary(self) -> str:
-        """Return a few lines on the method, the error, the reads and the factors."""
-        return as_text(self._title(), self._facts())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._title(), self._facts())
-
-    def __repr__(self) -> str:
-        error = f"error {self.error.value:.3g}"
-        return f"<{self._title()}: {self.status}, {error}, read {self.reads.fraction:.3g} passes>"
 
 
 def _as_matrix(rows: Any) -> Any:

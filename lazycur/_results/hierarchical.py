@@ -1,10 +1,7 @@
 """A matrix whose blocks between distant points are of low rank."""
 
 import math
-import os
-from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,15 +16,14 @@ from lazycur._hierarchical.solver import Approximation, Solver
 from lazycur._hierarchical.tree import Side
 from lazycur._linalg.dense import double
 from lazycur._linalg.threads import single_threaded_blas
-from lazycur._oracle.indices import as_array, checked_index, length
+from lazycur._oracle.indices import as_array
 from lazycur._oracle.limits import require_fit
-from lazycur._oracle.reads import Reads
 from lazycur._oracle.source import dense, unmasked
-from lazycur._results.display import as_html, as_text
 from lazycur._results.layout import Layout
-from lazycur._results.operator import Preconditioner, _Operator
-from lazycur._results.report import ErrorEstimate, Report, Status
-from lazycur._types import Array, DType, IndexLike, SeedLike
+from lazycur._results.operator import Preconditioner
+from lazycur._results.report import Report
+from lazycur._results.reported import _Reported
+from lazycur._types import Array, DType, Index, SeedLike
 from lazycur._units import format_bytes
 
 GROUP = "hierarchical"  #: the kind in a saved header, and the group that holds the arrays
@@ -53,11 +49,12 @@ def _outward(side: Side, x: Array, factor: float) -> Array:
     return x
 
 
-class Hierarchical(_Operator):
+class Hierarchical(_Reported):
     """A compressed matrix, as a SciPy ``LinearOperator``. `hierarchical` makes one.
 
     Vectors go in and come out in the order of the source's indices. It works in double precision,
     whatever the source's type. It is factored when that is first needed, which reads nothing.
+    Its ``method`` is the form that was chosen: ``"hss"``, ``"h2"`` or ``"dense"``.
     """
 
     shape: tuple[int, int]
@@ -66,8 +63,8 @@ class Hierarchical(_Operator):
     def __init__(
         self, held: Approximation, report: Report, accuracy: str, solver: Solver | None = None
     ) -> None:
-        super().__init__(held.matrix.dtype, held.tree.shape)
-        self._held, self._report, self._accuracy, self._solver = held, report, accuracy, solver
+        super().__init__(held.matrix.dtype, held.tree.shape, report)
+        self._held, self._accuracy, self._solver = held, accuracy, solver
 
     def _solver_for(self, use: str) -> Solver:
         if self.shape[0] != self.shape[1]:
@@ -84,11 +81,6 @@ class Hierarchical(_Operator):
         return self._solver
 
     @property
-    def error(self) -> ErrorEstimate:
-        """The relative Frobenius error, with a 95% interval, from rows the build did not use."""
-        return self._report.error
-
-    @property
     def residual(self) -> float:
         """The ``norm(A @ x - b) / norm(b)`` to expect of `solve`, for the true A and a random b.
 
@@ -96,21 +88,6 @@ class Hierarchical(_Operator):
         """
         with single_threaded_blas():
             return self._solver_for("residual").typical_residual
-
-    @property
-    def status(self) -> Status:
-        """Whether ``tol`` was met, and if not, why."""
-        return self._report.status
-
-    @property
-    def reads(self) -> Reads:
-        """What the build read, the error estimate included."""
-        return self._report.reads
-
-    @property
-    def method(self) -> str:
-        """The form that was chosen: ``"hss"``, ``"h2"`` or ``"dense"``."""
-        return self._report.method
 
     @property
     def rank(self) -> int:
@@ -249,15 +226,7 @@ class Hierarchical(_Operator):
     def _blocks(self) -> Blocks:
         return Blocks(self._held.matrix)
 
-    def block(self, I: IndexLike, J: IndexLike) -> Array:
-        """Return rows ``I`` crossed with columns ``J`` of the approximation."""
-        rows = checked_index(I, self.shape[0], "row")
-        columns = checked_index(J, self.shape[1], "column")
-        require_fit(
-            length(rows) * length(columns) * self.dtype.itemsize,
-            f"a dense array of {length(rows):,} x {length(columns):,}",
-            "use products, or smaller blocks",
-        )
+    def _block(self, rows: Index, columns: Index) -> Array:
         tree = self._held.tree
         block = self._blocks.read(
             tree.rows.positions[as_array(rows)], tree.columns.positions[as_array(columns)]
@@ -265,25 +234,12 @@ class Hierarchical(_Operator):
         block /= self._held.scale
         return block
 
-    def toarray(self) -> Array:
-        """Return the whole approximation; `MemoryLimitError` if it cannot fit."""
-        return self.block(slice(None), slice(None))
-
-    def save(
-        self,
-        path: str | os.PathLike[str],
-        overwrite: bool = False,
-        *,
-        storage_options: Mapping[str, Any] | None = None,
-    ) -> None:
-        """Write the matrix as a zarr group, as `Result.save` does."""
-        from lazycur._results.saving import save
-
+    def _layout(self) -> Layout:
         matrix, facts = self._held.matrix, header_of(self._held) | {"accuracy": self._accuracy}
         version = SHARED_FORMAT if matrix.rows is matrix.columns else SEPARATE_FORMAT
         header = {"format": version, "kind": GROUP, GROUP: facts}
         arrays = {f"{GROUP}/{name}": values for name, values in arrays_of(self._held).items()}
-        save(Layout(header, None, None, arrays), self._report, path, overwrite, storage_options)
+        return Layout(header, None, None, arrays)
 
     def _title(self) -> str:
         return "Hierarchical matrix, {} x {} {}".format(*self.shape, self.dtype)
@@ -300,14 +256,3 @@ class Hierarchical(_Operator):
         if self._accuracy == "solve":
             facts.insert(3, ("residual", f"{self.residual:.2g} expected of a solve"))
         return facts
-
-    def summary(self) -> str:
-        """Return a few lines on the form, the error, the reads and the size."""
-        return as_text(self._title(), self._facts())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._title(), self._facts())
-
-    def __repr__(self) -> str:
-        error = f"error {self.error.value:.3g}"
-        return f"<{self._title()}: {self.status}, {error}, read {self.reads.fraction:.3g} passes>"

@@ -50,6 +50,7 @@ class Built(NamedTuple):
     cut_short: bool
     method: str
     worst: tuple[Array, Array]  #: the rows and the columns with the largest errors
+    reason: str | None = None
 
     @property
     def larger_error(self) -> float:

@@ -77,14 +77,15 @@ def build(entries: Entries, target: Target, rng: np.random.Generator) -> Built:
         built = _closest(builder, entries, target)
         missed = built.larger_error > max(target.tol, rounding_level(entries.precision))
         if not missed or built.cut_short or not _can_be_dense(entries):
-            return built
+            return built._replace(reason=choice.reason)
         why = (
             f"compression left an error of {built.larger_error:.1e}, above tol={target.tol:g}; "
             "check that points= are near wherever entries are large"
         )
     warn_caller(f"{why}. This matrix is small, so it is held whole", UserWarning)
     found = entries.surveyed(rng, dense=True)
-    return Builder(found, replace(settings, far_only=False), target, entries.reader, rng).attempt()
+    builder = Builder(found, replace(settings, far_only=False), target, entries.reader, rng)
+    return builder.attempt()._replace(reason=f"It is held whole, as {why}.")
 
 
 def _closest(builder: Builder, entries: Entries, target: Target) -> Built:
@@ -120,12 +121,11 @@ def _can_be_dense(entries: Entries) -> bool:
 
 
 def _nothing_saved(trial: Trial | None, target: Target) -> str:
-    assert trial is not None
     return (
-        f"a hierarchical matrix would save nothing here: at tol={target.tol:g}, a box of "
-        f"{trial.width} points needs {trial.rank} of them in its skeleton. That happens where "
-        "points fill a volume or many dimensions, where the kernel oscillates fast, or where "
-        "points= is not the matrix's geometry. Check points=, raise tol, or use a dense solver"
+        f"a hierarchical matrix would save nothing here: at tol={target.tol:g}, {trial}. That "
+        "happens where points fill a volume or many dimensions, where the kernel oscillates fast, "
+        "or where points= is not the matrix's geometry. Check points=, raise tol, or use a dense "
+        "solver"
     )
 
 

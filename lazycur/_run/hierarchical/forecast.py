@@ -63,8 +63,8 @@ def probed(request: HierarchicalRequest, blind: Outlook) -> Outlook:
         problem, trial, size = found.problem, choice.trial, reader.grid.size
         if trial is None:
             method = "hss" if problem.tree.depth else "dense"
-            return blind._replace(method=method, reason="It is too small for trial boxes.")
-        reason = f"A box of {trial.width} points needs {trial.rank} of them in its skeleton."
+            return blind._replace(method=method, reason=choice.reason)
+        reason = choice.reason
         if choice.form is Form.DENSE:
             return blind._replace(
                 method="dense", reason=reason, expected=reader.spent + size, held=size
