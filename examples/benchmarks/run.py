@@ -7,6 +7,7 @@ import expensive
 import files
 import growth
 import hierarchical
+import hierarchical_kernels
 import kernels
 import layouts
 import real
@@ -25,6 +26,7 @@ if __name__ == "__main__":
             *kernels.CASES,
             *expensive.CASES,
             *hierarchical.CASES,
+            *hierarchical_kernels.CASES,
             *arrays.CASES,
             *components.CASES,
             *growth.CASES,
