@@ -6,15 +6,17 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 import scipy.stats
 from harness import Contender, run_cases, side_by_side, table
-from hierarchical import CHECKED_ROWS, LENGTH, TOL, gaussian, matern, matrix, noise, uniform
+from hierarchical import CHECKED_ROWS, LENGTH, NUGGET, TOL, gaussian, matern, matrix, noise, uniform
+from scipy.spatial.distance import cdist
 
 import lazycur as lc
 
 POINTS, SEEDS = 4000, 10
 LONGEST, GREATEST_RATIO = 2.0, 200
-QUADRATURE_POINTS = 16
+SMOOTHNESS = 1.3
 
 
 def _stretch(dimensions, seed):
@@ -89,11 +91,10 @@ def hierarchical_rectangular():
         )
 
 
-def _over_elements(X, Y):
-    """Average the kernel over a small ring, as a mesh code integrates over an element."""
-    angles = 2 * np.pi * np.arange(QUADRATURE_POINTS) / QUADRATURE_POINTS
-    offsets = 0.002 * np.column_stack([np.cos(angles), np.sin(angles)])
-    return sum(matern(X, Y + offset) for offset in offsets) / QUADRATURE_POINTS
+def _by_bessel(X, Y):
+    """Return a Matern kernel of a smoothness that has no closed form."""
+    scaled = np.maximum(cdist(X, Y) * (np.sqrt(2 * SMOOTHNESS) / LENGTH), 1e-12)
+    return scaled**SMOOTHNESS * scipy.special.kv(SMOOTHNESS, scaled)
 
 
 def slow_kernel(options):
@@ -105,11 +106,13 @@ def slow_kernel(options):
 
     def timed(X, Y):
         start = time.perf_counter()
-        values = _over_elements(X, Y)
+        values = _by_bessel(X, Y)
         in_kernel.append(time.perf_counter() - start)
         return values
 
-    oracle = lc.from_kernel(_over_elements if options else timed, uniform(10_000), **options)
+    oracle = lc.from_kernel(
+        _by_bessel if options else timed, uniform(10_000), nugget=NUGGET, **options
+    )
 
     def work():
         in_kernel.clear()
@@ -133,7 +136,7 @@ def hierarchical_parallel():
         Contender("two threads", slow_kernel, {"threads": 2}),
         Contender("two workers", slow_kernel, {"on_cluster": True}),
     )
-    table("A slow kernel on 10,000 points", rows, 0, "estimated error / tol")
+    table("A Matern kernel by Bessel functions, on 10,000 points", rows, 0, "estimated error / tol")
 
 
 CASES = [hierarchical_length_scales, hierarchical_rectangular, hierarchical_parallel]
