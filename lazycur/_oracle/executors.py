@@ -4,22 +4,15 @@ import os
 import pickle
 import sys
 import warnings
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from lazycur._errors import EvaluationError
-from lazycur._oracle.jobs import Combiner, Order, Outcome, Reducer, combined
+from lazycur._oracle.evaluation.bundles import Bundles
+from lazycur._oracle.jobs import Combiner, Order, Outcome, Reducer, Started, combined
 from lazycur._oracle.source import Source
-
-
-class Started(NamedTuple):
-    """An order under way."""
-
-    result: Callable[[], Outcome]
-    abandon: Callable[[], Outcome | None]  #: stops it, or returns what it read all the same
 
 
 class Executor(Protocol):
@@ -71,7 +64,7 @@ class Cluster:
     local = False
 
     def __init__(self, client: Any, portable: Any) -> None:
-        """``portable`` is the source as workers can read it, or a future of that."""
+        """``portable`` is the source as workers can read it."""
         self._client, self._portable = client, portable
         self.workers = sum(client.nthreads().values())
         self.slots = 4 * max(2, self.workers)
@@ -189,7 +182,7 @@ def _for_function(source: Source) -> Executor:
             f"{error}); let it hold only what can be pickled, and install its modules on the "
             "workers, or drop on_cluster=True"
         ) from error
-    return Cluster(client, future)
+    return Bundles(client, future)
 
 
 def executor_for(source: Source) -> Executor:

@@ -81,6 +81,13 @@ class Outcome(NamedTuple):
     fetched: Mapping[ChunkKey, Block]
 
 
+class Started(NamedTuple):
+    """An order under way."""
+
+    result: Callable[[], Outcome]
+    abandon: Callable[[], Outcome | None]  #: stops it, or returns what it read all the same
+
+
 def combined(combine: Combiner, outcomes: Iterable[Outcome]) -> Outcome:
     """Return the outcome of a job in parts, given theirs, which share a scale."""
     seen: list[Outcome] = []

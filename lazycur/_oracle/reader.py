@@ -281,7 +281,7 @@ class Reader:
                     place = outer(tile.row_positions, tile.column_positions)
                     yield Job(tile.rows, tile.columns, tag=(out, place), cache=True)
 
-        for job, (block,) in self.map(jobs()):
+        for job, (block,) in self._session.run(jobs(), replace(self._view, many=True)):
             out, place = job.tag
             out[place] = block
             while begun[0] is not out:

@@ -16,10 +16,10 @@ from lazycur._linalg.neighbours import Pairs
 from lazycur._linalg.threads import cores
 from lazycur._oracle.cache import ChunkCache
 from lazycur._oracle.coverage import Coverage
-from lazycur._oracle.executors import Executor, Local, Started
+from lazycur._oracle.executors import Executor, Local
 from lazycur._oracle.grid import Grid, Partition, Piece
 from lazycur._oracle.indices import take
-from lazycur._oracle.jobs import PARTS_AT_ONCE, Job, Order, Outcome, scale_for
+from lazycur._oracle.jobs import PARTS_AT_ONCE, Job, Order, Outcome, Started, scale_for
 from lazycur._oracle.journal import Journal
 from lazycur._oracle.nearness import near_entries
 from lazycur._oracle.reads import Ledger, Lines, Reads
@@ -55,6 +55,7 @@ class View:
     fill: LowRank | None = None  #: stands in for missing entries; in the source's orientation
     part: Submatrix | None = None  #: in the source's orientation
     raw: bool = False  #: whether the values are for a function's memo, and so are not scaled
+    many: bool = False  #: whether the jobs are enough to occupy all the workers as they are
 
 
 class _Side:

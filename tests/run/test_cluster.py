@@ -347,6 +347,7 @@ def test_workers_build_the_same_hierarchical_matrix(cluster):
 
     x, y = np.split(np.random.default_rng(0).random((2700, 2)), [1200])
     alone = lc.hierarchical(lc.from_kernel(kernel, x, y), rng=0)
-    with distributed.Client(cluster):
+    with distributed.Client(cluster), distributed.get_task_stream() as tasks:
         together = lc.hierarchical(lc.from_kernel(kernel, x, y, on_cluster=True), rng=0)
     assert np.array_equal(together.toarray(), alone.toarray())
+    assert len(tasks.data) > 1  # and the calls did go there

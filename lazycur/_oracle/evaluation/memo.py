@@ -77,6 +77,8 @@ class Memo:
         self._batch = min(source.batch or usual, LARGEST_CALL)
         #: Whether every job must come through here, as only the memo carries out these options.
         self.is_required = bool(source.batch or source.on_cluster or source.symmetric)
+        #: Whether all that it would do is to cut jobs up for threads or workers.
+        self.only_shares = not (capacity or source.batch or source.symmetric)
         #: Whether the whole matrix fits.
         self.holds_all = source.held_bytes(source.grid.size) <= capacity
         self._pieces: list[Rectangle | Entries] = []

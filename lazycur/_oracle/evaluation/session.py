@@ -56,6 +56,9 @@ class FunctionSession(Session):
 
     def run(self, jobs: Iterable[Job], view: View) -> Iterator[tuple[Job, tuple[Array, ...]]]:
         """Yield each job with its values, in order."""
+        if view.many and self._memo.only_shares:  # with no waves, workers never wait for the caller
+            yield from super().run(jobs, view)
+            return
         sides, groups = Sides(view, self.source.grid), groups_of(jobs)
         room = self.memory * IN_FLIGHT_SHARE // self.source.held_bytes(LARGEST_CALL)
         at_once = max(1, min(self._executor.slots, int(room)))
