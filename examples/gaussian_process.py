@@ -1,5 +1,7 @@
 """Gaussian-process regression on 100,000 irregular times, whose covariance would take 80 GB.
 
+It fits the data, and then predicts at 150,000 new times, through a rectangular matrix of 120 GB.
+
 The kernel is that of an Ornstein-Uhlenbeck process. It is chosen because a Kalman filter gives
 its exact likelihood, to check against; any other kernel would go through the same calls.
 """
@@ -34,7 +36,7 @@ def kalman_likelihood(times, values):
     return total
 
 
-times, new_times = rng.uniform(0, 500, 100_000), rng.uniform(0, 500, 200)
+times, new_times = rng.uniform(0, 500, 100_000), np.linspace(0, 500, 150_000)
 observed = truth(times) + NOISE * rng.standard_normal(len(times))
 
 covariance = lc.from_kernel(kernel, times, psd=True, nugget=NOISE**2)
@@ -46,6 +48,13 @@ likelihood = -(observed @ weights + H.slogdet().logabsdet + len(times) * math.lo
 exact = kalman_likelihood(times, observed)
 print(f"The log-likelihood is {likelihood:.6f}, and the Kalman filter's is {exact:.6f}.")
 
-predicted = kernel(new_times, times) @ weights
+cross = lc.hierarchical(lc.from_kernel(kernel, new_times, times), tol=1e-10, rng=0)
+predicted = cross @ weights  # it cancels large weights of both signs, and so needs the small tol
 error = np.sqrt(np.mean((predicted - truth(new_times)) ** 2))
 print(f"With noise of {NOISE} in the data, predictions at new times are within {error:.3f} (RMS).")
+
+# Each error bar takes a solve, so they are found at some of the new times only.
+some = np.arange(0, len(new_times), 5000)
+covariances = cross.block(some, slice(None))
+deviations = np.sqrt(1 - np.vecdot(covariances, H.solve(covariances.T).T))
+print(f"The model's own standard deviation for a prediction is about {np.median(deviations):.3f}.")

@@ -15,6 +15,10 @@ def test_the_gaussian_process_has_the_kalman_filters_likelihood():
     assert names["likelihood"] == pytest.approx(names["exact"], rel=1e-9)
     assert names["error"] < names["NOISE"] / 4
     assert names["H"].reads.fraction < 0.01
+    some, kernel = names["some"], names["kernel"]
+    direct = kernel(names["new_times"][some], names["times"]) @ names["weights"]
+    assert names["predicted"][some] == pytest.approx(direct, abs=1e-6)
+    assert names["error"] / 2 < names["deviations"].mean() < names["NOISE"]
 
 
 def test_the_boundary_elements_find_the_image_charge():
