@@ -71,8 +71,8 @@ def hierarchical(
     Raises
     ------
     ValueError
-        If nothing would be saved, which a few trial boxes show. A matrix of under 5,800 rows is
-        held whole instead, with a warning.
+        If nothing would be saved, which a few trial boxes show. A matrix of under 33 million
+        entries is held whole instead, with a warning.
     numpy.linalg.LinAlgError
         If the matrix is declared ``psd`` and is plainly not; with ``accuracy="solve"``, also if
         it is singular.
