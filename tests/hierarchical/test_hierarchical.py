@@ -273,14 +273,33 @@ def test_sparse_and_integer_vectors_are_multiplied():
     assert H.solve(np.empty((len(A), 0))).shape == (len(A), 0)
 
 
+def with_a_patch(points, width, seed):
+    """Return a covariance with large entries between two distant groups of points, and those."""
+    rng = np.random.default_rng(seed)
+    here, there = KDTree(points).query(0.4 * rng.random((2, 2)) + [[0], [0.6]], width)[1]
+    u, v = np.zeros((2, len(points)))
+    u[here], v[there] = 0.1 * rng.standard_normal((2, width))
+
+    def kernel(i, j):
+        return matern(points[i], points[j]) + np.outer(u[i], v[j]) + np.outer(v[i], u[j])
+
+    return lc.from_kernel(kernel, np.arange(len(points)), nugget=0.01), here, there
+
+
 def test_a_patch_between_distant_points_in_a_few_rows_is_found_and_mended(seeds):
-    points = uniform(3000)
-    plain, index = whole(covariance(points)), KDTree(points)
+    points = uniform(10_000)
     for seed in seeds(10):
-        rng, A = np.random.default_rng(seed), plain.copy()
-        here, there = index.query(0.4 * rng.random((2, 2)) + [[0], [0.6]], 25)[1]
-        A[np.ix_(here, there)] += 0.01 * np.outer(*rng.standard_normal((2, 25)))
-        A[np.ix_(there, here)] = A[np.ix_(here, there)].T
-        H = lc.hierarchical(A, points, rng=seed)
-        assert H.method == "hss"
-        assert relative(H.toarray(), A) < TOL
+        oracle, here, there = with_a_patch(points, 40, seed)
+        H = lc.hierarchical(oracle, points, rng=seed)
+        assert relative(H.block(here, there), oracle.block(here, there)) < 1e-3
+        assert len(H.history) == 2
+
+
+def test_a_small_matrix_whose_compression_keeps_missing_is_held_whole(monkeypatch):
+    monkeypatch.setattr("lazycur._run.hierarchical.build._ATTEMPTS", 1)
+    points = uniform(3000)
+    oracle, *_ = with_a_patch(points, 25, 0)
+    with pytest.warns(UserWarning, match=r"compression left an error.*held whole"):
+        H = lc.hierarchical(oracle, points, rng=0)
+    assert np.array_equal(H.toarray(), whole(oracle))
+    assert H.reads.fraction < 2

@@ -87,6 +87,8 @@ def test_a_square_matrix_between_two_sets_is_still_solved(rng):
     H = lc.hierarchical(lc.from_kernel(laplace, x, y), rng=0)
     assert H.rank < 200
     assert relative(A @ H.solve(b), b) < 10 * TOL
+    held = H._held  # the residual is told by the same sketch, in the order of the dense form
+    assert held.densely().sketch @ b == pytest.approx(held.sketch @ b[held.tree.columns.order])
     assert H.slogdet() == pytest.approx(tuple(np.linalg.slogdet(A)), rel=1e-7)
 
 

@@ -40,6 +40,12 @@ def test_the_metric_is_found_from_a_few_rows(kernel, factors, turned):
     assert np.linalg.cond(np.linalg.solve(true, found)) < 1.1
 
 
+def test_a_slanted_strip_is_turned_to_lie_along_an_axis():
+    true, points = stretch((0.1, 20), turned=True), uniform(3000)
+    sides = np.ptp(points @ metric_of(lambda X, Y: matern(X @ true, Y @ true), points), axis=0)
+    assert sides.max() > 100 * sides.min()
+
+
 def test_irrelevant_axes_among_many_are_found():
     true = np.diag([1, 2, *[0.01] * 10])
     found = metric_of(lambda X, Y: matern(X @ true, Y @ true), uniform(3000, dimensions=12))
