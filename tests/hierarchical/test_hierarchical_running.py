@@ -45,6 +45,12 @@ class TestResuming:
         assert resumed.reads.fraction < at_once.reads.fraction - 0.3
         assert not any(tmp_path.iterdir())
 
+    def test_one_changed_nugget_is_noticed(self, tmp_path):
+        self.interrupted(tmp_path)
+        nugget = np.where(np.arange(3000) == 1234, 5, NUGGET)
+        with pytest.raises(ValueError, match="a different source"):
+            lc.hierarchical(covariance(self.points, nugget=nugget), workdir=tmp_path, rng=0)
+
     @pytest.mark.parametrize(
         ("kernel", "options", "words"),
         [

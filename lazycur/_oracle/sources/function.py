@@ -1,6 +1,7 @@
 """Matrices defined by a function of the indices, or by a kernel on points."""
 
 import copy
+import hashlib
 import numbers
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -249,6 +250,14 @@ class KernelSource(_Evaluated):
                 f"diagonal gives {values[at]} for entry ({at}, {at}); {self.remedy}"
             )
         return values
+
+    def identity(self) -> str:
+        """Return a digest of the points and of any nugget. Only its values tell the kernel."""
+        digest = hashlib.sha256()
+        for part in (self.x, self.y, *(self.change or ())):
+            if isinstance(part, np.ndarray) and not part.dtype.hasobject:
+                digest.update(part.tobytes())
+        return digest.hexdigest()
 
     def describe(self) -> str:
         """Say what this is."""
