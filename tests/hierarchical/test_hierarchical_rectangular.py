@@ -2,7 +2,17 @@
 
 import numpy as np
 import pytest
-from kernel_support import clustered, laplace, matern, relative, sphere, uniform, wendland, whole
+from kernel_support import (
+    clustered,
+    covariance,
+    laplace,
+    matern,
+    relative,
+    sphere,
+    uniform,
+    wendland,
+    whole,
+)
 from scipy.sparse.linalg import lsqr
 
 import lazycur as lc
@@ -54,6 +64,13 @@ def test_points_are_given_or_follow_the_views_of_a_kernel():
     given = lc.hierarchical(matern(y, x[:600]), y, column_points=x[:600], rng=0)
     viewed = lc.hierarchical(lc.from_kernel(matern, x, y).T.select(None, slice(600)), rng=0)
     assert np.array_equal(given.toarray(), viewed.toarray())
+
+
+def test_different_selections_of_a_kernel_with_a_nugget_are_two_sets():
+    part = covariance(uniform(1800)).select(slice(1200), slice(600, None))
+    H = lc.hierarchical(part, rng=0)
+    assert relative(H.toarray(), whole(part)) < TOL
+    assert H.rank < 150
 
 
 def test_times_of_the_rows_and_of_the_columns_share_an_origin_and_a_unit():

@@ -9,6 +9,7 @@ from lazycur._hierarchical.metric import fitted_metric
 from lazycur._hierarchical.survey import Lines
 from lazycur._hierarchical.tree import Tree, spacings
 from lazycur._oracle.source import Source, unmasked
+from lazycur._oracle.sources.function import is_kernel_on_one_set
 from lazycur._oracle.sources.points import (
     coordinates,
     coordinates_of_both,
@@ -61,7 +62,9 @@ def geometry_of(
         return Geometry(coordinates(points, height), None)
     rows, columns = coordinates_of_both(points, column_points, (height, width))
     kernel = kernel_under(source)
-    by_index = for_solves or source.psd or source.symmetric or bool(kernel and kernel.change)
+    # What is added to the diagonal between two sets lies where their points do not show it.
+    changed = kernel is not None and kernel.change is not None and not is_kernel_on_one_set(kernel)
+    by_index = for_solves or source.psd or source.symmetric or changed
     if height == width and (by_index or _are_paired(rows, columns)):
         return Geometry(rows, None)
     return Geometry(rows, columns)
