@@ -16,8 +16,10 @@ from lazycur._hierarchical.tree import LEAF_SIZE, Side
 from lazycur._types import Array
 
 # All these are powers of two.
-_UNBALANCED = 10  # with no line further from the typical size, double precision has digits to spare
-_UNBALANCED_BORDER = 5  # a zero on the diagonal squares the effect on the conditioning
+#: The spread of sizes that calls for balance. Below it, double precision has digits to spare, and a
+#: build for solves tightens until the residual holds in the units given.
+_WIDE = 10
+_NOTICEABLE = 5  # the same for a build for products, and for a line with a zero on the diagonal
 _ORDINARY = 3  # lines that are nearer to it are left alone
 _MOST = 128  # so that squared weights cannot overflow
 _LEVEL = 6  # entries whose quartiles are further apart tell a line's distance, not its size
@@ -40,6 +42,11 @@ class Balance(NamedTuple):
         return [self.applied(b, leaf, leaf) for b, leaf in zip(diagonal, side.leaves, strict=True)]
 
     @property
+    def is_mild(self) -> bool:
+        """Whether a rough factorisation can do without it."""
+        return self.skew is None and bool(np.ptp(np.log2(self.rows)) < _WIDE)
+
+    @property
     def skew(self) -> Array | None:
         """The z for which ``z[:, None] * A / z`` has rows like its columns; None if A has."""
         return None if np.array_equal(*self) else np.sqrt(self.rows / self.columns)
@@ -59,31 +66,52 @@ class Balance(NamedTuple):
         return np.asarray(np.maximum(scales, np.minimum(scales * lift, 1)) ** 2)
 
 
-def balance_of(side: Side, diagonal: list[Array], rows: Array, columns: Array) -> Balance | None:
+def balance_of(
+    side: Side, diagonal: list[Array], rows: Array, columns: Array, for_solves: bool
+) -> Balance | None:
     """Return the balance of a square matrix, or None if it needs none.
 
     ``rows`` are a few whole rows, and ``columns`` the same columns transposed, in the user's order.
     """
+    least = _WIDE if for_solves else _NOTICEABLE
     with np.errstate(divide="ignore", invalid="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN slice")
         own = np.log2(np.abs(np.concatenate([block.diagonal() for block in diagonal])))
         typical = np.median(own)
-        if np.ptp(own) < _UNBALANCED and np.log2(np.abs(rows).max()) < typical + _UNBALANCED:
+        if np.ptp(own) < least and np.log2(np.abs(rows).max()) < typical + least:
             return None
         down, across = (np.log2(np.abs(lines[:, side.order])) for lines in (rows, columns))
         low, middle, high = np.quantile(
             (across + down) / 2, [0.25, 0.5, 0.75], axis=0, method="nearest"
         )
         far = np.where(high - low < _LEVEL, middle, -np.inf)
-        typical = np.median(np.maximum(own, far))
+        typical = np.quantile(np.maximum(own, far), 0.5, method="nearest")
         sizes = np.nan_to_num(np.maximum((own - typical) / 2, far - typical), posinf=0, neginf=0)
-        # Whether it is the row or the column that is out of scale shows in their ratio.
-        skews = np.nan_to_num(np.nanmedian(across - down, axis=0) / 2, posinf=0, neginf=0)
+        skews = 0 * sizes if rows is columns else _skews(side, diagonal, sizes, across - down)
     skews = skews.clip(-np.abs(sizes), np.abs(sizes))
     exponents = -np.round([sizes + skews, sizes - skews]).clip(-_MOST, _MOST)
     exponents[np.abs(exponents) <= _ORDINARY] = 0
     balanced = [np.abs(block) for block in Balance(*2**exponents).leaves(side, diagonal)]
     peaks = np.concatenate([np.maximum(block, block.T).max(axis=1) for block in balanced])
     exponents[:, (peaks > 2 ** (typical + _PEAKED)) & (sizes < 0)] = 0
-    needed = np.abs(exponents) >= np.where(np.isinf(own), _UNBALANCED_BORDER, _UNBALANCED)
-    return Balance(*2**exponents) if needed.any() else None
+    if np.abs(exponents[:, np.isinf(own)]).max(initial=0) >= _NOTICEABLE:
+        return Balance(*2**exponents)
+    return Balance(*2**exponents) if np.ptp(exponents, axis=1).max() >= least else None
+
+
+def _skews(side: Side, diagonal: list[Array], sizes: Array, ratios: Array) -> Array:
+    """Return how much of each line's size is its row's, less how much is its column's.
+
+    That shows in the ``ratios`` of its surveyed entries to their mirror images. Where those are
+    all zero, a line is taken to share out its size as the lines in the leaves do.
+    """
+    moment = spread = 0.0
+    for block, leaf in zip(diagonal, side.leaves, strict=True):
+        within = np.log2(np.abs(block)) - np.log2(np.abs(block.T))
+        steps = (sizes[leaf, None] - sizes[leaf])[np.isfinite(within)]
+        moment, spread = moment + steps @ within[np.isfinite(within)] / 2, spread + steps @ steps
+    alike = sizes * (moment / spread if spread else 0)
+    # Each surveyed line's own skew is in all of its ratios.
+    excess = np.where(np.isfinite(ratios), ratios / 2 - alike, np.nan)
+    excess -= np.nanmedian(excess, axis=1, keepdims=True)
+    return np.asarray(alike + np.nan_to_num(np.nanmedian(excess, axis=0)))

@@ -272,5 +272,6 @@ class _Compression:
         if needed > self._settings.memory:
             raise MemoryLimitError(
                 f"the hierarchical matrix needs more than {format_bytes(needed)}, and has room "
-                f"for {format_bytes(self._settings.memory)}; raise memory= or tol"
+                f"for {format_bytes(self._settings.memory)} beside any factors; "
+                "raise memory= or tol"
             )

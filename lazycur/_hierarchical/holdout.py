@@ -10,6 +10,7 @@ also holds the outermost points: if the kernel wraps round where the coordinates
 ends of a range of longitudes, the error is there. And it holds the rows most out of scale.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -54,50 +55,33 @@ def holdout_entries(problem: Problem) -> int:
     entries = 0
     for axis in _tested_axes(problem) if problem.tree.depth else ():
         side, other = problem.tree[axis], problem.tree[1 - axis]
-        lines = (GROUPS + 1 + bool(problem.weights)) * _group_size(side) + len(side.extremes)
+        lines = (GROUPS + 1 + 2 * bool(problem.weights)) * _group_size(side) + len(side.extremes)
         entries += lines * other.size + _scanned(other) * side.size
     return entries
 
 
 def hold_out(
-    problem: Problem, matrix: NestedMatrix, row_scales: Array | None, rng: np.random.Generator
+    problem: Problem,
+    matrix: NestedMatrix,
+    row_scales: Array | None,
+    throughout: bool,
+    rng: np.random.Generator,
 ) -> Tested:
-    """Compare fresh rows with the matrix's; without symmetry, columns as well."""
+    """Compare fresh rows with the matrix's; without symmetry, columns as well.
+
+    To test it ``throughout`` is to put every line in every group.
+    """
     if not problem.tree.depth:
         none = np.zeros(0, np.int64)
         sketch = np.zeros((0, problem.tree.columns.size), matrix.dtype)
         return Tested(np.zeros(0), 0.0, sketch, (none, none))
-    tests = [
-        _test(problem, matrix, axis, None if axis else row_scales, rng)
-        for axis in _tested_axes(problem)
-    ]
-    if len(tests) == 1:
-        return tests[0]
-    parts = np.append(tests[0].parts, tests[1].parts) / 2
-    certain = (tests[0].certain + tests[1].certain) / 2
-    rows, columns = (np.union1d(tests[0].worst[axis], tests[1].worst[1 - axis]) for axis in (0, 1))
-    return Tested(parts, certain, tests[0].sketch, (rows, columns))
-
-
-def _test(
-    problem: Problem,
-    matrix: NestedMatrix,
-    axis: int,
-    scales: Array | None,
-    rng: np.random.Generator,
-) -> Tested:
-    """Test the rows, or for axis 1 those of the transpose."""
-    side, count = problem.tree[axis], _group_size(problem.tree[axis])
-    scanned = _scan(problem, matrix, axis, rng)
-    worst = largest(scanned, count)
-    certain = np.union1d(worst, side.extremes)
-    if scales is not None:
-        certain = np.union1d(certain, largest(np.abs(np.log(scales)), count))
-    sketch = _sketch(problem, matrix, axis, certain, scales, rng)
-    energies, across = row_energies(sketch), row_energies(sketch[: GROUPS + 1].T)
-    by_scan = np.bincount(np.arange(side.size) % GROUPS, scanned, GROUPS)
-    parts = np.append(energies[:GROUPS], by_scan) / 2
-    return Tested(parts, energies[GROUPS], sketch, (worst, largest(across, count)))
+    by_row = _Test(problem, matrix, 0, throughout, rng).run(row_scales)
+    if len(_tested_axes(problem)) == 1:
+        return by_row
+    by_column = _Test(problem, matrix, 1, throughout, rng).run(None)
+    parts = np.append(by_row.parts, by_column.parts) / 2
+    rows, columns = (np.union1d(by_row.worst[axis], by_column.worst[1 - axis]) for axis in (0, 1))
+    return Tested(parts, (by_row.certain + by_column.certain) / 2, by_row.sketch, (rows, columns))
 
 
 def largest(values: Array, count: int) -> Array:
@@ -105,49 +89,71 @@ def largest(values: Array, count: int) -> Array:
     return np.argsort(values)[-count:]
 
 
-def _scan(problem: Problem, matrix: NestedMatrix, axis: int, rng: np.random.Generator) -> Array:
-    """Return an estimate of each line's squared error, from a few of its entries."""
-    side, other = problem.tree[axis], problem.tree[1 - axis]
-    errors, classes = np.zeros(side.size), _SCANS * GROUPS
-    for first in range(0, classes, GROUPS):
-        crossed, combinations = _combinations(other.size, _scanned(other), rng)
-        claimed = matrix.times(combinations, transposed=bool(axis))
-        lines = [np.arange(first + number, side.size, classes) for number in range(GROUPS)]
-        for number, values in enumerate(problem.lines(axis, zip(lines, crossed, strict=True))):
-            true = values @ combinations[crossed[number], number]
-            errors[lines[number]] = squared(true - claimed[lines[number], number])
-    return errors
+@dataclass(frozen=True)
+class _Test:
+    """The test of the rows, or for axis 1 of those of the transpose."""
 
+    problem: Problem
+    matrix: NestedMatrix
+    axis: int
+    throughout: bool
+    rng: np.random.Generator
 
-def _combinations(size: int, count: int, rng: np.random.Generator) -> tuple[list[Array], Array]:
-    """Draw `GROUPS` sets of lines, evenly spread. Return them, and signed weights in columns."""
-    edges = np.arange(count + 1) * size // count
-    groups = rng.integers(edges[:-1], edges[1:], (GROUPS, count))
-    weights = np.sqrt(np.diff(edges)) * rng.choice([-1, 1], groups.shape)
-    combinations = np.zeros((size, GROUPS))
-    np.put_along_axis(combinations, groups.T, weights.T, axis=0)
-    return list(groups), combinations
+    def run(self, scales: Array | None) -> Tested:
+        side = self.problem.tree[self.axis]
+        scanned, count = self._scan(), _group_size(side)
+        worst = largest(scanned, count)
+        certain = np.union1d(worst, side.extremes)
+        if scales is not None:
+            certain = np.union1d(
+                certain, np.append(largest(scales, count), largest(-scales, count))
+            )
+        sketch = self._sketch(certain, scales)
+        energies, across = row_energies(sketch), row_energies(sketch[: GROUPS + 1].T)
+        by_scan = np.bincount(np.arange(side.size) % GROUPS, scanned, GROUPS)
+        parts = np.append(energies[:GROUPS], by_scan) / 2
+        return Tested(parts, energies[GROUPS], sketch, (worst, largest(across, count)))
 
+    def _scan(self) -> Array:
+        """Return an estimate of each line's squared error, from a few of its entries."""
+        side, other = self.problem.tree[self.axis], self.problem.tree[1 - self.axis]
+        errors, classes = np.zeros(side.size), _SCANS * GROUPS
+        for first in range(0, classes, GROUPS):
+            crossed, combinations = self._combinations(other.size, _scanned(other))
+            claimed = self.matrix.times(combinations, transposed=bool(self.axis))
+            lines = [np.arange(first + number, side.size, classes) for number in range(GROUPS)]
+            blocks = self.problem.lines(self.axis, zip(lines, crossed, strict=True))
+            for number, values in enumerate(blocks):
+                true = values @ combinations[crossed[number], number]
+                errors[lines[number]] = squared(true - claimed[lines[number], number])
+        return errors
 
-def _sketch(
-    problem: Problem,
-    matrix: NestedMatrix,
-    axis: int,
-    certain: Array,
-    scales: Array | None,
-    rng: np.random.Generator,
-) -> Array:
-    """Return combinations of true lines, less the same combinations of the approximation's."""
-    side, across = problem.tree[axis], np.arange(problem.tree[1 - axis].size)
-    groups, combinations = _combinations(side.size, _group_size(side), rng)
-    groups.append(certain)
-    combinations = np.column_stack([combinations / np.sqrt(GROUPS), np.zeros(side.size)])
-    combinations[certain] = 0
-    combinations[certain, GROUPS] = rng.choice([-1, 1], len(certain))
-    if scales is not None:
-        combinations = np.hstack([combinations, scales[:, None] * combinations])
-    sketch = np.negative(matrix.times(combinations, transposed=not axis).T, order="C")
-    for number, values in enumerate(problem.lines(axis, ((lines, across) for lines in groups))):
-        same = slice(number, None, len(groups))
-        sketch[same] += combinations[groups[number], same].T @ values
-    return sketch
+    def _combinations(self, size: int, count: int) -> tuple[list[Array], Array]:
+        """Draw `GROUPS` even spreads of lines. Return them, and signed weights in columns."""
+        count = size if self.throughout else count
+        edges = np.arange(count + 1) * size // count
+        groups = self.rng.integers(edges[:-1], edges[1:], (GROUPS, count))
+        weights = np.sqrt(np.diff(edges)) * self.rng.choice([-1, 1], groups.shape)
+        combinations = np.zeros((size, GROUPS))
+        np.put_along_axis(combinations, groups.T, weights.T, axis=0)
+        return list(groups), combinations
+
+    def _sketch(self, certain: Array, scales: Array | None) -> Array:
+        """Return combinations of true lines, less the same combinations of the approximation's."""
+        side, across = (
+            self.problem.tree[self.axis],
+            np.arange(self.problem.tree[1 - self.axis].size),
+        )
+        groups, combinations = self._combinations(side.size, _group_size(side))
+        groups.append(certain)
+        combinations = np.column_stack([combinations / np.sqrt(GROUPS), np.zeros(side.size)])
+        combinations[certain] = 0
+        combinations[certain, GROUPS] = self.rng.choice([-1, 1], len(certain))
+        if scales is not None:
+            combinations = np.hstack([combinations, scales[:, None] * combinations])
+        sketch = np.negative(self.matrix.times(combinations, not self.axis).T, order="C")
+        blocks = self.problem.lines(self.axis, ((lines, across) for lines in groups))
+        for number, values in enumerate(blocks):
+            same = slice(number, None, len(groups))
+            sketch[same] += combinations[groups[number], same].T @ values
+        return sketch

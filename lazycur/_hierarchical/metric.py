@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from lazycur._hierarchical.tree import MOST_DIMENSIONS
 from lazycur._types import Array
 
 _NEIGHBOURS = 128  # of each row; with fewer, those on a grid could all lie along one line
-_MOST_AXES = 64  # each costs the fit an evaluation in every step
+#: Each parameter costs the fit an evaluation in every step, and a rotation has many.
+_MOST_AXES, _MOST_TURNED = 64, 12
+_MOST_LOGARITHM = 30  # of the change in an axis, which an irrelevant one would take to infinity
 _MOST_STEPS = 40
 _IN_ORDER = 0.03  # a misfit of length scales that differ by about a fifth, which costs nothing
 _LEAST_GAIN = 2  # in the order of all the points; a smaller one may be the fit's own flattery
@@ -86,13 +87,14 @@ def _fit(neighbours: _Neighbours) -> Array:
     dimensions, extents = steps.shape[1], np.sqrt(np.mean(steps**2, axis=0))
     extents[extents == 0] = extents.max() * np.sqrt(_THINNEST)
     start = np.diag(1 / extents)
-    turns = np.triu_indices(dimensions if dimensions <= MOST_DIMENSIONS else 0, 1)
+    turns = np.triu_indices(dimensions if dimensions <= _MOST_TURNED else 0, 1)
     if len(turns[0]):
         variances, axes = np.linalg.eigh((steps / extents).T @ (steps / extents))
         start = start @ axes / np.sqrt(np.maximum(variances, _THINNEST * variances[-1]))
 
     def metric(parameters: Array) -> Array:
-        change = np.diag(np.exp(np.append(0, parameters[: dimensions - 1])))
+        logarithms = parameters[: dimensions - 1].clip(-_MOST_LOGARITHM, _MOST_LOGARITHM)
+        change = np.diag(np.exp(np.append(0, logarithms)))
         change[turns] = parameters[dimensions - 1 :]
         return np.asarray(start @ change)
 

@@ -83,12 +83,17 @@ class NestedMatrix:
         return in_bases + sum(coupling.values.nbytes for coupling in self.couplings)
 
     @cached_property
-    def factorable(self) -> bool:
-        """Whether it has one set of skeletons and couples only siblings, as factoring needs."""
-        return self.rows is self.columns and all(
+    def is_hss(self) -> bool:
+        """Whether only siblings are coupled."""
+        return all(
             segment < 2 * self.leaves and partners.tolist() == [segment ^ 1]
             for segment, partners, _ in self.couplings
         )
+
+    @property
+    def factorable(self) -> bool:
+        """Whether it is an HSS form with one set of bases, as factoring needs."""
+        return self.rows is self.columns and self.is_hss
 
     @cached_property
     def blocks(self) -> dict[tuple[int, int], Array]:

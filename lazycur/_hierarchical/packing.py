@@ -104,7 +104,7 @@ def unpacked(
     balance = balanced_sketch = None
     if header.get("balanced"):
         balance = Balance(*fetch("balance", (2, shape[1]), "f"))
-        _require(one_set and rough is None and np.min(balance) > 0, "the balance is out of range")
+        _require(one_set and np.min(balance) > 0, "the balance is out of range")
         balanced_sketch = fetch("balanced_sketch", sketch.shape, matrix.dtype.kind)
     return Approximation(
         tree,

@@ -183,7 +183,15 @@ class Solver:
 
     def solve(self, b: Array) -> Solution:
         """Solve for the columns of ``b``."""
-        return self._solve(b, self._as_given)
+        (x, residuals), held = self._solve(b, self._as_given), self.approximation
+        if held.balance:
+            # A few small columns can hold most of x, and the sketch may lack the rows that their
+            # errors are in. So the residual is at least that of an error spread over all columns.
+            columns = held.balance.columns
+            typical = norm(held.sketch * columns) / math.sqrt(self._size)
+            sizes = [norm(u / columns) / (norm(v) or 1) for u, v in zip(x.T, b.T, strict=True)]
+            residuals = np.maximum(residuals, typical * np.array(sizes))
+        return Solution(x, residuals)
 
     def _solve(self, b: Array, units: _Units) -> Solution:
         x = np.empty(b.shape, np.result_type(b, self._matrix.dtype))

@@ -15,6 +15,8 @@ from lazycur._linalg.dense import energy, norm, rounding_level
 from lazycur._types import Array, DType
 
 _ROWS = 16
+#: Rows of a compact kernel are drawn until they hold so many entries, to fit a metric to.
+_NONZEROS, _MOST_ROWS = 1024, 128
 _LEAVES = 16
 _TIGHTEST_LEAVES = 4  # of those; close points make the least eigenvalues
 _NOISE = 2  # in units of the last place: what evaluating a kernel leaves in an entry
@@ -46,16 +48,24 @@ def survey_entries(shape: tuple[int, int], with_columns: bool) -> int:
 
 
 def drawn_lines(
-    read: Read, shape: tuple[int, int], with_columns: bool, rng: np.random.Generator
+    read: Read, shape: tuple[int, int], with_columns: bool, most: float, rng: np.random.Generator
 ) -> Lines:
-    """Read some rows at random."""
-    indices = rng.choice(shape[0], min(_ROWS, shape[0]), replace=False)
-    requests = [(indices, np.arange(shape[1])), (np.arange(shape[0]), indices)]
-    rows, *columns = read(requests[: 1 + with_columns])
+    """Read some rows at random; more if they are nearly empty, but not over ``most`` entries."""
+    (height, width), first = shape, min(_ROWS, shape[0])
+    indices = rng.choice(height, min(_MOST_ROWS, height), replace=False)
+    (rows,) = read([(indices[:first], np.arange(width))])
+    wanted = first * _NONZEROS / max(int(np.count_nonzero(rows)), 1)
+    affordable = min(height / _ROWS, most / (width + with_columns * height))
+    indices = indices[: max(first, int(min(wanted, affordable)))]
+    requests = [(indices[first:], np.arange(width)), (np.arange(height), indices)]
+    more, *columns = read(requests[: 1 + with_columns])
+    rows = np.vstack([rows, more]) if len(more) else rows
     return Lines(indices, rows, columns[0].T if columns else None)
 
 
-def survey(read: Read, tree: Tree, lines: Lines, dtype: DType, psd: bool) -> Survey:
+def survey(
+    read: Read, tree: Tree, lines: Lines, dtype: DType, psd: bool, for_solves: bool
+) -> Survey:
     """Read the leaves. ``read`` takes the user's indices, and ``dtype`` is the source's."""
 
     def by_position(requests: Iterable[tuple[Array, Array]]) -> Iterator[Array]:
@@ -69,17 +79,21 @@ def survey(read: Read, tree: Tree, lines: Lines, dtype: DType, psd: bool) -> Sur
     if not tree.one_set:
         return Survey(problem, _norm(tree, diagonal, lines), 0.0, False, None)
     side, columns = tree.rows, lines.columns if symmetry is Symmetry.NONE else None
-    balance = balance_of(side, diagonal, lines.rows, lines.rows if columns is None else columns)
+    balance = balance_of(
+        side, diagonal, lines.rows, lines.rows if columns is None else columns, for_solves
+    )
+    size = _norm(tree, diagonal, lines)
     if balance:
-        weights = balance.weights(side, diagonal)
-        problem = replace(problem, weights=(weights, weights), skew=balance.skew)
-        diagonal = balance.leaves(side, diagonal)
+        weights, given = balance.weights(side, diagonal), size
         rows = balance.applied(lines.rows, side.positions[lines.indices], side.positions)
-        lines = lines._replace(rows=rows)
+        diagonal = balance.leaves(side, diagonal)
+        size = _norm(tree, diagonal, lines._replace(rows=rows))
+        weights = np.maximum(weights, size / given)  # so that tol holds in the given units too
+        problem = replace(problem, weights=(weights, weights), skew=balance.skew)
     least, definite = math.inf, False  # where nothing is compressed, the factorisation will tell
     if tree.depth:
         least, definite = _conditioning(replace(problem, diagonal=diagonal), rounding, psd)
-    return Survey(problem, _norm(tree, diagonal, lines), least, definite, balance)
+    return Survey(problem, size, least, definite, balance)
 
 
 def _norm(tree: Tree, diagonal: list[Array], lines: Lines) -> float:

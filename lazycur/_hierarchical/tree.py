@@ -20,7 +20,7 @@ LEAF_SIZE = 96
 _SEPARATION = 0.3  # the gap between well-separated boxes, over the larger one's diameter
 _MOST_NEAR = 48  # boxes; in many dimensions every box touches every other
 _SPACING_NEIGHBOUR = 4  # the nearest alone would make a chance pair look like a cluster
-MOST_DIMENSIONS = 8  # in more, a search for neighbours takes quadratic time
+_MOST_DIMENSIONS = 8  # in more, a search for neighbours takes quadratic time
 _TYPICAL_POINTS = 1024  # enough to find the principal directions
 _FLAT = 1e-3  # of the widest extent; less is no dimension
 
@@ -55,7 +55,7 @@ def spacings(points: Array) -> Array:
 def _principal_components(points: Array) -> Array:
     centred = points - points.mean(axis=0)
     typical = centred[:: -(-len(points) // _TYPICAL_POINTS)]
-    return np.asarray(centred @ svd(typical)[2][:MOST_DIMENSIONS].T)
+    return np.asarray(centred @ svd(typical)[2][:_MOST_DIMENSIONS].T)
 
 
 def _on_a_circle(line: Array) -> Array:
@@ -128,7 +128,7 @@ def _halved(points: Array, depth: int) -> tuple[Array, Array]:
     # Centred and scaled, so that squared distances neither overflow nor vanish.
     points = points - (points.min(axis=0) / 2 + points.max(axis=0) / 2)
     points /= np.abs(points).max() or 1
-    if points.shape[1] > MOST_DIMENSIONS:
+    if points.shape[1] > _MOST_DIMENSIONS:
         points = _principal_components(points)
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0], kind="stable")

@@ -21,7 +21,7 @@ from lazycur._oracle.limits import require_fit
 from lazycur._oracle.source import dense, unmasked
 from lazycur._results.layout import Layout
 from lazycur._results.operator import Preconditioner
-from lazycur._results.report import Report
+from lazycur._results.report import Report, Status
 from lazycur._results.reported import _Reported
 from lazycur._types import Array, DType, Index, SeedLike
 from lazycur._units import format_bytes
@@ -138,12 +138,14 @@ class Hierarchical(_Reported):
     def _warn_of(self, error: float, what: str) -> None:
         if error <= _FAR_LESS_ACCURATE * self._held.tol:
             return
-        if self._accuracy == "product":
+        if self.status is Status.BUDGET_EXHAUSTED:
+            remedy = "the budget cut the build short; raise budget="
+        elif self._accuracy == "product":
             remedy = "tol bounds the error of products; build with accuracy='solve' for solves"
         elif self._held.balance and self.residual <= self._held.tol:
             remedy = "the rows are in very different units, and tol holds once they are balanced"
         else:
-            remedy = "even with accuracy='solve' the matrix is too ill-conditioned; add a nugget="
+            remedy = "the matrix is too ill-conditioned for its precision; add a nugget="
         warn_caller(
             f"against the true matrix, {what} about {error:.1e}, far above "
             f"tol={self._held.tol:g}: {remedy}"

@@ -377,22 +377,23 @@ def test_an_order_that_is_no_geometry_is_warned_of():
 
 
 class TestEntriesThatThePointsDoNotExplain:
-    """One entry in a hundred is noise, wherever its points are."""
-
     points = uniform(1500)
-    noise = np.triu(uniform(1500, 1, 1500) < 0.01) * 1e-3
-    matrix = whole(covariance(points, nugget=1.0)) + noise + noise.T
+
+    def matrix(self, share):
+        """Return a covariance in which a share of the entries is noise, wherever its points are."""
+        noise = np.triu(uniform(1500, 1, 1500) < share) * 0.01
+        return whole(covariance(self.points, nugget=1.0)) + noise + noise.T
 
     def test_a_small_matrix_is_held_whole_and_not_read_over_and_over(self):
         with pytest.warns(UserWarning, match="held whole|of the dense one's memory"):
-            H = lc.hierarchical(self.matrix, self.points, rng=0)
-        assert relative(H.toarray(), self.matrix) < TOL
+            H = lc.hierarchical(self.matrix(0.01), self.points, rng=0)
+        assert relative(H.toarray(), self.matrix(0.01)) < TOL
         assert H.reads.fraction < 2
 
     def test_a_large_one_is_given_up(self, monkeypatch):
         monkeypatch.setattr("lazycur._run.hierarchical.build._MOST_DENSE_ENTRIES", 0)
         with pytest.warns(UserWarning, match="out of reach|of the dense one's memory"):
-            rough = lc.hierarchical(self.matrix, self.points, rng=0)
+            rough = lc.hierarchical(self.matrix(0.001), self.points, rng=0)
         assert rough.status == "stalled"
         assert rough.reads.fraction < 1.5
 

@@ -1,9 +1,21 @@
 """Kernels whose length scales differ by direction, and matrices whose lines differ in units."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.stats
-from kernel_support import covariance, gaussian, laplace, matern, relative, sphere, uniform, whole
+from kernel_support import (
+    covariance,
+    gaussian,
+    laplace,
+    matern,
+    relative,
+    sphere,
+    uniform,
+    wendland,
+    whole,
+)
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -47,8 +59,8 @@ def test_a_slanted_strip_is_turned_to_lie_along_an_axis():
 
 
 def test_irrelevant_axes_among_many_are_found():
-    true = np.diag([1, 2, *[0.01] * 10])
-    found = metric_of(lambda X, Y: matern(X @ true, Y @ true), uniform(3000, dimensions=12))
+    true = np.diag([1, 2, *[0.01] * 14])
+    found = metric_of(lambda X, Y: matern(X @ true, Y @ true), uniform(3000, dimensions=16))
     extents = np.linalg.norm(found, axis=1)
     assert extents[1] / extents[0] == pytest.approx(2, rel=0.05)
     assert extents[2:].max() < 0.05 * extents[0]
@@ -87,6 +99,25 @@ def test_length_scales_cost_no_reads_and_no_accuracy(kernel, factors, seeds):
         assert H.reads.fraction < 1.1 * by_hand.reads.fraction
         assert relative(A @ H.solve(b), b) < 2 * TOL
         assert H.slogdet().logabsdet == pytest.approx(np.linalg.slogdet(A)[1], abs=2500 * TOL)
+
+
+def test_a_kernel_with_a_few_entries_in_each_row_is_surveyed_on_more_rows(seeds):
+    true, points = stretch((14, 0.3, 1e-4, 1e-4, 1e-4), turned=True), uniform(1500, 0, 5)
+    oracle = covariance(points, lambda X, Y: wendland(X @ true, Y @ true))
+    for seed in seeds(5):
+        H = lc.hierarchical(oracle, rng=seed)
+        assert H.reads.fraction < 0.7
+        assert relative(H.toarray(), whole(oracle)) < TOL
+
+
+def test_a_compact_kernel_with_the_wrong_points_is_tested_throughout(seeds, monkeypatch):
+    monkeypatch.setattr("lazycur._run.hierarchical.geometry.fitted_metric", lambda *_: None)
+    true, points = stretch((14, 0.3, 1e-4, 1e-4, 1e-4), turned=True), uniform(1500, 0, 5)
+    oracle = covariance(points, lambda X, Y: wendland(X @ true, Y @ true))
+    for seed in seeds(10):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(held whole|dense one's memory)")
+            assert relative(lc.hierarchical(oracle, rng=seed).toarray(), whole(oracle)) < TOL
 
 
 def test_length_scales_are_found_between_two_sets():
@@ -148,6 +179,35 @@ def test_units_do_not_make_a_matrix_singular(system, units, size):
 def test_kriging_needs_no_closer_build_in_large_units(sill):
     A, points, b = kriging(uniform(900), sill)
     assert relative(A @ lc.hierarchical(A, points, rng=0).solve(b), b) < 10 * TOL
+
+
+@pytest.mark.parametrize("ratio", [50, 2000, 1e5])
+def test_each_of_two_outputs_is_accurate_in_its_own_units(ratio, rng):
+    points, units = uniform(600), np.tile([ratio, 1], 600)
+    A = np.kron(matern(points, points), [[1, 0.6], [0.6, 1]]) + 0.01 * np.eye(1200)
+    A *= np.outer(units, units)
+    H = lc.hierarchical(A, np.repeat(points, 2, axis=0), rng=0)
+    assert relative(H.toarray()[1::2, 1::2], A[1::2, 1::2]) < 3 * TOL
+    assert H.slogdet().logabsdet == pytest.approx(np.linalg.slogdet(A)[1], abs=1e-3)
+
+
+@pytest.mark.parametrize("kernel", [matern, wendland])
+def test_half_of_the_columns_in_other_units(kernel, seeds):
+    points = uniform(1000)
+    A = whole(covariance(points, kernel)) * np.where(points[:, 0] < 0.5, 1e10, 1)
+    for seed in seeds(5):
+        H, b = lc.hierarchical(A, points, accuracy="solve", rng=seed), np.cos(np.arange(1000))
+        assert H.method == "hss"
+        assert relative(A @ H.solve(b), b) < 2 * TOL
+
+
+def test_a_solution_that_lies_in_a_few_small_columns_has_an_honest_residual(seeds):
+    for seed in seeds(10):
+        points, units = uniform(1500, seed), np.where(np.arange(1500) < 3, 1e-5, 1)
+        A, b = whole(covariance(points, gaussian)) * np.outer(units, units), np.ones(1500)
+        H = lc.hierarchical(A, points, accuracy="solve", rng=seed)
+        with pytest.warns(lc.AccuracyWarning, match="very different units"):
+            assert relative(A @ H.solve(b), b) > 10 * TOL
 
 
 def test_a_residual_that_only_the_units_make_large_is_a_warning():

@@ -101,7 +101,7 @@ class Builder:
     ) -> None:
         self._found, self._problem, self._settings = found, found.problem, settings
         self._target, self._reader, self._rng = target, reader, rng
-        self._wants_rough = preconditioned and not found.balance
+        self._wants_rough = preconditioned and (not found.balance or found.balance.is_mild)
         self._rough: NestedMatrix | None = None
 
     @property
@@ -109,16 +109,21 @@ class Builder:
         """The fewest entries in which the next attempt can finish."""
         return least_attempt(self._problem, self._settings)
 
-    def attempt(self, free: bool = False) -> Built:
-        """Compress and test. If the reading is ``free``, the budget does not limit it."""
+    @property
+    def is_compact(self) -> bool:
+        """Whether most entries are exactly zero."""
+        return self._problem.compact
+
+    def attempt(self, in_memory: bool = False) -> Built:
+        """Compress and test. A matrix ``in_memory`` costs no budget, and is tested throughout."""
         problem, reader, balance = self._problem, self._reader, self._found.balance
         settings = replace(
             self._settings,
-            entries=math.inf if free else reader.remaining - holdout_entries(problem),
+            entries=math.inf if in_memory else reader.remaining - holdout_entries(problem),
             memory=reader.memory * (1 if self._settings.far_only else FACTOR_SHARE),
         )
         matrix, cut_short, discarded = compress(problem, settings, self._rng)
-        tested = hold_out(problem, matrix, balance.rows if balance else None, self._rng)
+        tested = hold_out(problem, matrix, balance.rows if balance else None, in_memory, self._rng)
         sketches, energy = np.split(tested.sketch, 2 if balance else 1), matrix.energy()
         error = _estimate(tested, discarded, energy)
         if self._wants_rough and self._rough is None:

@@ -44,7 +44,7 @@ def prepare(entries: Entries, target: Target, rng: np.random.Generator) -> Prepa
     """Survey the matrix, and choose its form. Refuse one that saves nothing and is large."""
     reader = entries.reader
     entries.require_first()
-    found = entries.surveyed(rng)
+    found = entries.surveyed(target.for_solves, rng)
     if target.for_solves and reader.psd and not found.least:
         raise np.linalg.LinAlgError(
             "the matrix is singular, or not positive definite: so is a block on its diagonal. "
@@ -83,7 +83,7 @@ def build(entries: Entries, target: Target, rng: np.random.Generator) -> Built:
             "check that points= are near wherever entries are large"
         )
     warn_caller(f"{why}. This matrix is small, so it is held whole", UserWarning)
-    found = entries.surveyed(rng, dense=True)
+    found = entries.surveyed(target.for_solves, rng, dense=True)
     builder = Builder(found, replace(settings, far_only=False), target, entries.reader, rng)
     return builder.attempt()._replace(reason=f"It is held whole, as {why}.")
 
@@ -93,7 +93,7 @@ def _closest(builder: Builder, entries: Entries, target: Target) -> Built:
     reader, shortfall, attempt = entries.reader, math.inf, 0
     while True:
         spent, before, attempt = reader.spent, shortfall, attempt + 1
-        built = builder.attempt(free=entries.is_in_memory)
+        built = builder.attempt(in_memory=entries.is_in_memory)
         shortfall = built.shortfall(target.tol)
         at_rounding = built.larger_error <= rounding_level(entries.precision)
         # An error that the first test only grazed can seem to grow in the second.
@@ -104,10 +104,12 @@ def _closest(builder: Builder, entries: Entries, target: Target) -> Built:
             return built
         builder.tighten(built)
         cost = max(_RETRY_COST * (reader.spent - spent), builder.least_entries)
-        if reader.grid.by_entry and reader.spent + cost > _MOST_PASSES * reader.grid.size:
-            if not _can_be_dense(entries):
-                return built._replace(cut_short=reader.remaining < cost)
+        too_much = reader.grid.by_entry and reader.spent + cost > _MOST_PASSES * reader.grid.size
+        # A compact kernel's errors are single entries, and only a whole matrix shows them all.
+        if (too_much or builder.is_compact) and _can_be_dense(entries):
             entries.take_into_memory()
+        elif too_much:
+            return built._replace(cut_short=reader.remaining < cost)
         if reader.remaining < cost and not entries.is_in_memory:
             return built._replace(cut_short=True)
         del built  # so that two are never held
@@ -146,6 +148,7 @@ def status_of(built: Built, target: Target, rounding: float) -> Status:
         return Status.BUDGET_EXHAUSTED
     if target.for_solves and built.larger_error <= tol:
         cause = "the matrix is too ill-conditioned for its precision; add a nugget="
+        cause += ", compute it in double precision" * (rounding > rounding_level(float))
     elif built.larger_error > rounding:
         cause = (
             "sampling more stopped paying; check that points= are near wherever entries are large"

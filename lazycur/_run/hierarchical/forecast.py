@@ -67,7 +67,10 @@ def probed(request: HierarchicalRequest, blind: Outlook) -> Outlook:
         reason = choice.reason
         if choice.form is Form.DENSE:
             return blind._replace(
-                method="dense", reason=reason, expected=reader.spent + size, held=size
+                method="dense",
+                reason=reason,
+                expected=reader.spent + size,
+                held=size * (1 + problem.tree.one_set),
             )
         if choice.form is Form.HSS:
             stacked, whole = len(problem.sampled_axes(1)), problem.symmetry.directions / 2

@@ -15,6 +15,7 @@ from lazycur._run.hierarchical.geometry import Geometry
 from lazycur._types import Array, DType
 from lazycur._units import format_bytes, format_passes, round_up
 
+_LINES_SHARE = 1 / 16  # of the budget and of the memory, for the survey's whole rows
 _MOST_PASSES = 16  # over chunks that are in the points' order, each level takes about one
 #: Times the root of the precision, which a distance found from squared norms is off by at 0.
 _SLACK = 30
@@ -72,14 +73,17 @@ class Entries:
         require_budget(self.reader, self.first_entries)
         require_memory(self.reader, self.first_entries * double(self.reader.dtype).itemsize)
 
-    def surveyed(self, rng: np.random.Generator, dense: bool = False) -> Survey:
+    def surveyed(self, for_solves: bool, rng: np.random.Generator, dense: bool = False) -> Survey:
         """Read some rows, build the tree that suits them, and read its leaves."""
         shape, dense = self.reader.shape, dense or self.is_thin
         if dense:
             self.take_into_memory()
-        lines = drawn_lines(self.read, shape, self._with_columns, rng)
+        most = _LINES_SHARE * min(
+            self.reader.remaining, self.reader.memory / double(self.precision).itemsize
+        )
+        lines = drawn_lines(self.read, shape, self._with_columns, most, rng)
         tree = Tree.undivided(shape) if dense else self._geometry.tree_for(lines)
-        found = survey(self.read, tree, lines, self.precision, self.reader.psd)
+        found = survey(self.read, tree, lines, self.precision, self.reader.psd, for_solves)
         if tree.one_set and not self.reader.diagonal_cost:
             self._check_declared_diagonal(tree, found.problem.diagonal)
         return found
