@@ -241,6 +241,11 @@ def test_reads_and_storage_grow_about_linearly():
     assert large.nbytes < 5 * small.nbytes
 
 
+def test_a_small_unsymmetric_matrix_is_read_about_once():
+    H = lc.hierarchical(lc.from_kernel(drifting, uniform(1500), nugget=0.5), rng=0)
+    assert H.reads.fraction < 1.1
+
+
 def test_samples_that_would_overlap_are_read_once():
     # The skeletons of points in a volume shrink so slowly that sampling would take two passes.
     assert lc.hierarchical(covariance(uniform(2000, dimensions=3)), rng=0).reads.fraction < 0.8

@@ -9,6 +9,7 @@ import numpy as np
 from lazycur._errors import warn_caller
 from lazycur._estimation.stopping import PROGRESS
 from lazycur._hierarchical.choice import Choice, Form, Trial, choose
+from lazycur._hierarchical.nested import Symmetry
 from lazycur._hierarchical.problem import OVERSAMPLING, Settings
 from lazycur._hierarchical.survey import Survey
 from lazycur._linalg.dense import double, rounding_level
@@ -74,6 +75,10 @@ def build(entries: Entries, target: Target, rng: np.random.Generator) -> Built:
     else:
         preconditioned = choice.form is Form.PRECONDITIONED_H2
         builder = Builder(found, settings, target, entries.reader, rng, preconditioned)
+        # An attempt usually reads twice its least, which without symmetry can exceed a pass.
+        costly = 2 * builder.least_entries > entries.reader.grid.size
+        if costly and found.problem.symmetry is Symmetry.NONE and _can_be_dense(entries):
+            entries.take_into_memory()
         built = _closest(builder, entries, target)
         missed = built.larger_error > max(target.tol, rounding_level(entries.precision))
         if not missed or built.cut_short or not _can_be_dense(entries):
