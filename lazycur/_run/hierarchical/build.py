@@ -30,6 +30,7 @@ _COMPACT_OVERSAMPLING = 6.0  # so that all the rows within a short support are d
 _ATTEMPTS = 4
 _RETRY_COST = 1.5  # over the attempt before, which drew fewer rows or kept fewer points
 _MOST_PASSES = 1.5  # no attempt is begun that would take the reading further
+_NO_SOLUTION = 0.5  # a residual hardly better than that of x = 0
 _MOST_DENSE_ENTRIES = 1 << 25  # a dense factorisation of so many takes a few seconds at most
 
 
@@ -80,17 +81,20 @@ def build(entries: Entries, target: Target, rng: np.random.Generator) -> Built:
         if costly and found.problem.symmetry is Symmetry.NONE and _can_be_dense(entries):
             entries.take_into_memory()
         built = _closest(builder, entries, target)
-        missed = built.larger_error > max(target.tol, rounding_level(entries.precision))
+        at_rounding = built.larger_error <= rounding_level(entries.precision)
+        missed = built.shortfall(target.tol) > 1 and not at_rounding
         if not missed or built.cut_short or not _can_be_dense(entries):
             return built._replace(reason=choice.reason)
         why = (
-            f"compression left an error of {built.larger_error:.1e}, above tol={target.tol:g}; "
-            "check that points= are near wherever entries are large"
+            f"compression left an error of {built.larger_error:.1e}, too much for "
+            f"tol={target.tol:g}; check that points= are near wherever entries are large"
         )
-    warn_caller(f"{why}. This matrix is small, so it is held whole", UserWarning)
     found = entries.surveyed(target.for_solves, rng, dense=True)
     builder = Builder(found, replace(settings, far_only=False), target, entries.reader, rng)
-    return builder.attempt()._replace(reason=f"It is held whole, as {why}.")
+    built = builder.attempt()
+    if built.residual < _NO_SOLUTION:  # or else it is singular, and an error will say so
+        warn_caller(f"{why}. This matrix is small, so it is held whole", UserWarning)
+    return built._replace(reason=f"It is held whole, as {why}.")
 
 
 def _closest(builder: Builder, entries: Entries, target: Target) -> Built:
@@ -139,7 +143,7 @@ def _nothing_saved(trial: Trial | None, target: Target) -> str:
 def status_of(built: Built, target: Target, rounding: float) -> Status:
     """Return the status, having warned of any shortfall. ``rounding`` is the source's level."""
     tol = target.tol
-    if built.solver and built.residual >= 1:
+    if built.solver and built.residual >= _NO_SOLUTION:
         raise built.solver.failure()
     if built.shortfall(tol) <= 1:
         return Status.CONVERGED
@@ -151,13 +155,13 @@ def status_of(built: Built, target: Target, rounding: float) -> Status:
     if built.cut_short:
         warn_caller(f"the budget was too small for tol={tol:g}: {reached}; raise budget=")
         return Status.BUDGET_EXHAUSTED
-    if target.for_solves and built.larger_error <= tol:
-        cause = "the matrix is too ill-conditioned for its precision; add a nugget="
-        cause += ", compute it in double precision" * (rounding > rounding_level(float))
-    elif built.larger_error > rounding:
+    if built.larger_error > rounding:
         cause = (
             "sampling more stopped paying; check that points= are near wherever entries are large"
         )
+    elif target.for_solves and built.larger_error <= tol:
+        cause = "the matrix is too ill-conditioned for its precision; add a nugget="
+        cause += ", compute it in double precision" * (rounding > rounding_level(float))
     else:
         cause = "that is rounding error; give the entries more precision"
     warn_caller(f"tol={tol:g} is out of reach: {reached}, and {cause}, or raise tol")
