@@ -156,7 +156,7 @@ class Builder:
         settings, tol = self._settings, self._target.tol
         size = self._found.norm if self._found.balance else built.held.norm
         error, oversampling = min(settings.error, _MARGIN * tol * size), settings.oversampling
-        if built.larger_error * size > max(settings.error, tol * size / 2):
+        if built.larger_error * size > settings.error:
             oversampling += max(oversampling, OVERSAMPLING)  # the samples missed something
         error /= min(2 * max(built.residual / tol, 1), _BLIND_TIGHTENING)
         self._settings = replace(settings, error=error, oversampling=oversampling)
