@@ -8,7 +8,6 @@ scaling (Kruskal, 1964), and it needs no model of how the kernel falls off.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from lazycur._types import Array
 
@@ -83,6 +82,8 @@ def _misfits(neighbours: _Neighbours, metric: Array) -> Array:
 
 def _fit(neighbours: _Neighbours) -> Array:
     """Return the best map, starting from one that makes the neighbourhoods round."""
+    from scipy.optimize import least_squares  # it is slow to import
+
     steps = neighbours.steps[neighbours.valid]
     dimensions, extents = steps.shape[1], np.sqrt(np.mean(steps**2, axis=0))
     extents[extents == 0] = extents.max() * np.sqrt(_THINNEST)
