@@ -11,6 +11,8 @@ from lazycur._linalg.sampling import largest
 from lazycur._types import Array
 
 _MOST_POINTS = 1 << 12  # of each set; a test draws only some hundreds of pairs
+_SEPARATION = 0.5  # the gap between two sets that are far apart, over the longest side of either
+_FACING = 1 << 10  # points of each that are then searched
 _NEIGHBOURS = 16  # of each point, so that some are left once its nearest have been read
 _MOST_AXES = 8  # with more, a search of a tree visits most of it
 _LEAF = 32  # points; comparing so many costs less than descending further
@@ -37,6 +39,34 @@ def nearest_pairs(points: Array, split: int) -> Pairs:
 
     Each gets several neighbours. ``points`` has one in each row, and is overwritten.
     """
+    facing = _facing(*np.split(points, [split]))
+    if facing is None:
+        return _searched(points, split)
+    rows, columns = facing
+    i, j = _searched(points[np.append(rows, split + columns)], len(rows))
+    return Pairs(rows[i], columns[j])
+
+
+def _facing(first: Array, second: Array) -> tuple[Array, Array] | None:
+    """Return the points of each set that are nearest the other's box, if the sets are far apart.
+
+    That spares a search of them all, which would take longer than a smooth kernel's CUR.
+    """
+    if min(len(first), len(second)) <= _FACING:
+        return None
+    sets = [np.ascontiguousarray(points.T) for points in (first, second)]
+    lower, upper = (np.array([end(each, axis=1) for each in sets]) for end in (np.min, np.max))
+    unit = (upper - lower).max()
+    if not (lower - upper[::-1]).max() > _SEPARATION * unit > 0:
+        return None
+    found = []
+    for each, low, high in zip(sets, lower[::-1], upper[::-1], strict=True):
+        steps = (each - each.clip(low[:, None], high[:, None])) / unit
+        found.append(np.argpartition(np.einsum("ij,ij->j", steps, steps), _FACING)[:_FACING])
+    return found[0], found[1]
+
+
+def _searched(points: Array, split: int) -> Pairs:
     points -= np.median(_sample(points), axis=0)
     points /= max(points.max(), -points.min()) or 1
     placed = _on_principal_axes(points)

@@ -11,6 +11,7 @@ from support import best_error, error_of
 
 import lazycur as lc
 from lazycur._estimation.holdout import SamplingWeights, draw_holdout
+from lazycur._linalg.neighbours import nearest_pairs
 from lazycur._oracle.nearness import near_entries
 from lazycur._oracle.reader import direct_reader
 
@@ -126,3 +127,11 @@ def test_the_search_for_pairs_keeps_within_memory():
 )
 def test_points_that_give_no_aim_are_passed_over(x, y):
     assert pairs_of(x, y) is None
+
+
+def test_the_nearest_pair_of_two_distant_clouds_is_found():
+    x, y = np.random.default_rng(0).random((2, 5000, 2))
+    y += [3, 2]
+    rows, columns = nearest_pairs(np.vstack([x, y]), len(x))
+    nearest = np.unravel_index(cdist(x, y).argmin(), (5000, 5000))
+    assert nearest in zip(rows[:100], columns[:100], strict=True)
