@@ -19,6 +19,7 @@ from lazycur._hierarchical.nested import NestedMatrix
 from lazycur._hierarchical.problem import Problem
 from lazycur._hierarchical.tree import Side
 from lazycur._linalg.dense import row_energies, squared
+from lazycur._linalg.sampling import largest
 from lazycur._types import Array
 
 GROUPS = 8
@@ -82,11 +83,6 @@ def hold_out(
     parts = np.append(by_row.parts, by_column.parts) / 2
     rows, columns = (np.union1d(by_row.worst[axis], by_column.worst[1 - axis]) for axis in (0, 1))
     return Tested(parts, (by_row.certain + by_column.certain) / 2, by_row.sketch, (rows, columns))
-
-
-def largest(values: Array, count: int) -> Array:
-    """Return where the largest values are."""
-    return np.argsort(values)[-count:]
 
 
 @dataclass(frozen=True)

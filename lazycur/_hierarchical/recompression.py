@@ -14,11 +14,12 @@ from lazycur._hierarchical.balance import Balance
 from lazycur._hierarchical.bases import Bases
 from lazycur._hierarchical.blocks import Blocks
 from lazycur._hierarchical.compression import compress
-from lazycur._hierarchical.holdout import GROUPS, largest
+from lazycur._hierarchical.holdout import GROUPS
 from lazycur._hierarchical.nested import NestedMatrix
 from lazycur._hierarchical.problem import OVERSAMPLING, Problem, Settings
 from lazycur._hierarchical.tree import Tree
 from lazycur._linalg.dense import norm, row_energies
+from lazycur._linalg.sampling import largest
 from lazycur._oracle.limits import process_memory
 from lazycur._types import Array
 
