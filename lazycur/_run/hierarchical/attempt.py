@@ -13,11 +13,11 @@ from lazycur._hierarchical.nested import NestedMatrix
 from lazycur._hierarchical.problem import OVERSAMPLING, Problem, Settings
 from lazycur._hierarchical.solver import Approximation, Solver
 from lazycur._hierarchical.survey import Survey
-from lazycur._linalg.dense import norm
+from lazycur._linalg.dense import norm, rounding_level
 from lazycur._oracle.reader import Reader
 from lazycur._results.report import ErrorEstimate, exact_error
 from lazycur._run.hierarchical.start import require_memory
-from lazycur._types import Array
+from lazycur._types import Array, DType
 
 FACTOR_SHARE = 0.5  # of the memory; the factors of an HSS form take at most as much again
 _MARGIN = 0.75  # of tol is aimed at, since a box fits its sample better than the other rows
@@ -56,6 +56,10 @@ class Built(NamedTuple):
     def larger_error(self) -> float:
         """The relative error as the matrix is or in balance, whichever is larger."""
         return max(self.error.value, self.balanced_error)
+
+    def is_at_rounding(self, precision: DType) -> bool:
+        """Tell whether the error is only the source's rounding, which no attempt can lower."""
+        return self.larger_error <= rounding_level(precision)
 
     def shortfall(self, tol: float) -> float:
         """Return how many times too inaccurate it is."""

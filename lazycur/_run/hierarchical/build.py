@@ -54,8 +54,9 @@ def prepare(entries: Entries, target: Target, rng: np.random.Generator) -> Prepa
         )
     oversampling = _COMPACT_OVERSAMPLING if found.problem.compact else OVERSAMPLING
     settings = Settings(allowed_error(found, target, reader.psd), oversampling=oversampling)
-    require_budget(reader, least_attempt(found.problem, settings))
-    spare = reader.remaining - least_attempt(found.problem, settings)
+    least = least_attempt(found.problem, settings)
+    require_budget(reader, least)
+    spare = reader.remaining - least
     choice = choose(found.problem, replace(settings, entries=spare), rough_error(found), rng)
     if choice.form is Form.DENSE and not _can_be_dense(entries):
         raise ValueError(_nothing_saved(choice.trial, target))
@@ -81,8 +82,7 @@ def build(entries: Entries, target: Target, rng: np.random.Generator) -> Built:
         if costly and found.problem.symmetry is Symmetry.NONE and _can_be_dense(entries):
             entries.take_into_memory()
         built = _closest(builder, entries, target)
-        at_rounding = built.larger_error <= rounding_level(entries.precision)
-        missed = built.shortfall(target.tol) > 1 and not at_rounding
+        missed = built.shortfall(target.tol) > 1 and not built.is_at_rounding(entries.precision)
         if not missed or built.cut_short or not _can_be_dense(entries):
             return built._replace(reason=choice.reason)
         why = (
@@ -104,7 +104,7 @@ def _closest(builder: Builder, entries: Entries, target: Target) -> Built:
         spent, before, attempt = reader.spent, shortfall, attempt + 1
         built = builder.attempt(in_memory=entries.is_in_memory)
         shortfall = built.shortfall(target.tol)
-        at_rounding = built.larger_error <= rounding_level(entries.precision)
+        at_rounding = built.is_at_rounding(entries.precision)
         # An error that the first test only grazed can seem to grow in the second.
         stalled = shortfall > PROGRESS * before and (
             attempt > 2 or built.larger_error <= target.tol

@@ -63,26 +63,18 @@ def probed(request: HierarchicalRequest, blind: Outlook) -> Outlook:
         problem, trial, size = found.problem, choice.trial, reader.grid.size
         if trial is None:
             method = "hss" if problem.tree.depth else "dense"
-            return blind._replace(method=method, reason=choice.reason)
-        reason = choice.reason
-        if choice.form is Form.DENSE:
-            return blind._replace(
-                method="dense",
-                reason=reason,
-                expected=reader.spent + size,
-                held=size * (1 + problem.tree.one_set),
-            )
-        if choice.form is Form.HSS:
+            expected, held = blind.expected, blind.held
+        elif choice.form is Form.DENSE:
+            method, expected, held = "dense", reader.spent + size, size * (1 + problem.tree.one_set)
+        elif choice.form is Form.HSS:
             stacked, whole = len(problem.sampled_axes(1)), problem.symmetry.directions / 2
             rest = size * min(trial.passes(problem.tree) * stacked, whole)
             expected = reader.spent + least_attempt(problem, settings) + rest
-            return blind._replace(
-                method="hss", reason=reason, expected=expected, held=expected / OVERSAMPLING
-            )
-        expected = reader.spent + _H2_READS * choice.h2_entries
-        return blind._replace(
-            method="h2", reason=reason, expected=expected, held=expected / _H2_READS
-        )
+            method, held = "hss", expected / OVERSAMPLING
+        else:
+            expected = reader.spent + _H2_READS * choice.h2_entries
+            method, held = "h2", expected / _H2_READS
+        return blind._replace(method=method, reason=choice.reason, expected=expected, held=held)
 
     with running(replace(request.resources, workdir=None), 1.0, False, rescaling=True) as run:
         return request.carry_out(run, after_trials)._replace(probed=run.session.reads)
