@@ -13,6 +13,9 @@ FIT_ROUNDING = 8  #: the error of an exact fit, summed over its sample, its alge
 MODEL_ROUNDING = 10  #: how far other rows may lie from an exact model of them
 BELOW_ROUNDING = 1 / 4  #: where interpolation stops, since it gains from every digit
 _SUMMED_AT_ONCE = 1 << 13  # BLAS sums in the working precision, which a longer sum would outgrow
+# Kernels are often computed with half their digits, by expanding a squared distance. Only a
+# contradiction well beyond that is evidence: this many times the root of the precision.
+_KERNEL_SLACK = 30
 
 
 def adjoint(a: Array) -> Array:
@@ -23,6 +26,12 @@ def adjoint(a: Array) -> Array:
 def double(dtype: DTypeLike) -> DType:
     """Return the double-precision type of the same kind."""
     return np.result_type(dtype, np.float64)
+
+
+def kernel_slack(dtype: DTypeLike) -> float:
+    """Return the relative amount by which a kernel's entries may contradict what was declared."""
+    checked: DType = np.dtype(dtype)
+    return _KERNEL_SLACK * float(np.sqrt(np.finfo(checked).eps))
 
 
 def rounding_level(dtype: DTypeLike) -> float:

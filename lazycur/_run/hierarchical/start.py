@@ -9,7 +9,7 @@ from lazycur._errors import BudgetError, MemoryLimitError
 from lazycur._hierarchical.problem import Read, from_memory
 from lazycur._hierarchical.survey import Survey, drawn_lines, survey, survey_entries
 from lazycur._hierarchical.tree import LEAF_SIZE, Tree
-from lazycur._linalg.dense import double
+from lazycur._linalg.dense import double, kernel_slack
 from lazycur._oracle.reader import Reader
 from lazycur._run.hierarchical.geometry import Geometry
 from lazycur._types import Array, DType
@@ -17,8 +17,6 @@ from lazycur._units import format_bytes, format_passes, round_up
 
 _LINES_SHARE = 1 / 16  # of the budget and of the memory, for the survey's whole rows
 _MOST_PASSES = 16  # over chunks that are in the points' order, each level takes about one
-#: Times the root of the precision, which a distance found from squared norms is off by at 0.
-_SLACK = 30
 
 
 class Entries:
@@ -91,7 +89,7 @@ class Entries:
     def _check_declared_diagonal(self, tree: Tree, leaves: list[Array]) -> None:
         evaluated = np.concatenate([leaf.diagonal() for leaf in leaves])[tree.rows.positions]
         sizes = np.maximum(np.abs(evaluated), np.median(np.abs(evaluated)))
-        allowed = _SLACK * math.sqrt(np.finfo(self.precision).eps) * sizes
+        allowed = kernel_slack(self.precision) * sizes
         if (wrong := np.abs(self.reader.diagonal() - evaluated) > allowed).any():
             at = np.argmax(wrong)
             raise ValueError(

@@ -8,7 +8,14 @@ import numpy as np
 from lazycur._estimation.estimate import Known, estimate_error
 from lazycur._estimation.holdout import Holdout, SamplingWeights, draw_holdout
 from lazycur._goal import Diagnostics, Goal, Selection
-from lazycur._linalg.dense import adjoint, double, energy, rounding_level, row_energies
+from lazycur._linalg.dense import (
+    adjoint,
+    double,
+    energy,
+    kernel_slack,
+    rounding_level,
+    row_energies,
+)
 from lazycur._linalg.qr import invert_triangular
 from lazycur._linalg.sampling import normalised
 from lazycur._linalg.tall import Product, Tall, per_row
@@ -20,9 +27,6 @@ from lazycur._skeleton.store import ColumnStore
 from lazycur._types import Array
 from lazycur.methods._base import Method
 
-# Kernels are often computed with half their digits, by expanding a squared distance. Only a
-# contradiction well beyond that is evidence: this many times the root of the precision.
-_SLACK = 30
 _SHARE_OF_LARGEST = 1 / 16  # small diagonal entries inherit rounding error from the large ones
 _NOISE_MARGIN = 8  # a pivot must stand this far above the noise that elimination has shown
 _BOUND_MARGIN = 1.01  # for rounding in the residual's diagonal
@@ -65,7 +69,7 @@ class Cholesky:
         self.reader, self.store = reader, ColumnStore(reader, expected)
         diagonal = reader.diagonal()
         self.diagonal = diagonal.real.astype(float)
-        self._slack = _SLACK * np.sqrt(np.finfo(reader.dtype).eps) * float(np.abs(diagonal).max())
+        self._slack = kernel_slack(reader.dtype) * float(np.abs(diagonal).max())
         if (odd := np.abs(diagonal - np.abs(diagonal)) > self._slack).any():
             at = int(np.argmax(odd))
             raise _not_psd(f"diagonal entry ({at}, {at}) is {diagonal[at] / reader.scale}")
