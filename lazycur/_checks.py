@@ -22,6 +22,16 @@ def check_above(name: str, value: Any, bound: float) -> None:
         raise ValueError(f"{name} must be above {bound}, not {value}")
 
 
+def check_tol(tol: Any) -> None:
+    """Refuse anything but a relative error between 0 and 1."""
+    check_above("tol", tol, 0)
+    if tol >= 1:
+        raise ValueError(
+            "tol is a relative error, which the zero matrix has at 1; it must be below 1, "
+            f"not {tol}"
+        )
+
+
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     """Refuse anything but one of ``choices``."""
     if value not in choices:

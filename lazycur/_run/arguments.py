@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lazycur import cores, methods
-from lazycur._checks import check_above, check_count
+from lazycur._checks import check_above, check_count, check_tol
 from lazycur._goal import Goal
 from lazycur._oracle.constructors import as_oracle
 from lazycur._oracle.limits import default_memory
@@ -123,12 +123,7 @@ def _checked_goal(goal: Goal, shape: tuple[int, int]) -> Goal:
             f"rank must be an integer, not {goal.rank}; for a tolerance, write tol={goal.rank}"
         )
     if goal.tol is not None:
-        check_above("tol", goal.tol, 0)
-        if goal.tol >= 1:
-            raise ValueError(
-                "tol is a relative error, which the zero matrix has at 1; it must be below 1, "
-                f"not {goal.tol}"
-            )
+        check_tol(goal.tol)
     counts: list[int | None] = []
     for name, count, most in (
         ("rank", goal.rank, min(m, n)),

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lazycur._checks import check_above, check_choice
+from lazycur._checks import check_choice, check_tol
 from lazycur._oracle.jobs import GapsFound
 from lazycur._oracle.oracle import oracle_of
 from lazycur._results.hierarchical import NEEDS_SQUARE
@@ -44,9 +44,7 @@ class HierarchicalRequest:
         accuracy: str,
     ) -> "HierarchicalRequest":
         """Check the arguments, and find the points."""
-        check_above("tol", tol, 0)
-        if tol >= 1:
-            raise ValueError(f"tol is a relative error, so it must be below 1, not {tol}")
+        check_tol(tol)
         check_choice("accuracy", accuracy, ("product", "solve"))
         oracle, target = resources.oracle, Target(float(tol), accuracy == "solve")
         if target.for_solves and oracle.shape[0] != oracle.shape[1]:
