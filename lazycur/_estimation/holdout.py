@@ -40,9 +40,9 @@ _LEAST_PER_STRATUM = 3
 #: ones bound every weight, and the last are where a fit is most often wrong.
 _SHARES = (1.5, 0.75, 1, 1.5)
 _DIAGONAL_SHARE = 1.25  # kernels and sorted clusters have their detail there
-_NEAR_SHARE = 2.5  # a kernel that decays fast has nothing anywhere else
+_NEAR_SHARE = 2.5  # the weight of the nearest pairs, where all of a fast-decaying kernel lies
 _SURE_SHARE = 1 / 20  # of a test's lines: so many nearest pairs then get about two draws each
-_NEAR_POWER = 1.5  # of a pair's place; it leaves a third of the chance to the sure ones
+_NEAR_POWER = 1.5  # beyond those, the k-th nearest pair is drawn in proportion to 1 / k ** this
 _FOR_THE_ERROR = 4  # draws outside the pivots' lines, for each that is aimed at the matrix's norm
 _PEAK = 1000  # times the mean squared misfit; noise never gets there, and a smooth misfit seldom
 _DIMMEST = 1e-9  # of the mean energy, so that groups of zeros get a finite chance

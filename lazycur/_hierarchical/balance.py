@@ -15,16 +15,22 @@ import numpy as np
 from lazycur._hierarchical.tree import LEAF_SIZE, Side
 from lazycur._types import Array
 
-# All these are powers of two.
-#: The spread of sizes that calls for balance. Below it, double precision has digits to spare, and a
-#: build for solves tightens until the residual holds in the units given.
+# Each constant is the base-2 logarithm of a ratio of sizes.
+#: A build for solves balances a matrix whose largest and smallest rows differ by so much. With
+#: less, it can reach its residual in the given units, by compressing more closely.
 _WIDE = 10
-_NOTICEABLE = 5  # the same for a build for products, and for a line with a zero on the diagonal
-_ORDINARY = 3  # lines that are nearer to it are left alone
-_MOST = 128  # so that squared weights cannot overflow
-_LEVEL = 6  # entries whose quartiles are further apart tell a line's distance, not its size
-_PEAKED = 10  # a line with an entry so far above its size only has a small diagonal by chance
-_FEW_LIFTED = 20  # how much closer than its size asks a border is held, as it adds little to ranks
+#: The same for a build for products. It also applies to a row with a zero on the diagonal, such as
+#: a kriging border, whose scale enters the condition number squared.
+_NOTICEABLE = 5
+_ORDINARY = 3  # a row this close to the typical size is not scaled
+_MOST = 128  # the largest scaling, so that squared weights cannot overflow
+#: If the quartiles of a row's surveyed entries are further apart, those entries reflect distance
+#: and not the row's size, and only its diagonal entry is used.
+_LEVEL = 6
+_PEAKED = 10  # a row is not scaled up if that would put an entry so far above the typical size
+#: A few large rows, such as a border, are compressed up to so much more closely than balance alone
+#: would ask. That keeps their residual small in the given units, and adds little to the ranks.
+_FEW_LIFTED = 20
 
 
 class Balance(NamedTuple):
@@ -43,7 +49,7 @@ class Balance(NamedTuple):
 
     @property
     def is_mild(self) -> bool:
-        """Whether a rough factorisation can do without it."""
+        """Whether the scales are so close that a preconditioner can be factored unscaled."""
         return self.skew is None and bool(np.ptp(np.log2(self.rows)) < _WIDE)
 
     @property
@@ -100,10 +106,10 @@ def balance_of(
 
 
 def _skews(side: Side, diagonal: list[Array], sizes: Array, ratios: Array) -> Array:
-    """Return how much of each line's size is its row's, less how much is its column's.
+    """Return half the logarithm of each row's size over that of the column of the same index.
 
     That shows in the ``ratios`` of its surveyed entries to their mirror images. Where those are
-    all zero, a line is taken to share out its size as the lines in the leaves do.
+    all zero, it is taken to be proportional to ``sizes``, with a slope fitted to the leaves.
     """
     moment = spread = 0.0
     for block, leaf in zip(diagonal, side.leaves, strict=True):

@@ -28,7 +28,9 @@ from lazycur._linalg.dense import energy, squared
 from lazycur._types import Array
 from lazycur._units import format_bytes
 
-_LARGE_SHARE = 0.25  # of the matrix; a build with so much still to read saves little else
+#: If sampling would still read this share of the matrix, the remaining block is read whole even
+#: where it takes more memory than the result.
+_LARGE_SHARE = 0.25
 _WHOLE_SHARE = 0.5  # of the free memory; the levels above need the rest
 _SAMPLE_COPIES = 3  # of a box's sample, held at once while it is read and factored
 
@@ -150,7 +152,7 @@ class _Compression:
         return Level(parents[0], parents[-1])
 
     def _is_better_read_whole(self, level: Level, working: int) -> bool:
-        """Tell whether all that is left costs less than its samples will, and has room."""
+        """Tell whether the block of the remaining points is cheaper than its samples, and fits."""
         entries, at = math.prod(level.shape), level.rows.level
         between_boxes = entries - int(level.rows.widths @ level.columns.widths)
         cost = between_boxes * self._problem.symmetry.directions / 2

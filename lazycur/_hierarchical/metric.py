@@ -17,7 +17,7 @@ _MOST_AXES, _MOST_TURNED = 64, 12
 _MOST_LOGARITHM = 30  # of the change in an axis, which an irrelevant one would take to infinity
 _MOST_STEPS = 40
 _IN_ORDER = 0.03  # a misfit of length scales that differ by about a fifth, which costs nothing
-_LEAST_GAIN = 2  # in the order of all the points; a smaller one may be the fit's own flattery
+_LEAST_GAIN = 2  # a map is used only if it divides `_disorder` by this; less may be overfitting
 _THINNEST = 1e-6  # of the largest variance: what a direction counts as, if no neighbour lies in it
 _TIED = 1e-6  # entries that differ by less, relatively, may be in the order of their rounding
 _RANK_OFFSET = 8  # so that a swap among the very nearest counts little
@@ -111,7 +111,7 @@ def _fit(neighbours: _Neighbours) -> Array:
 
 
 def _disorder(origins: Array, points: Array, neighbours: _Neighbours, metric: Array) -> float:
-    """Return by what logarithm, on average, a neighbour's rank by distance is not its own."""
+    """Return the mean of |log(rank by distance / rank by size of entry)| over the neighbours."""
     logarithms = []
     for origin, indices, valid in zip(origins, neighbours.indices, neighbours.valid, strict=True):
         distances = np.linalg.norm((points - origin) @ metric, axis=1)

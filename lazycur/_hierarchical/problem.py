@@ -31,11 +31,12 @@ class Problem:
     compact: bool = False  #: whether most entries are exactly zero
     #: What the squared errors in each row and each column are multiplied by; by default, 1.
     weights: tuple[Array, Array] | None = None
-    #: Skeletons are found for ``skew[:, None] * A / skew``, as one must suit rows and columns.
+    #: Skeletons are found for ``skew[:, None] * A / skew``, in which each row is about as large as
+    #: its column. One skeleton can then serve both.
     skew: Array | None = None
 
     def stressing(self, rows: Array, columns: Array) -> "Problem":
-        """Return the problem with some lines made so heavy that every box draws them."""
+        """Return the problem with some rows and columns weighted, so that boxes draw them often."""
         stressed = [np.ones(size) for size in self.tree.shape]
         for weights, chosen in zip(stressed, (rows, columns), strict=True):
             weights[np.union1d(rows, columns) if self.tree.one_set else chosen] = len(weights)

@@ -250,6 +250,6 @@ class Solver:
 
 
 def _is_null(matrix: NestedMatrix, size: float, sketch: Array, vector: Array) -> bool:
-    """Tell whether a vector's image is only the error, or the rounding, of a matrix of a norm."""
+    """Tell whether ``matrix @ vector`` is lost in error or rounding. ``size`` is the norm."""
     noise = max(norm(sketch @ vector) / _SWAMPED, ROUNDING * size * norm(vector))
     return not norm(matrix.times(vector)) > noise

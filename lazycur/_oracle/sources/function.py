@@ -252,7 +252,7 @@ class KernelSource(_Evaluated):
         return values
 
     def identity(self) -> str:
-        """Return a digest of the points and of any nugget. Only its values tell the kernel."""
+        """Return a digest of the points and of any nugget. The kernel is checked by its values."""
         digest = hashlib.sha256()
         for part in (self.x, self.y, *(self.change or ())):
             if isinstance(part, np.ndarray) and not part.dtype.hasobject:

@@ -77,7 +77,7 @@ def build(entries: Entries, target: Target, rng: np.random.Generator) -> Built:
     else:
         preconditioned = choice.form is Form.PRECONDITIONED_H2
         builder = Builder(found, settings, target, entries.reader, rng, preconditioned)
-        # An attempt usually reads twice its least, which without symmetry can exceed a pass.
+        # An attempt reads about twice its minimum. Without symmetry that can exceed one pass.
         costly = 2 * builder.least_entries > entries.reader.grid.size
         if costly and found.problem.symmetry is Symmetry.NONE and _can_be_dense(entries):
             entries.take_into_memory()
@@ -105,7 +105,7 @@ def _closest(builder: Builder, entries: Entries, target: Target) -> Built:
         built = builder.attempt(in_memory=entries.is_in_memory)
         shortfall = built.shortfall(target.tol)
         at_rounding = built.is_at_rounding(entries.precision)
-        # An error that the first test only grazed can seem to grow in the second.
+        # A first test may see only part of an error in a few rows, so a second can be higher.
         stalled = shortfall > PROGRESS * before and (
             attempt > 2 or built.larger_error <= target.tol
         )
